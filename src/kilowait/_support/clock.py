@@ -1,0 +1,50 @@
+"""Time is whole seconds since 1970 in UTC. Zones matter only for clock times and for people."""
+
+from datetime import datetime
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+import polars as pl
+
+from kilowait._support.arrays import Ints
+from kilowait._support.errors import InputError
+
+HOUR_S = 3600
+DAY_S = 24 * HOUR_S
+ISO_8601 = "%Y-%m-%dT%H:%M:%S%:z"
+
+
+def zone(name: str) -> ZoneInfo:
+    """The time zone with this IANA name."""
+    try:
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(
+            f"{name!r} is not a time zone. Use a name like America/Chicago, Europe/Oslo or UTC."
+        ) from None
+
+
+def moment(time_s: float, timezone: str) -> datetime:
+    """`time_s` on the clocks of `timezone`."""
+    return datetime.fromtimestamp(time_s, zone(timezone))
+
+
+def spell(time_s: float, timezone: str) -> str:
+    """A moment as messages show it.
+
+    >>> spell(1_700_000_000, "America/Chicago")
+    '2023-11-14 16:13 CST'
+    """
+    return moment(time_s, timezone).strftime("%Y-%m-%d %H:%M %Z")
+
+
+def datetimes(times_s: Ints, timezone: str) -> pl.Series:
+    """A data frame column of zoned times."""
+    utc = pl.Series(times_s * 1_000_000).cast(pl.Datetime("us", "UTC"))
+    return utc.dt.convert_time_zone(timezone)
+
+
+def wall_clock_s(times_s: Ints, timezone: str) -> Ints:
+    """What the local clock showed, as seconds since it showed 1970-01-01 00:00."""
+    wall = datetimes(times_s, timezone).dt.replace_time_zone(None)
+    return np.asarray(wall.dt.epoch("s").to_numpy(), dtype=np.int64)
