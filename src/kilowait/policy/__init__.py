@@ -1,0 +1,1 @@
+"""Loads, reserve products, threshold tables and the decisions that follow from them."""

@@ -1,0 +1,168 @@
+"""The optimal policy for every load that faces one price model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kilowait._support.arrays import Floats, Ints
+from kilowait._support.errors import InputError, number, one_of
+from kilowait._support.threads import in_threads
+from kilowait.policy import _kernels
+from kilowait.policy.loads import Loads
+from kilowait.policy.products import PriceKnown, Product
+from kilowait.policy.tables import Offers, Table, TableIndex, TableKey
+from kilowait.prices.model import PriceModel, Quote, between_states
+
+MAX_TABLE_ENTRIES = 250_000_000
+# Below this many multiplications, starting threads costs more than it saves.
+_THREADED_WORK = 50_000_000
+
+ReservePrice = float | tuple[float, float] | None
+
+
+class Sight(NamedTuple):
+    """What a policy knows as consecutive slots begin, on each of several price paths."""
+
+    first_slot: int
+    states: Floats  # [slot, path]
+    prices: Quote  # each [slot, path]: the prices it acts on, expected ones if it cannot see them
+
+    @property
+    def slots(self) -> range:
+        """The slots that it covers."""
+        return range(self.first_slot, self.first_slot + len(self.states))
+
+
+class Solver:
+    """Computes tables when they are first needed, shares them between loads, and applies them."""
+
+    def __init__(self, model: PriceModel, reserve: str, price_known: str = "before") -> None:
+        self.model = model
+        self.product = one_of("reserve", reserve, Product)
+        self.price_known = one_of("price_known", price_known, PriceKnown)
+        self.acted_on = model if self.price_known is PriceKnown.BEFORE else model.foreseen()
+        self.offers = Offers.of(self.acted_on, self.product)
+        self.tables: dict[TableKey, Table] = {}
+
+    def index(self, loads: Loads) -> TableIndex:
+        """The tables that `loads` read."""
+        if (departure := loads.departure.max()) > self.model.slots:
+            minutes = self.model.slot_minutes
+            raise InputError(
+                f"A load leaves after {departure * minutes:g} minutes, but the prices cover "
+                f"{self.model.slots * minutes:g}. Give prices up to its departure."
+            )
+        return TableIndex.of(loads, self.product.pieces)
+
+    def prepare(self, index: TableIndex, slots: range) -> list[Table]:
+        """The tables of `index`, with rows for `slots`."""
+        jobs, entries, work = [], 0, 0
+        for key, blocks in zip(index.keys, index.blocks, strict=True):
+            table = self.tables.get(key)
+            if table and (table.blocks < blocks or not table.reaches(slots.stop)):
+                blocks = max(blocks, table.blocks)
+                table = None
+            if table is None or table.first_slot > slots.start:
+                jobs.append((key, blocks, table if table and len(table.rows) else None))
+                entries += (min(slots.stop, key.deadline) - slots.start) * blocks
+                work += (key.deadline - slots.start) * blocks
+        states = self.model.states
+        if entries * states > MAX_TABLE_ENTRIES:
+            raise InputError(
+                f"The tables would hold {entries * states:,} thresholds, and the limit is "
+                f"{MAX_TABLE_ENTRIES:,}. Use longer slots, fewer states or a shorter window."
+            )
+
+        def compute(job: tuple[TableKey, int, Table | None]) -> Table:
+            key, blocks, later = job
+            if later:
+                blocks = later.blocks
+                return Table.compute(
+                    self.offers, key, range(slots.start, key.deadline), blocks, later
+                )
+            return Table.compute(self.offers, key, slots, blocks)
+
+        for table in (in_threads if work * states**2 > _THREADED_WORK else map)(compute, jobs):
+            self.tables[table.key] = table
+        return [self.tables[key] for key in index.keys]
+
+    def follow(
+        self, loads: Loads, index: TableIndex, sight: Sight, row_of: Ints, energy_kwh: Floats
+    ) -> Floats:
+        """Charge `loads` through the slots of `sight`, and return what each then still needs.
+
+        What a load draws in slot `t` is added to `energy_kwh[row_of[load] + t, path]`.
+        """
+        prices = np.ascontiguousarray(self.product.piece_prices(sight.prices).swapaxes(0, 1))
+        counts = np.empty((len(index.keys), *prices.shape), np.float32)
+        for table, out in zip(self.prepare(index, sight.slots), counts, strict=True):
+            table.count_cheaper(sight.first_slot, sight.states, prices, out)
+        left_kwh = np.empty_like(loads.need_kwh)
+        _kernels.follow(
+            counts,
+            sight.first_slot,
+            index.table_of,
+            index.share,
+            loads.arrival,
+            loads.departure,
+            loads.slot_kwh,
+            loads.need_kwh,
+            row_of,
+            energy_kwh,
+            left_kwh,
+        )
+        return left_kwh
+
+    def decide(self, loads: Loads, index: TableIndex, sight: Sight) -> Floats:
+        """What each load draws in the one slot of `sight`. [kWh]"""
+        count = len(loads.need_kwh)
+        energy_kwh = np.zeros((count, 1))
+        self.follow(loads, index, sight, np.arange(count) - sight.first_slot, energy_kwh)
+        return energy_kwh[:, 0]
+
+    def see(
+        self, slot: int, price: float | None, reserve_price: ReservePrice, state: float | None
+    ) -> Sight:
+        """Place the latest prices in the model, and fill in what it expects of those not given.
+
+        The latest prices are those of `slot`, or of the slot before if they are known only after.
+        """
+        self.check_slot(slot)
+        blind = self.price_known is PriceKnown.AFTER
+        up, down = reserve_prices(reserve_price)
+        energy = None if price is None else number("price", price)
+        if state is not None:
+            state = number("state", state, at_least=0, at_most=self.model.states - 1)
+        elif blind and (slot == 0 or self.model.states == 1):
+            state = 0.0
+        elif energy is None:
+            raise InputError("Neither price nor state is given. Give the latest energy price.")
+        else:
+            state = self.model.state_of(slot - blind, (energy, up, down))
+        expected = between_states(np.stack(self.acted_on.state_prices(slot)), state)
+        seen = (None,) * 3 if blind else (energy, up, down)
+        prices = [mean if x is None else x for x, mean in zip(seen, expected, strict=True)]
+        return Sight(slot, np.full((1, 1), state), Quote(*np.reshape(prices, (3, 1, 1))))
+
+    def see_paths(self, states: Ints, prices: Quote) -> Sight:
+        """What is known along whole simulated paths, `[slot, path]`."""
+        if self.price_known is PriceKnown.AFTER:
+            states = np.roll(states, 1, axis=0)
+            states[0] = 0
+            prices = self.acted_on.prices.at((np.arange(len(states))[:, None], 0, states))
+        return Sight(0, states.astype(np.float64), prices)
+
+    def check_slot(self, slot: int) -> None:
+        """Refuse a slot that the model does not cover."""
+        if not isinstance(slot, int | np.integer) or not 0 <= slot < self.model.slots:
+            raise InputError(
+                f"slot is {slot!r}. Give a whole number from 0 to {self.model.slots - 1}."
+            )
+
+
+def reserve_prices(reserve_price: ReservePrice) -> tuple[float | None, float | None]:
+    """The up and down price in a user's argument."""
+    if reserve_price is None:
+        return None, None
+    up, down = reserve_price if isinstance(reserve_price, tuple) else (reserve_price,) * 2
+    return number("reserve_price", up), number("reserve_price", down)

@@ -1,0 +1,69 @@
+"""Second opinions on the solver. Nothing here imports kilowait."""
+
+import itertools
+import math
+
+import numpy as np
+from scipy.optimize import linprog
+
+
+def tree_cost(chain, load, reserve, price_known, slot_minutes):
+    """The least expected cost, as one linear program over every history of the chain.
+
+    Each node of the tree has its own energy, up and down reserve, and each leaf its own shortfall.
+    The constraints are those of the products' definitions, not the solver's pieces.
+    """
+    slots, states = np.shape(chain["energy"])
+    need = load["energy_kwh"] / load.get("efficiency", 1)
+    arrival, departure = load.get("arrival_minute", 0), load["departure_minute"]
+    minutes = [
+        max(min(departure, (t + 1) * slot_minutes) - max(arrival, t * slot_minutes), 0)
+        for t in range(slots)
+    ]
+    caps = np.array(minutes) * load["max_kw"] / 60
+    shortfall_price = load.get("shortfall_price", math.inf)
+    if shortfall_price == math.inf:
+        need = min(need, caps.sum())
+
+    columns, cost, at_most, equal = {}, {}, [], []
+
+    def variable(*name):
+        return columns.setdefault(name, len(columns))
+
+    def pay(column, price):
+        cost[column] = cost.get(column, 0) + price
+
+    for path in itertools.product(range(states), repeat=slots):
+        chance = chain["initial"][path[0]] * math.prod(
+            chain["transition"][t][path[t]][path[t + 1]] for t in range(slots - 1)
+        )
+        drawn = {}
+        for t, state in enumerate(path):
+            known = path[: t + 1] if price_known == "before" else path[:t]
+            e, up, down = (variable(kind, t, known) for kind in ("e", "up", "down"))
+            drawn[e] = 1
+            pay(e, chance * chain["energy"][t][state])
+            at_most += [({e: 1}, caps[t]), ({up: 1, e: -1}, 0)]
+            if reserve == "up-down":
+                pay(up, -chance * chain["up"][t][state])
+                pay(down, -chance * chain["down"][t][state])
+                at_most += [({e: 1, down: 1}, caps[t]), ({**drawn, down: 1}, need)]
+            elif reserve != "none":
+                pay(up, -chance * (chain["up"][t][state] + chain["down"][t][state]) / 2)
+            if reserve == "headroom":
+                at_most.append(({e: 1, up: 1}, caps[t]))
+        if shortfall_price < math.inf:
+            drawn[short := variable("short", path)] = 1
+            pay(short, chance * shortfall_price)
+        equal.append((drawn, need))
+
+    def matrix(rows):
+        dense = np.zeros((len(rows), len(columns)))
+        for line, (terms, _) in zip(dense, rows, strict=True):
+            line[list(terms)] = list(terms.values())
+        return dense, [bound for _, bound in rows]
+
+    objective = [cost.get(column, 0) for column in range(len(columns))]
+    answer = linprog(objective, *matrix(at_most), *matrix(equal))
+    assert answer.success, answer.message
+    return answer.fun / 1000
