@@ -1,0 +1,59 @@
+"""The cheapest way to charge under uncertain prices, while selling regulation reserve.
+
+The names listed here are the public interface. They load on first use, so that importing the
+package costs nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from kilowait import models as models
+    from kilowait._support.errors import InputError as InputError
+    from kilowait.fleet.sessions import Sessions as Sessions
+    from kilowait.policy.loads import Load as Load
+    from kilowait.policy.single import Decision as Decision
+    from kilowait.policy.single import Policy as Policy
+    from kilowait.policy.single import solve as solve
+    from kilowait.prices.model import PriceModel as PriceModel
+    from kilowait.prices.series import PriceSeries as PriceSeries
+    from kilowait.prices.series import ReservePrices as ReservePrices
+    from kilowait.readers.prices import read_prices as read_prices
+    from kilowait.readers.prices import read_reserve_prices as read_reserve_prices
+    from kilowait.readers.sessions import read_sessions as read_sessions
+    from kilowait.simulate.backtest import backtest as backtest
+    from kilowait.simulate.demo import SampleData as SampleData
+    from kilowait.simulate.demo import demo as demo
+    from kilowait.simulate.demo import sample_data as sample_data
+    from kilowait.simulate.results import Backtest as Backtest
+    from kilowait.simulate.results import PolicyResult as PolicyResult
+
+__version__ = "0.1.0"
+
+_PUBLIC = {
+    "_support.errors": ["InputError"],
+    "fleet.sessions": ["Sessions"],
+    "policy.loads": ["Load"],
+    "policy.single": ["Decision", "Policy", "solve"],
+    "prices.model": ["PriceModel"],
+    "prices.series": ["PriceSeries", "ReservePrices"],
+    "readers.prices": ["read_prices", "read_reserve_prices"],
+    "readers.sessions": ["read_sessions"],
+    "simulate.backtest": ["backtest"],
+    "simulate.demo": ["SampleData", "demo", "sample_data"],
+    "simulate.results": ["Backtest", "PolicyResult"],
+}
+_HOME = {name: module for module, names in _PUBLIC.items() for name in names}
+
+if not TYPE_CHECKING:
+    __all__ = sorted([*_HOME, "models"])
+
+    def __getattr__(name: str) -> object:
+        if name == "models":
+            return import_module("kilowait.models")
+        if name not in _HOME:
+            raise AttributeError(f"module 'kilowait' has no attribute {name!r}")
+        return getattr(import_module(f"kilowait.{_HOME[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__

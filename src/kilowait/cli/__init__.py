@@ -1,0 +1,39 @@
+"""The `kilowait` command. Each subcommand imports its work late, so that `--help` is quick."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+import kilowait
+from kilowait.cli import backtest, demo
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (demo.demo, backtest.backtest):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"kilowait {kilowait.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """The cheapest way to charge under uncertain prices, while selling regulation reserve."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command. Bad input ends it with a message and exit code 2."""
+    try:
+        app(arguments, prog_name="kilowait")
+    except ValueError as error:
+        if not isinstance(error, kilowait.InputError):
+            raise
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,51 @@
+"""`kilowait backtest`."""
+
+import math
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import kilowait
+from kilowait.cli import options
+
+
+def backtest(
+    prices: options.Prices,
+    sessions: Annotated[Path, Option(metavar="FILE", help="Charging sessions.")],
+    reserve_prices: options.ReservePrices = None,
+    timezone: options.Timezone = None,
+    reserve: options.Reserve = None,
+    price_known: options.PriceKnown = "before",
+    shortfall_price: options.ShortfallPrice = None,
+    efficiency: options.Efficiency = 1.0,
+    start: Annotated[
+        datetime | None, Option(formats=["%Y-%m-%d"], metavar="DATE", help="The first day.")
+    ] = None,
+    end: Annotated[
+        datetime | None, Option(formats=["%Y-%m-%d"], metavar="DATE", help="The last day.")
+    ] = None,
+    json: options.Json = False,
+) -> None:
+    """What each way of charging would have cost on your own history."""
+    from kilowait.report import terminal
+
+    with terminal.progress_bar("Replaying the sessions") as progress:
+        result = kilowait.backtest(
+            prices,
+            sessions,
+            reserve_prices=reserve_prices or None,
+            timezone=timezone,
+            reserve=reserve,
+            price_known=price_known,
+            shortfall_price=math.inf if shortfall_price is None else shortfall_price,
+            efficiency=efficiency,
+            start=start,
+            end=end,
+            progress=progress,
+        )
+    if json:
+        print(result.to_json())
+    else:
+        terminal.show_backtest(result)

@@ -1,0 +1,82 @@
+"""Ways to look ahead. Each sets up the same solver with its own belief about coming prices.
+
+A plan for `slots` counts time from the slot before them, whose price is the last one that is
+always known. It looks as far as `stop`, the last deadline.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from kilowait._support.arrays import Floats, Ints
+from kilowait.policy.products import PriceKnown, Product
+from kilowait.policy.solver import Sight
+from kilowait.prices.market import Market
+from kilowait.prices.model import PriceModel, Quote, between_states
+from kilowait.prices.walk import WalkForward
+
+
+class Belief(NamedTuple):
+    """The prices that a policy expects, and what it learns as each slot of the plan begins."""
+
+    model: PriceModel
+    sight: Sight
+
+
+class Planner(NamedTuple):
+    """A policy that plans ahead."""
+
+    product: Product
+    replans: Ints
+    believe: Callable[[range, int], Belief]
+
+
+def optimal(walk: WalkForward, product: Product, price_known: PriceKnown) -> Planner:
+    """Thresholds from the whole distribution of coming prices."""
+
+    def believe(slots: range, stop: int) -> Belief:
+        model = walk.outlook(slots.start, stop)
+        blind = price_known is PriceKnown.AFTER
+        latest = walk.market.energy[slots.start - blind : slots.stop - blind]
+        # The states of an outlook are steps of a rising price.
+        ladders, rungs = model.prices.energy[1 - blind :, 0], np.arange(model.states)
+        states = np.array([np.interp(p, at, rungs) for p, at in zip(latest, ladders, strict=False)])
+        seen = walk.market.prices.at(np.s_[slots.start : slots.stop])
+        if blind:
+            model = model.foreseen()
+            expected = map(between_states, model.prices.energy[1:, 0], states)
+            seen = seen._replace(energy=np.array(list(expected)))
+        return Belief(model, Sight(1, states[:, None], seen.at(np.s_[:, None])))
+
+    return Planner(product, walk.replans, believe)
+
+
+def certainty_equivalent(walk: WalkForward, product: Product, price_known: PriceKnown) -> Planner:
+    """A new plan in every slot, on the mean of what `optimal` expects there."""
+    stochastic = optimal(walk, product, price_known)
+
+    def believe(slots: range, stop: int) -> Belief:
+        model, sight = stochastic.believe(slots, stop)
+        means = model.mean_energy(sight.first_slot, sight.states[:, 0])
+        up, down = (np.broadcast_to(r[:, 0, :1], means.shape) for r in model.prices[1:])
+        forecasts = PriceModel.of_forecasts(model.slot_minutes, Quote(means, up, down))
+        return Belief(forecasts, sight._replace(states=np.arange(float(len(slots)))[:, None]))
+
+    return Planner(product, walk.replans, believe)
+
+
+def hindsight(market: Market, product: Product, first_slot: int) -> Planner:
+    """The best that anyone could have done, knowing every price."""
+
+    def believe(slots: range, stop: int) -> Belief:
+        return _certain(market, market.prices.at(np.s_[slots.start - 1 : stop]), len(slots))
+
+    return Planner(product, np.arange(first_slot, len(market.energy), market.slots_a_day), believe)
+
+
+def _certain(market: Market, prices: Quote, slots: int) -> Belief:
+    # Prices can be missing only where no load is plugged in, so any number will do there.
+    column: list[Floats] = [np.nan_to_num(values)[:, None] for values in prices]
+    model = PriceModel.of_forecasts(market.slot_s / 60, Quote(*column))
+    return Belief(model, Sight(1, np.zeros((slots, 1)), Quote(*column).at(np.s_[1 : slots + 1])))

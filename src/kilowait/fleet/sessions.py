@@ -1,0 +1,70 @@
+"""Charging sessions as they were recorded."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from kilowait._support import clock
+from kilowait._support.arrays import Bools, Floats, Ints
+from kilowait.policy.loads import Loads
+from kilowait.prices.market import Market
+
+
+@dataclass(frozen=True, eq=False)
+class Sessions:
+    """Charging sessions, as `read_sessions` returns them.
+
+    Only `frame`, `timezone`, `notes` and `len()` are public.
+    """
+
+    ids: pl.Series
+    arrival_s: Ints
+    departure_s: Ints
+    energy_kwh: Floats
+    max_kw: Floats
+    origins: pl.Series  # the file and row of each, for messages
+    source: str = "sessions"
+    timezone: str | None = None
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __repr__(self) -> str:
+        return f"Sessions({self.source}: {len(self):,})"
+
+    @property
+    def frame(self) -> pl.DataFrame:
+        """The columns `id`, `arrival`, `departure`, `energy_kwh` and `max_kw`."""
+        return pl.DataFrame(
+            {
+                "id": self.ids,
+                "arrival": clock.datetimes(self.arrival_s, self.timezone or "UTC"),
+                "departure": clock.datetimes(self.departure_s, self.timezone or "UTC"),
+                "energy_kwh": self.energy_kwh,
+                "max_kw": self.max_kw,
+            }
+        )
+
+    def only(self, wanted: Bools) -> "Sessions":
+        """The sessions marked in `wanted`."""
+        return replace(
+            self,
+            ids=self.ids.filter(wanted),
+            arrival_s=self.arrival_s[wanted],
+            departure_s=self.departure_s[wanted],
+            energy_kwh=self.energy_kwh[wanted],
+            max_kw=self.max_kw[wanted],
+            origins=self.origins.filter(wanted),
+        )
+
+    def loads(self, market: Market, shortfall_price: float, efficiency: float) -> Loads:
+        """The sessions in the slots of `market`."""
+        return Loads(
+            arrival=market.position(self.arrival_s),
+            departure=market.position(self.departure_s),
+            need_kwh=self.energy_kwh / efficiency,
+            slot_kwh=self.max_kw * market.slot_hours,
+            shortfall_price=np.full(len(self), shortfall_price),
+        )

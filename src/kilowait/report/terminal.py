@@ -1,0 +1,87 @@
+"""Results as text. They go to standard output; progress and remarks go to standard error."""
+
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from rich import box
+from rich.console import Console
+from rich.progress import Progress as Bar
+from rich.table import Table
+
+from kilowait._support.progress import Progress
+from kilowait.report import words
+from kilowait.report.words import amount, percent
+from kilowait.simulate.results import Backtest
+
+
+def console() -> Console:
+    """Standard output, where users' text is never read as markup."""
+    return Console(markup=False, highlight=False, emoji=False)
+
+
+@contextmanager
+def progress_bar(doing: str) -> Iterator[Progress]:
+    """A bar that shows on a terminal and leaves no trace."""
+    stderr = Console(stderr=True)
+    with Bar(console=stderr, transient=True, disable=not stderr.is_terminal) as bar:
+        task = bar.add_task(doing, total=1)
+        yield lambda done: bar.update(task, completed=done)
+
+
+def tell_written(paths: Iterable[Path]) -> None:
+    """Name the files that were written."""
+    for path in paths:
+        print(f"Wrote {path}", file=sys.stderr)
+
+
+def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]], bold: str = "") -> None:
+    """Numbers under headings. It keeps its width on a narrow screen, so no digit is cut off."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 0, 0, 1))
+    for column, heading in enumerate(headings):
+        table.add_column(heading, justify="right" if column else "left", no_wrap=True)
+    for row in rows:
+        table.add_row(*row, style="bold" if row[0] == bold else None)
+    out = console()
+    out.width = 200
+    out.print("", table, "")
+
+
+def show_backtest(result: Backtest) -> None:
+    """The answer, the table behind it, and how to read that."""
+    out, currency = console(), result._setting.market.currency
+    if result.simulated:
+        out.print("Simulated prices and sessions: these savings are an illustration.", style="bold")
+    out.print(words.scope(result))
+    show_table(
+        [
+            "Policy",
+            f"Cost\n{currency}" if currency else "Cost",
+            "Cost\n/MWh",
+            "Reserve\nrevenue",
+            "Saving",
+            "Captured",
+            "Short\nkWh",
+            "Peak\nkW",
+        ],
+        (
+            [
+                name,
+                *map(amount, (r.cost, r.cost_per_mwh, r.reserve_revenue, r.saving)),
+                percent(r.captured),
+                amount(r.shortfall_kwh, 1),
+                amount(r.peak_kw, 0),
+            ]
+            for name, r in result.policies.items()
+        ),
+        bold="optimal",
+    )
+    out.print(
+        f"Cost is energy less reserve revenue. Saving is against {result.reference} "
+        f"({words.POLICIES[result.reference]}). Captured is the share of the saving that perfect "
+        "hindsight would make. Short is energy not delivered.",
+        style="dim",
+    )
+    for note in result.notes:
+        out.print(note)

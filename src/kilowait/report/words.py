@@ -1,0 +1,55 @@
+"""The words and number formats that the terminal and the pages share."""
+
+from kilowait._support import clock
+from kilowait.policy.products import Product
+from kilowait.simulate.results import Backtest
+
+POLICIES = {
+    "optimal": "kilowait's price thresholds",
+    "optimal-energy-only": "the same, selling no reserve",
+    "certainty-equivalent": "re-plans every slot on one forecast",
+    "average-rate": "steady power until departure",
+    "immediate": "flat out on arrival",
+    "hindsight": "knows every price; no one can do better",
+}
+_SYMBOLS = {"USD": "$", "EUR": "€", "GBP": "£"}
+
+
+def amount(value: float | None, decimals: int = 2) -> str:
+    """A number with thousands marked, and never a negative zero."""
+    return "-" if value is None else f"{value:z,.{decimals}f}"
+
+
+def money(value: float, currency: str | None, decimals: int = 2) -> str:
+    """An amount with its currency, if that is known.
+
+    >>> money(-1234.5, "USD"), money(3, "NOK"), money(3, None)
+    ('-$1,234.50', '3.00 NOK', '3.00')
+    """
+    digits = amount(value, decimals)
+    if currency in _SYMBOLS:
+        return "-" * digits.startswith("-") + _SYMBOLS[currency] + digits.lstrip("-")
+    return f"{digits} {currency}" if currency else digits
+
+
+def percent(share: float | None) -> str:
+    """A share in whole percent."""
+    return "-" if share is None else f"{share:z.0%}"
+
+
+def scope(result: Backtest) -> str:
+    """What a backtest covered, in a line."""
+    setting = result._setting
+    sessions, timezone = setting.sessions, setting.market.timezone
+    first = clock.moment(sessions.arrival_s.min(), timezone).date()
+    last = clock.moment(sessions.departure_s.max(), timezone).date()
+    sells = "no" if setting.product is Product.NONE else setting.product
+    return (
+        f"{count(len(sessions), 'session')}, {first} to {last}, "
+        f"{amount(sessions.energy_kwh.sum(), 0)} kWh, {sells} reserve."
+    )
+
+
+def count(number: int, noun: str) -> str:
+    """A number and its noun."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,1 @@
+"""Running policies through prices: the engine, the baselines and the backtest."""

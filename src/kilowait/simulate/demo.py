@@ -1,0 +1,90 @@
+"""A backtest that needs no files: simulated prices, and simulated cars at a block of flats."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from kilowait._support import clock
+from kilowait._support.clock import DAY_S, HOUR_S
+from kilowait._support.errors import number
+from kilowait._support.files import PathLike, write_csv
+from kilowait._support.progress import Progress
+from kilowait.simulate.backtest import backtest
+from kilowait.simulate.figures import draw_prices, draw_stays
+from kilowait.simulate.results import Backtest
+
+TIMEZONE = "America/Chicago"
+_HISTORY_DAYS, _DAYS, _SESSIONS_A_DAY = 60, 56, 18
+
+
+@dataclass(frozen=True)
+class SampleData:
+    """Simulated input for `backtest`, in the plainest layouts that it reads."""
+
+    prices: pl.DataFrame
+    day_ahead: pl.DataFrame
+    reserve_prices: pl.DataFrame
+    sessions: pl.DataFrame
+
+    def write(self, folder: PathLike) -> list[Path]:
+        """Write a CSV file of each, named as simulated, and return their paths."""
+        files = {
+            Path(folder) / f"simulated_{name}.csv": frame for name, frame in vars(self).items()
+        }
+        for path, frame in files.items():
+            write_csv(path, frame)
+        return list(files)
+
+
+def sample_data(seed: int = 0) -> SampleData:
+    """Eight weeks of simulated sessions, and simulated prices from two months before them.
+
+    Their statistics are those of ERCOT's Houston prices and of Norwegian home charging.
+    """
+    rng = np.random.default_rng(int(number("seed", seed, at_least=0)))
+    start_s = int(datetime(2025, 4, 1, tzinfo=clock.zone(TIMEZONE)).timestamp())
+    hours = 24 * (_HISTORY_DAYS + _DAYS + 2)
+    drawn = {name: p.round(2) for name, p in draw_prices(np.arange(hours) % 24, rng).items()}
+    hourly = clock.datetimes(start_s + HOUR_S * np.arange(hours), TIMEZONE)
+    quarters = clock.datetimes(start_s + 900 * np.arange(4 * hours), TIMEZONE)
+
+    count = _DAYS * _SESSIONS_A_DAY
+    stays = draw_stays("home", count, rng)
+    day_s = start_s + DAY_S * (_HISTORY_DAYS + rng.integers(_DAYS, size=count))
+    arrival_s = day_s + 60 * (60 * stays.arrival_hour).astype(np.int64)
+    departure_s = arrival_s + 60 * np.ceil(60 * stays.stay_hours).astype(np.int64)
+    sessions = pl.DataFrame(
+        {
+            "arrival": clock.datetimes(arrival_s, TIMEZONE),
+            "departure": clock.datetimes(departure_s, TIMEZONE),
+            "energy_kwh": np.floor(100 * stays.energy_kwh) / 100,
+            "max_kw": stays.max_kw,
+        }
+    ).sort("arrival", maintain_order=True)
+    return SampleData(
+        prices=pl.DataFrame({"start": quarters, "price": drawn["real_time"]}),
+        day_ahead=pl.DataFrame({"start": hourly, "price": drawn["day_ahead"]}),
+        reserve_prices=pl.DataFrame(
+            {"start": hourly} | {way: np.maximum(drawn[way], 0) for way in ("up", "down")}
+        ),
+        sessions=sessions.select(
+            pl.format("simulated-{}", pl.int_range(pl.len()) + 1).alias("id"), pl.all()
+        ),
+    )
+
+
+def demo(seed: int = 0, *, progress: Progress | None = None) -> Backtest:
+    """`backtest` on `sample_data(seed)`."""
+    data = sample_data(seed)
+    result = backtest(
+        data.prices,
+        data.sessions,
+        reserve_prices=data.reserve_prices,
+        timezone=TIMEZONE,
+        progress=progress,
+    )
+    result.simulated = True
+    return result

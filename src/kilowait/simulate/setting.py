@@ -1,0 +1,75 @@
+"""What a backtest is run on, checked so that every session has the prices it needs."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kilowait._support import clock
+from kilowait._support.errors import InputError
+from kilowait.fleet.sessions import Sessions
+from kilowait.policy.products import PriceKnown, Product
+from kilowait.prices.fitted import MIN_HISTORY_DAYS
+from kilowait.prices.market import Market
+from kilowait.simulate.engine import Visits
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """The prices, the sessions and the terms."""
+
+    market: Market
+    sessions: Sessions
+    product: Product
+    price_known: PriceKnown = PriceKnown.BEFORE
+    shortfall_price: float = math.inf
+    efficiency: float = 1.0
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def visits(self) -> Visits:
+        """The slots in which each session is plugged in."""
+        return Visits.of(self.sessions.loads(self.market, self.shortfall_price, self.efficiency))
+
+    @cached_property
+    def slots(self) -> range:
+        """From the first arrival to the last departure."""
+        return range(int(self.visits.slot.min()), int(self.visits.slot.max()) + 1)
+
+
+def check_covered(sessions: Sessions, market: Market, values: np.ndarray, source: str) -> None:
+    """Refuse sessions that lie outside the span of `values`, the prices from `source`."""
+    priced = np.flatnonzero(np.isfinite(values))
+    first, stop = (priced[0], priced[-1] + 1) if len(priced) else (0, 0)
+    early = sessions.arrival_s < market.time_s(first)
+    outside = early | (sessions.departure_s > market.time_s(stop))
+    if outside.any():
+        session = int(outside.argmax())
+        arrival, departure = (
+            clock.spell(times_s[session], market.timezone)
+            for times_s in (sessions.arrival_s, sessions.departure_s)
+        )
+        span = f"{market.spell(first)} to {market.spell(stop)}" if stop else "none of that time"
+        raise InputError(
+            f"{sessions.origins[session]}: the session runs from {arrival} to {departure}, but "
+            f"{source} covers {span}. {outside.sum():,} of {len(sessions):,} sessions lie outside. "
+            f"Give prices that cover them, or leave them out with "
+            f"{'--start' if early[session] else '--end'} DATE."
+        )
+
+
+def check_history(sessions: Sessions, market: Market, source: str) -> None:
+    """Refuse to start before there are enough prices to fit a model to."""
+    session = int(sessions.arrival_s.argmin())
+    days = np.isfinite(market.energy).cumsum() / market.slots_a_day
+    ready = int(np.searchsorted(days, MIN_HISTORY_DAYS)) + 1
+    first = int(market.position(sessions.arrival_s)[session])
+    if first < ready:
+        day = clock.moment(int(market.time_s(ready - 1)) + clock.DAY_S, market.timezone).date()
+        later = f", or begin later with --start {day}" if ready < len(days) else ""
+        raise InputError(
+            f"{sessions.origins[session]}: only {days[first - 1] if first else 0:.1f} days of "
+            f"prices in {source} come before this session, and the price model needs "
+            f"{MIN_HISTORY_DAYS} days of history. Give earlier prices{later}."
+        )
