@@ -1,6 +1,6 @@
 """Time is whole seconds since 1970 in UTC. Zones matter only for clock times and for people."""
 
-from datetime import datetime
+from datetime import datetime, time
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
@@ -48,3 +48,23 @@ def wall_clock_s(times_s: Ints, timezone: str) -> Ints:
     """What the local clock showed, as seconds since it showed 1970-01-01 00:00."""
     wall = datetimes(times_s, timezone).dt.replace_time_zone(None)
     return np.asarray(wall.dt.epoch("s").to_numpy(), dtype=np.int64)
+
+
+def read_moment(field: str, value: datetime | str, timezone: str) -> datetime:
+    """A user's date and time, on the clocks of `timezone` unless it has an offset."""
+    try:
+        given = value if isinstance(value, datetime) else datetime.fromisoformat(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{field} is {value!r}. Write it like 2025-06-30T18:00.") from None
+    local = zone(timezone)
+    return given.astimezone(local) if given.tzinfo else given.replace(tzinfo=local)
+
+
+def read_time_of_day(field: str, value: time | str) -> time:
+    """A user's clock time."""
+    try:
+        return value if isinstance(value, time) else time.fromisoformat(value.strip().zfill(5))
+    except (AttributeError, ValueError):
+        raise InputError(
+            f"{field} is {value!r}. Write it like 07:00, on a 24-hour clock."
+        ) from None

@@ -34,7 +34,7 @@ def number(
 ) -> float:
     """`value` as a finite float within the given bounds."""
     try:
-        result = float(value)
+        result = math.nan if isinstance(value, str) else float(value)
     except (TypeError, ValueError, OverflowError):
         result = math.nan
     if math.isfinite(result) and result > above and at_least <= result <= at_most:

@@ -2,6 +2,8 @@
 
 import os
 import secrets
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import polars as pl
@@ -10,18 +12,18 @@ from kilowait._support.clock import ISO_8601
 from kilowait._support.errors import InputError
 
 PathLike = str | os.PathLike[str]
+_MB = 1_000_000
 FORMULA = r"^\s*[=+\-@]"
 
 
 def read_bytes(path: PathLike, limit_mb: int) -> bytes:
     """The content of a file of at most `limit_mb` megabytes."""
-    limit = limit_mb * 1_000_000
     try:
         with Path(path).open("rb") as file:
             # Pipes report no size, so the read is bounded too.
-            if os.fstat(file.fileno()).st_size <= limit:
-                content = file.read(limit + 1)
-                if len(content) <= limit:
+            if os.fstat(file.fileno()).st_size <= limit_mb * _MB:
+                content = b"".join(islice(iter(partial(file.read, _MB), b""), limit_mb + 1))
+                if len(content) <= limit_mb * _MB:
                     return content
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file. Check the path.") from None

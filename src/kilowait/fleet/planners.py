@@ -37,13 +37,13 @@ def optimal(walk: WalkForward, product: Product, price_known: PriceKnown) -> Pla
 
     def believe(slots: range, stop: int) -> Belief:
         model = walk.outlook(slots.start, stop)
-        blind = price_known is PriceKnown.AFTER
-        latest = walk.market.energy[slots.start - blind : slots.stop - blind]
+        lag = price_known.lag
+        latest = walk.market.energy[slots.start - lag : slots.stop - lag]
         # The states of an outlook are steps of a rising price.
-        ladders, rungs = model.prices.energy[1 - blind :, 0], np.arange(model.states)
+        ladders, rungs = model.prices.energy[1 - lag :, 0], np.arange(model.states)
         states = np.array([np.interp(p, at, rungs) for p, at in zip(latest, ladders, strict=False)])
         seen = walk.market.prices.at(np.s_[slots.start : slots.stop])
-        if blind:
+        if price_known is PriceKnown.AFTER:
             model = model.foreseen()
             expected = map(between_states, model.prices.energy[1:, 0], states)
             seen = seen._replace(energy=np.array(list(expected)))

@@ -47,8 +47,12 @@ class Sessions:
             }
         )
 
-    def only(self, wanted: Bools) -> "Sessions":
-        """The sessions marked in `wanted`."""
+    def without(self, unwanted: Bools, reason: str) -> "Sessions":
+        """Leave out the sessions marked `unwanted`, and note why."""
+        if not unwanted.any():
+            return self
+        wanted, first = ~unwanted, self.origins[int(unwanted.argmax())]
+        note = f"Sessions left out, {reason}: {unwanted.sum():,} (the first is {first})."
         return replace(
             self,
             ids=self.ids.filter(wanted),
@@ -57,6 +61,7 @@ class Sessions:
             energy_kwh=self.energy_kwh[wanted],
             max_kw=self.max_kw[wanted],
             origins=self.origins.filter(wanted),
+            notes=(*self.notes, note),
         )
 
     def loads(self, market: Market, shortfall_price: float, efficiency: float) -> Loads:

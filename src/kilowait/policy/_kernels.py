@@ -136,6 +136,50 @@ def fill_rows(
 
 
 @kernel
+def find_tables(
+    group: Ints,
+    arrival: Floats,
+    departure: Floats,
+    need_kwh: Floats,
+    slot_kwh: Floats,
+    pieces: int,
+    first_table: int,
+    table_of: Ints,
+    share: Floats,
+) -> Ints:
+    """Fill `table_of` and `share` for the loads in `group`, numbering tables from `first_table`.
+
+    Returns each table's deadline, last piece and blocks. Three *endings* lie between two
+    deadlines: the whole last slot, its cheap piece alone, and its dear piece alone.
+    """
+    latest = 0
+    for load in group:
+        latest = max(latest, math.ceil(departure[load]))
+    numbered = np.full(3 * latest + 1, -1)
+    tables, count = np.zeros((min(len(numbered), 3 * len(group)), 3), np.int64), 0
+    for load in group:
+        deadline = math.ceil(departure[load])
+        part = departure[load] - (deadline - 1)
+        if pieces == 1:
+            shares, endings = (part, 1.0 - part, 0.0), (0, 3, 3)
+        elif part > 0.5:
+            shares, endings = (2.0 * part - 1.0, 1.0 - part, 1.0 - part), (0, 1, 2)
+        else:
+            shares, endings = (part, part, 1.0 - 2.0 * part), (1, 2, 3)
+        slots = min(need_kwh[load] / slot_kwh[load], deadline - math.floor(arrival[load]))
+        for stretch in range(3):
+            ending = endings[stretch if shares[stretch] > 0.0 else 0]
+            if numbered[3 * deadline - ending] < 0:
+                numbered[3 * deadline - ending] = count
+                tables[count, 0], tables[count, 1] = deadline - ending // 3, ending % 3 - 1
+                count += 1
+            table = numbered[3 * deadline - ending]
+            tables[table, 2] = max(tables[table, 2], math.ceil(slots * pieces), 1)
+            table_of[load, stretch], share[load, stretch] = first_table + table, shares[stretch]
+    return tables[:count]
+
+
+@kernel
 def count_cheaper(
     rows: Floats,
     row_blocks: Ints,
@@ -153,18 +197,64 @@ def count_cheaper(
         row = first_row + slot
         blocks = row_blocks[row] if row < len(rows) else 0
         for piece in range(prices.shape[1]):
-            for path in range(prices.shape[2]):
-                price = prices[slot, piece, path] - TIE
-                state = int(states[slot, path])
-                weight = states[slot, path] - state
-                low, high = 0, blocks
-                while low < high:
-                    middle = (low + high) // 2
-                    later = rows[row, middle, state]
-                    if weight > 0.0:
-                        later += weight * (rows[row, middle, state + 1] - later)
-                    low, high = (middle + 1, high) if later < price else (low, middle)
-                counts[slot, piece, path] = EVERY_BLOCK if shortfall < price else low
+            now, count = prices[slot, piece], counts[slot, piece]
+            for path in range(len(now)):
+                count[path] = EVERY_BLOCK if shortfall < now[path] - TIE else 0.0
+            if rows.shape[2] == 1:
+                # With one state all paths read one row, and a plain scan runs on vectors.
+                for block in range(blocks):
+                    later = rows[row, block, 0]
+                    for path in range(len(now)):
+                        count[path] += np.float32(later < now[path] - TIE)
+            elif blocks:
+                for path in range(len(now)):
+                    count[path] += _search(rows[row], blocks, states[slot, path], now[path] - TIE)
+
+
+@kernel
+def _search(row: Floats, blocks: int, state: float, price: float) -> int:
+    below, weight = int(state), state - int(state)
+    low, high = 0, blocks
+    while low < high:
+        middle = (low + high) // 2
+        later = row[middle, below]
+        if weight > 0.0:
+            later += weight * (row[middle, below + 1] - later)
+        low, high = (middle + 1, high) if later < price else (low, middle)
+    return low
+
+
+@kernel
+def _take(need_kwh: float, cheaper_later_kwh: float, piece_kwh: float) -> float:
+    """The policy: of each piece, take the part of the need that will not be cheaper later."""
+    wanted = need_kwh - cheaper_later_kwh
+    wanted = wanted if wanted > 0.0 else 0.0
+    return wanted if wanted < piece_kwh else piece_kwh
+
+
+@kernel
+def decide(
+    counts: Counts,
+    slot: int,
+    table_of: Ints,
+    share: Floats,
+    arrival: Floats,
+    departure: Floats,
+    need_kwh: Floats,
+    slot_kwh: Floats,
+    energy_kwh: Floats,
+) -> None:
+    """`follow` for a single slot and path, from `counts[table, piece]`."""
+    per_piece = 1.0 / counts.shape[1]
+    for piece in range(counts.shape[1]):
+        for load in range(len(need_kwh)):
+            blocks = 0.0
+            for stretch in range(3):
+                blocks += share[load, stretch] * counts[np.uint64(table_of[load, stretch]), piece]
+            block_kwh = slot_kwh[load] * per_piece
+            presence = max(min(departure[load], slot + 1.0) - max(arrival[load], slot), 0.0)
+            left_kwh = need_kwh[load] - energy_kwh[load]
+            energy_kwh[load] += _take(left_kwh, blocks * block_kwh, presence * block_kwh)
 
 
 @kernel
@@ -175,17 +265,17 @@ def follow(
     share: Floats,
     arrival: Floats,
     departure: Floats,
-    slot_kwh: Floats,
     need_kwh: Floats,
+    slot_kwh: Floats,
     row_of: Ints,
     energy_kwh: Floats,
     left_kwh: Floats,
 ) -> None:
-    """Charge loads by the policy: of each piece, take what will not be cheaper later.
+    """Charge loads by the policy, through several slots and along several price paths.
 
     `counts[table, slot, piece, path]` come from `count_cheaper`. What a load takes in slot `t` is
     added to `energy_kwh[row_of[load] + t, path]`, so loads may have rows of their own or share
-    them. `left_kwh` receives the most that it still needs on any path.
+    them. `left_kwh` receives what it still needs on the first path.
     """
     _, slots, pieces, paths = counts.shape
     need = np.empty(paths)
@@ -205,10 +295,7 @@ def follow(
                     keep = a_kwh * counts[a, slot, piece, path]
                     keep += b_kwh * counts[b, slot, piece, path]
                     keep += c_kwh * counts[c, slot, piece, path]
-                    take = min(max(need[path] - keep, 0.0), piece_kwh)
+                    take = _take(need[path], keep, piece_kwh)
                     need[path] -= take
                     energy_kwh[row, path] += take
-        most = 0.0
-        for path in range(paths):
-            most = max(most, need[path])
-        left_kwh[load] = most
+        left_kwh[load] = need[0]

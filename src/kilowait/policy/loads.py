@@ -72,7 +72,11 @@ class Loads(NamedTuple):
             )
             for load in loads
         ]
-        return cls(*np.array(rows, dtype=np.float64).reshape(-1, 5).T.copy())
+        columns = np.array(rows, dtype=np.float64).reshape(-1, 5).T.copy()
+        # Rounding must not push a time over the end of its slot.
+        whole = columns[:2].round()
+        np.copyto(columns[:2], whole, where=np.isclose(columns[:2], whole, rtol=1e-14, atol=0))
+        return cls(*columns)
 
     @property
     def first_slot(self) -> Ints:

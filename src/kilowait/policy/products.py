@@ -14,6 +14,11 @@ class PriceKnown(StrEnum):
     BEFORE = "before"
     AFTER = "after"
 
+    @property
+    def lag(self) -> int:
+        """How many slots old the latest known price is."""
+        return int(self is PriceKnown.AFTER)
+
 
 class Product(StrEnum):
     """The terms on which a charging load sells regulation reserve.
@@ -48,7 +53,7 @@ class Product(StrEnum):
         """
         if self is Product.UP_DOWN:
             return quote.up, quote.down
-        half = (quote.up + quote.down) * (0.0 if self is Product.NONE else 0.25)
+        half = np.zeros_like(quote.up) if self is Product.NONE else (quote.up + quote.down) / 4
         return half, half
 
     def revenue(self, quote: Quote, up: Floats, down: Floats) -> Floats:
@@ -63,7 +68,7 @@ class Product(StrEnum):
 
     def idle_pay(self, quote: Quote) -> Floats:
         """What a unit of need earns while it waits, by standing ready to draw."""
-        return np.maximum(quote.down, 0) * (self is Product.UP_DOWN)
+        return np.maximum(quote.down, 0) if self is Product.UP_DOWN else np.zeros_like(quote.down)
 
     def offers(
         self, quote: Quote, energy: Floats, cap: Floats, need: Floats

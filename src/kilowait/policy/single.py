@@ -1,7 +1,7 @@
 """The optimal policy of one load."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,23 +9,14 @@ import numpy as np
 from kilowait._support.arrays import Floats
 from kilowait._support.errors import InputError, number
 from kilowait.policy import _kernels
+from kilowait.policy.bids import Bid, bid
+from kilowait.policy.decisions import Decision
+from kilowait.policy.fixed_points import is_exact, price_limits
 from kilowait.policy.loads import DUST_KWH, Load, Loads
 from kilowait.policy.solver import ReservePrice, Sight, Solver
 from kilowait.policy.tables import Table
+from kilowait.policy.thresholds import ANY_PRICE, Thresholds
 from kilowait.prices.model import PriceModel, Quote
-
-
-@dataclass(frozen=True)
-class Decision:
-    """What a load does in one slot. Powers hold for the part of it that the load is there.
-
-    Under a symmetric product, up and down reserve are one offer and so are equal.
-    """
-
-    energy_kwh: float
-    power_kw: float
-    reserve_up_kw: float
-    reserve_down_kw: float
 
 
 def solve(
@@ -130,16 +121,66 @@ class Policy:
         cap = loads.presence(slot) * loads.slot_kwh
         up, down = self._solver.product.offers(sight.prices.at(0), energy, cap, loads.need_kwh)
         hours = float(loads.presence(slot)[0]) * self._hours
-        return Decision(float(energy[0]), *(float(kwh[0]) / hours for kwh in (energy, up, down)))
+        return Decision._over(hours, energy, up, down)
+
+    def bid(
+        self, slot: int, *, need_kwh: float | None = None, reserve_price: ReservePrice = None
+    ) -> Bid:
+        """The price steps at which the load buys energy and offers reserve in `slot`."""
+        loads = self._needing(slot, need_kwh)
+        self._prepare(slot)
+        return bid(self._solver, loads, self._index, slot, reserve_price)
+
+    @cached_property
+    def thresholds(self) -> Thresholds:
+        """The paper's fixed-point price limits, at the reserve prices that the model expects."""
+        solver, stretches = self._solver, len(self._edges_kwh) - 1
+        limits = np.full((self.slots.stop, solver.product.pieces, stretches + 1), -np.inf)
+        sells, exact = np.zeros((self.slots.stop, 2), bool), True
+        for slot in self.slots:
+            later, reserve = self._later(slot), solver.expected_reserve(slot)
+            limits[slot] = np.maximum.accumulate(price_limits(solver, slot, later, reserve), axis=1)
+            sells[slot] = np.stack(solver.product.rates(reserve)) > 0
+            exact = exact and is_exact(solver, slot, later, limits[slot])
+        table = Thresholds(
+            start=None,
+            slot_minutes=solver.model.slot_minutes,
+            reserve=solver.product,
+            price_known=solver.price_known.value,
+            max_kw=float(self.load.max_kw),
+            efficiency=float(self.load.efficiency),
+            hours=self._loads.presence(np.arange(self.slots.stop)) * self._hours,
+            sells=sells,
+            edges_kwh=np.append(self._edges_kwh, ANY_PRICE),
+            limits=np.clip(limits, -ANY_PRICE, ANY_PRICE),
+            exact=exact,
+        )
+        return table if exact else self._with_loss(table)
 
     def simulate(self, paths: int = 10_000, seed: int = 0) -> Floats:
         """The cost of following the policy on each of `paths` simulated price paths."""
         sight, prices = self._sample(paths, seed)
-        return self._cost(self._follow(sight), sight, prices)
+        return self._cost(self._follow(sight), sight.prices, prices)
+
+    def _with_loss(self, table: Thresholds) -> Thresholds:
+        """Run `table` and the full policy over the same simulated prices."""
+        sight, prices = self._sample(min(20_000, 10**7 // self._solver.model.slots), seed=0)
+        seen = np.roll(prices.energy, self._solver.price_known.lag, axis=0)
+        energy, need_kwh = np.zeros_like(seen), np.full(seen.shape[1], self._loads.need_kwh[0])
+        for slot in self.slots:
+            energy[slot] = table._draw(slot, seen[slot], need_kwh)
+            need_kwh -= energy[slot]
+        offered_at = table._reserve().at(np.minimum(np.arange(len(seen)), self.slots[-1])[:, None])
+        best = self._cost(self._follow(sight), sight.prices, prices)
+        extra = self._cost(energy, offered_at, prices) - best
+        error = extra.std() / math.sqrt(len(extra))
+        return replace(table, loss=float(extra.mean()), loss_error=float(error))
 
     def _sample(self, paths: int, seed: int) -> tuple[Sight, Quote]:
         count = int(number("paths", paths, at_least=1, at_most=1e8 // self._solver.model.slots))
-        states, prices = self._solver.model.sample(count, np.random.default_rng(seed))
+        states, prices = self._solver.model.sample(
+            count, np.random.default_rng(int(number("seed", seed, at_least=0)))
+        )
         return self._solver.see_paths(states, prices), prices
 
     def _follow(self, sight: Sight) -> Floats:
@@ -147,12 +188,12 @@ class Policy:
         self._solver.follow(self._loads, self._index, sight, np.zeros(1, np.int64), energy)
         return energy
 
-    def _cost(self, energy: Floats, sight: Sight, prices: Quote) -> Floats:
+    def _cost(self, energy: Floats, seen: Quote, prices: Quote) -> Floats:
         """Settle `energy[slot, path]`: offers follow what was seen, and pay what came true."""
         product = self._solver.product
         left = self._loads.need_kwh - energy.cumsum(axis=0)
         cap = self._loads.presence(np.arange(len(energy))[:, None]) * self._loads.slot_kwh
-        offers = product.offers(sight.prices, energy, cap, left + energy)
+        offers = product.offers(seen, energy, cap, left + energy)
         cost = (prices.energy * energy - product.revenue(prices, *offers)).sum(axis=0)
         if math.isfinite(self.load.shortfall_price):
             cost += left[-1] * self.load.shortfall_price
@@ -185,19 +226,24 @@ class Policy:
 
     def _prepare(self, slot: int) -> list[Table]:
         # The cost and the first decision need one row, which keeps long problems small.
-        return self._solver.prepare(self._index, self.slots[: 1 if slot == self.slots[0] else None])
+        slots = self.slots[:1] if slot == self.slots[0] else self.slots
+        return self._solver.prepare(self._index, slots)
 
     def _later(self, slot: int) -> Floats:
-        """`[stretch, state]`: what each stretch of the need is expected to cost after `slot`."""
+        """`[stretch, state]`: what each stretch of the need is expected to cost after `slot`.
+
+        The last row is for any need past the last edge.
+        """
         tables, blocks = self._prepare(slot), max(self._index.blocks)
         used = self._index.table_of[0][self._index.share[0] > 0]
         rows = np.stack([tables[table].row(slot, blocks) for table in used], axis=1)
-        return rows.reshape(-1, rows.shape[-1])
+        beyond = np.full(rows.shape[-1], self.load.shortfall_price)
+        return np.vstack([*rows, beyond])
 
     def _marginal_values(self, slot: int, needs_kwh: Floats) -> Floats:
         """One more step of the recursion, for a slot that the load's window may cut."""
         solver, cap_kwh, later = self._solver, self._cap_kwh(slot), self._later(slot)
-        later = np.vstack([np.full_like(later[0], -np.inf), later, later[-1]])
+        later = np.vstack([np.full_like(later[0], -np.inf), later])
         piece_kwh = cap_kwh / solver.product.pieces
         two_below, one_below, level = (
             later[np.searchsorted(self._edges_kwh, needs_kwh - pieces * piece_kwh)]
@@ -208,4 +254,4 @@ class Policy:
             two_below, one_below, level, offers.pieces[slot], offers.noise_std[slot], merged
         )
         merged -= np.outer(needs_kwh <= cap_kwh, offers.idle_pay[slot])
-        return merged @ solver.acted_on.chances(slot)
+        return np.asarray(merged @ solver.acted_on.chances[slot])

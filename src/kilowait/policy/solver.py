@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kilowait._support.arrays import Floats, Ints
-from kilowait._support.errors import InputError, number, one_of
+from kilowait._support.errors import InputError, number, numbers, one_of
 from kilowait._support.threads import in_threads
 from kilowait.policy import _kernels
 from kilowait.policy.loads import Loads
@@ -14,6 +14,7 @@ from kilowait.policy.tables import Offers, Table, TableIndex, TableKey
 from kilowait.prices.model import PriceModel, Quote, between_states
 
 MAX_TABLE_ENTRIES = 250_000_000
+MAX_MULTIPLICATIONS = 10**12
 # Below this many multiplications, starting threads costs more than it saves.
 _THREADED_WORK = 50_000_000
 
@@ -33,10 +34,19 @@ class Sight(NamedTuple):
         return range(self.first_slot, self.first_slot + len(self.states))
 
 
+class _Job(NamedTuple):
+    key: TableKey
+    slots: range
+    blocks: int
+    later: Table | None
+
+
 class Solver:
     """Computes tables when they are first needed, shares them between loads, and applies them."""
 
     def __init__(self, model: PriceModel, reserve: str, price_known: str = "before") -> None:
+        if not isinstance(model, PriceModel):
+            raise InputError("prices is not a price model. Build one with kilowait.models.")
         self.model = model
         self.product = one_of("reserve", reserve, Product)
         self.price_known = one_of("price_known", price_known, PriceKnown)
@@ -46,7 +56,7 @@ class Solver:
 
     def index(self, loads: Loads) -> TableIndex:
         """The tables that `loads` read."""
-        if (departure := loads.departure.max()) > self.model.slots:
+        if (departure := loads.departure.max(initial=0)) > self.model.slots:
             minutes = self.model.slot_minutes
             raise InputError(
                 f"A load leaves after {departure * minutes:g} minutes, but the prices cover "
@@ -56,35 +66,37 @@ class Solver:
 
     def prepare(self, index: TableIndex, slots: range) -> list[Table]:
         """The tables of `index`, with rows for `slots`."""
-        jobs, entries, work = [], 0, 0
+        jobs: list[_Job] = []
         for key, blocks in zip(index.keys, index.blocks, strict=True):
             table = self.tables.get(key)
-            if table and (table.blocks < blocks or not table.reaches(slots.stop)):
-                blocks = max(blocks, table.blocks)
-                table = None
-            if table is None or table.first_slot > slots.start:
-                jobs.append((key, blocks, table if table and len(table.rows) else None))
-                entries += (min(slots.stop, key.deadline) - slots.start) * blocks
-                work += (key.deadline - slots.start) * blocks
-        states = self.model.states
-        if entries * states > MAX_TABLE_ENTRIES:
-            raise InputError(
-                f"The tables would hold {entries * states:,} thresholds, and the limit is "
-                f"{MAX_TABLE_ENTRIES:,}. Use longer slots, fewer states or a shorter window."
-            )
-
-        def compute(job: tuple[TableKey, int, Table | None]) -> Table:
-            key, blocks, later = job
-            if later:
-                blocks = later.blocks
-                return Table.compute(
-                    self.offers, key, range(slots.start, key.deadline), blocks, later
-                )
-            return Table.compute(self.offers, key, slots, blocks)
-
-        for table in (in_threads if work * states**2 > _THREADED_WORK else map)(compute, jobs):
+            if table is None:
+                jobs.append(_Job(key, slots, blocks, None))
+            elif table.blocks < blocks or not table.reaches(slots.stop):
+                jobs.append(_Job(key, slots, max(blocks, table.blocks), None))
+            elif table.first_slot > slots.start:
+                later = table if len(table.rows) else None
+                jobs.append(_Job(key, range(slots.start, table.first_slot), table.blocks, later))
+        spread = in_threads if self._checked_work(jobs) > _THREADED_WORK else map
+        for table in spread(lambda job: Table.compute(self.offers, *job), jobs):
             self.tables[table.key] = table
         return [self.tables[key] for key in index.keys]
+
+    def _checked_work(self, jobs: list[_Job]) -> int:
+        """The multiplications that `jobs` take. Refuses them if they are too large."""
+        outcomes, states = self.offers.pieces.shape[2:]
+        entries = work = 0
+        for key, slots, blocks, _ in jobs:
+            entries += (min(slots.stop, key.deadline) - slots.start) * blocks * states
+            work += (key.deadline - slots.start) * blocks * states
+        # Averaging over an outcome takes about as long as thirty multiplications in a matrix.
+        work *= states + 30 * (outcomes - 1)
+        if entries > MAX_TABLE_ENTRIES or work > MAX_MULTIPLICATIONS:
+            raise InputError(
+                f"The tables would hold {entries:.1e} thresholds and take {work:.1e} operations. "
+                f"The limits are {MAX_TABLE_ENTRIES:.1e} and {MAX_MULTIPLICATIONS:.1e}. "
+                "Use longer slots, a shorter window, or fewer states or samples."
+            )
+        return int(work)
 
     def follow(
         self, loads: Loads, index: TableIndex, sight: Sight, row_of: Ints, energy_kwh: Floats
@@ -93,32 +105,27 @@ class Solver:
 
         What a load draws in slot `t` is added to `energy_kwh[row_of[load] + t, path]`.
         """
-        prices = np.ascontiguousarray(self.product.piece_prices(sight.prices).swapaxes(0, 1))
-        counts = np.empty((len(index.keys), *prices.shape), np.float32)
-        for table, out in zip(self.prepare(index, sight.slots), counts, strict=True):
-            table.count_cheaper(sight.first_slot, sight.states, prices, out)
         left_kwh = np.empty_like(loads.need_kwh)
-        _kernels.follow(
-            counts,
-            sight.first_slot,
-            index.table_of,
-            index.share,
-            loads.arrival,
-            loads.departure,
-            loads.slot_kwh,
-            loads.need_kwh,
-            row_of,
-            energy_kwh,
-            left_kwh,
-        )
+        lookup = (self._counts(index, sight), sight.first_slot, index.table_of, index.share)
+        _kernels.follow(*lookup, *loads[:4], row_of, energy_kwh, left_kwh)
         return left_kwh
 
     def decide(self, loads: Loads, index: TableIndex, sight: Sight) -> Floats:
         """What each load draws in the one slot of `sight`. [kWh]"""
-        count = len(loads.need_kwh)
-        energy_kwh = np.zeros((count, 1))
-        self.follow(loads, index, sight, np.arange(count) - sight.first_slot, energy_kwh)
-        return energy_kwh[:, 0]
+        counts = self._counts(index, sight).reshape(-1, self.product.pieces)
+        energy_kwh = np.zeros_like(loads.need_kwh)
+        _kernels.decide(
+            counts, sight.first_slot, index.table_of, index.share, *loads[:4], energy_kwh
+        )
+        return energy_kwh
+
+    def _counts(self, index: TableIndex, sight: Sight) -> _kernels.Counts:
+        """`[table, slot, piece, path]`: how many blocks are expected to be cheaper later."""
+        prices = np.ascontiguousarray(self.product.piece_prices(sight.prices).swapaxes(0, 1))
+        counts = np.empty((len(index.keys), *prices.shape), np.float32)
+        for table, out in zip(self.prepare(index, sight.slots), counts, strict=True):
+            table.count_cheaper(sight.first_slot, sight.states, prices, out)
+        return counts
 
     def see(
         self, slot: int, price: float | None, reserve_price: ReservePrice, state: float | None
@@ -138,11 +145,17 @@ class Solver:
         elif energy is None:
             raise InputError("Neither price nor state is given. Give the latest energy price.")
         else:
-            state = self.model.state_of(slot - blind, (energy, up, down))
+            state = self.model.state_of(slot - self.price_known.lag, (energy, up, down))
         expected = between_states(np.stack(self.acted_on.state_prices(slot)), state)
         seen = (None,) * 3 if blind else (energy, up, down)
         prices = [mean if x is None else x for x, mean in zip(seen, expected, strict=True)]
         return Sight(slot, np.full((1, 1), state), Quote(*np.reshape(prices, (3, 1, 1))))
+
+    def expected_reserve(self, slot: int, reserve_price: ReservePrice = None) -> Quote:
+        """The reserve prices of `slot`, as given or else as expected. Its energy price is 0."""
+        means = np.stack(self.acted_on.state_prices(slot)[1:]) @ self.acted_on.chances[slot]
+        given = means if reserve_price is None else reserve_prices(reserve_price)
+        return Quote(np.zeros(()), *map(np.array, given))
 
     def see_paths(self, states: Ints, prices: Quote) -> Sight:
         """What is known along whole simulated paths, `[slot, path]`."""
@@ -164,5 +177,5 @@ def reserve_prices(reserve_price: ReservePrice) -> tuple[float | None, float | N
     """The up and down price in a user's argument."""
     if reserve_price is None:
         return None, None
-    up, down = reserve_price if isinstance(reserve_price, tuple) else (reserve_price,) * 2
-    return number("reserve_price", up), number("reserve_price", down)
+    up, down = numbers("reserve_price", reserve_price, (), (2,)) * np.ones(2)
+    return float(up), float(down)

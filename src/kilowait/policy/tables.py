@@ -123,32 +123,19 @@ class TableIndex(NamedTuple):
 
     @classmethod
     def of(cls, loads: Loads, pieces: int) -> "TableIndex":
-        """Find the tables for `loads`, which must not be empty."""
-        deadline = loads.deadline
-        last_slot = loads.departure - (deadline - 1)
-        # Endings, counted back from the deadline: the whole last slot, its cheap piece, its dear
-        # piece, and none of it, which is the whole ending of the deadline before.
-        endings = np.zeros((len(deadline), 3), np.int64)
-        share = np.zeros((len(deadline), 3))
-        if pieces == 1:
-            endings[:, 1] = 3
-            share[:, 0], share[:, 1] = last_slot, 1 - last_slot
-        else:
-            endings[:] = np.arange(3) + (last_slot <= 0.5)[:, None]
-            share[:, 1] = np.minimum(last_slot, 1 - last_slot)
-            share[:, 0] = np.where(last_slot <= 0.5, last_slot, 2 * last_slot - 1)
-            share[:, 2] = 1 - share[:, 0] - share[:, 1]
-        endings = np.where(share > 0, endings, endings[:, :1])
-
-        shortfalls, shortfall_of = np.unique(loads.shortfall_price, return_inverse=True)
-        codes = (3 * deadline[:, None] - endings) * len(shortfalls) + shortfall_of[:, None]
-        distinct, table_of = np.unique(codes, return_inverse=True)
-        keys = []
-        for code in distinct.tolist():
-            ending, shortfall = divmod(code, len(shortfalls))
-            keys.append(TableKey(-(-ending // 3), -ending % 3 - 1, float(shortfalls[shortfall])))
-
-        slots_needed = np.minimum(loads.need_kwh / loads.slot_kwh, deadline - loads.first_slot)
-        blocks = np.ones(len(keys))
-        np.maximum.at(blocks, table_of, np.ceil(slots_needed * pieces)[:, None])
-        return cls(keys, blocks.astype(np.int64).tolist(), table_of, share)
+        """Find the tables for `loads`."""
+        count, prices = len(loads.departure), loads.shortfall_price
+        index = cls([], [], np.empty((count, 3), np.int64), np.empty((count, 3)))
+        groups = [np.arange(count)] if count else []
+        if (prices != prices[:1]).any():
+            order = np.argsort(prices)
+            groups = np.split(order, np.unique(prices[order], return_index=True)[1][1:])
+        for group in groups:
+            found = _kernels.find_tables(
+                group, *loads[:4], pieces, len(index.keys), index.table_of, index.share
+            )
+            price = float(prices[group[0]])
+            for deadline, last_piece, blocks in found.tolist():
+                index.keys.append(TableKey(deadline, last_piece, price))
+                index.blocks.append(blocks)
+        return index

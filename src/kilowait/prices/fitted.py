@@ -1,16 +1,29 @@
 """A price model fitted to history: a profile by time of day, with Markov errors around it."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
+from pydantic import BaseModel
 
 from kilowait._support.arrays import Floats
+from kilowait._support.documents import read_document
 from kilowait._support.errors import InputError
+from kilowait._support.files import PathLike, write_atomically
 from kilowait.prices.market import Market
 from kilowait.prices.model import PriceModel, Quote
 
 MIN_HISTORY_DAYS = 7
 _EDGES = np.concatenate([[0.005, 0.015], np.linspace(0.04, 0.96, 24), [0.98, 0.99, 0.997]])
+
+
+class _Stored(BaseModel):
+    format: Literal["kilowait-model"]
+    version: Literal[1]
+    profile: list[float]
+    unit: float
+    errors: list[float]
+    transitions: list[list[list[float]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +56,24 @@ class FittedModel:
         counts += 30 * pooled / pooled.sum(axis=1, keepdims=True)
         errors = np.bincount(state, error) / np.bincount(state)
         return cls(profile, unit, errors, counts / counts.sum(axis=2, keepdims=True))
+
+    def save(self, path: PathLike) -> None:
+        """Write the model as JSON."""
+        fields = {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+        write_atomically(
+            path, _Stored(format="kilowait-model", version=1, **fields).model_dump_json()
+        )
+
+    @classmethod
+    def load(cls, path: PathLike) -> "FittedModel":
+        """Read what `save` wrote."""
+        stored = read_document(path, _Stored)
+        return cls(
+            np.array(stored.profile),
+            stored.unit,
+            np.array(stored.errors),
+            np.array(stored.transitions),
+        )
 
     def outlook(self, market: Market, slot: int, stop: int) -> PriceModel:
         """The model of slots `slot - 1` to `stop`, from what is known as `slot` starts."""

@@ -40,7 +40,7 @@ class Market:
         *,
         day_ahead: PriceSeries | None = None,
         reserve: ReservePrices | None = None,
-        timezone: str | None = None,
+        timezone: str,
         published_at: time = PUBLISHED_AT,
         until_s: int = 0,
     ) -> "Market":
@@ -51,19 +51,12 @@ class Market:
                 "intervals of at most an hour that divide a day, such as 5, 15, 30 or 60 minutes."
             )
         ahead = [s for s in (day_ahead, *((reserve.up, reserve.down) if reserve else ())) if s]
-        timezone = timezone or next((s.timezone for s in (prices, *ahead) if s.timezone), None)
-        if timezone is None and ahead:
-            raise InputError(
-                "The files do not say whose clock the market follows, so it is unclear when "
-                f"{ahead[0].source} was published. Give --timezone, such as America/Chicago."
-            )
-        clock.zone(timezone or "UTC")
         slots = -((prices.start_s - max(prices.end_s, until_s)) // prices.step_s)
         grid = (prices.start_s, prices.step_s, slots)
         return cls(
             prices.start_s,
             prices.step_s,
-            timezone or "UTC",
+            timezone,
             energy=prices.on_grid(*grid),
             day_ahead=day_ahead.on_grid(*grid) if day_ahead else None,
             reserve=np.stack([s.on_grid(*grid) for s in ahead[-2:]]) if reserve else None,

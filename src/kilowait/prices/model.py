@@ -1,12 +1,14 @@
 """What is believed about the prices of the coming slots."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from kilowait._support.arrays import Floats, Ints
 from kilowait._support.compiled import kernel
+from kilowait._support.errors import InputError
 
 
 class Quote(NamedTuple):
@@ -73,20 +75,42 @@ class PriceModel:
         """The mean prices of each state in `slot`."""
         return Quote(*(prices[slot].mean(axis=0) for prices in self.prices))
 
-    def chances(self, slot: int) -> Floats:
-        """The chance of each state in `slot`, seen from the start."""
-        chances = self.initial
+    @cached_property
+    def chances(self) -> Floats:
+        """`[slot, state]`: the chance of each state, seen from the start."""
+        chances = np.tile(self.initial, (self.slots, 1))
         if len(self.transitions):
-            for matrix in self.matrix_of[:slot]:
-                chances = chances @ self.transitions[matrix]
+            for slot, matrix in enumerate(self.matrix_of[:-1]):
+                chances[slot + 1] = chances[slot] @ self.transitions[matrix]
         return chances
+
+    def given(self, slot: int, price: float) -> "PriceModel":
+        """The model from `slot` on, once the energy price of that slot is known."""
+        state = self.state_of(slot, (price, None, None))
+        prices = Quote(*(np.array(values[slot:]) for values in self.prices))
+        prices.energy[0] = price
+        noise_std = np.append(0, self.noise_std[slot + 1 :])
+        initial = _spread_over(np.array([state]), self.states)[0]
+        return PriceModel(
+            self.slot_minutes, prices, noise_std, initial, self.transitions, self.matrix_of[slot:]
+        )
+
+    def since(self, slot: int) -> "PriceModel":
+        """The model from `slot` on, with nothing learnt on the way."""
+        return replace(
+            self,
+            prices=self.prices.at(np.s_[slot:]),
+            noise_std=self.noise_std[slot:],
+            initial=self.chances[slot],
+            matrix_of=self.matrix_of[slot:],
+        )
 
     def mean_energy(self, first_slot: int, states: Floats) -> Floats:
         """`[slot, i]`: the mean energy price, given that `first_slot + i` is in `states[i]`.
 
         Column `i` means nothing before its own slot.
         """
-        given = np.maximum(1 - np.abs(np.arange(self.states) - states[:, None]), 0)
+        given = _spread_over(states, self.states)
         means = np.empty((self.slots, len(states)))
         energy = np.ascontiguousarray(self.prices.energy.mean(axis=1))
         transitions = np.ascontiguousarray(self.transitions)
@@ -128,11 +152,18 @@ class PriceModel:
         energy, up, down = states = self.state_prices(slot)
         if (np.diff(energy) > 0).all() and np.ptp(up) == np.ptp(down) == 0:
             return float(np.interp(seen[0], energy, np.arange(self.states)))
-        distance = np.zeros(self.states)
+        distance = np.where(self.chances[slot] > 0, 0, np.inf)
         for price, of_states in zip(seen, states, strict=True):
             if price is not None and np.ptp(of_states) > 0:
                 distance += ((of_states - price) / of_states.std()) ** 2
-        return float(distance.argmin())
+        nearest = np.flatnonzero(distance == distance.min())
+        futures = self.transitions[self.matrix_of[slot], nearest]
+        if slot < self.slots - 1 and np.ptp(futures, axis=0).any():
+            raise InputError(
+                f"In slot {slot} these prices fit each of the states {nearest.tolist()}, which "
+                "have different futures. Give the state."
+            )
+        return float(nearest[0])
 
     def sample(self, paths: int, rng: np.random.Generator) -> tuple[Ints, Quote]:
         """Simulated states and prices, each `[slot, path]`."""
@@ -154,6 +185,11 @@ def between_states(values: Floats, state: float) -> Floats:
     below, weight = int(state), state % 1
     lower = values[..., below]
     return lower if weight == 0 else lower + weight * (values[..., below + 1] - lower)
+
+
+def _spread_over(states: Floats, count: int) -> Floats:
+    """`[i, state]`: the chances that stand for each of `states`, which may lie between two."""
+    return np.asarray(np.maximum(1 - np.abs(np.arange(count) - states[:, None]), 0))
 
 
 @kernel

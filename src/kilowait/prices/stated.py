@@ -87,6 +87,7 @@ def chain(
     states = len(chances)
     prices = quote(numbers("energy", energy, (None, states)), reserve, up, down)
     slots = len(prices.energy)
+    check_size(slots, states)
     if slots == 1 and isinstance(transition, list | tuple) and not transition:
         transition = np.eye(states)
     matrices = numbers("transition", transition, (slots - 1, states, states), (states, states))

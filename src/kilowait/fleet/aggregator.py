@@ -1,0 +1,196 @@
+"""A fleet whose loads come and go, deciding and bidding together."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+from numpy.typing import ArrayLike, NDArray
+
+from kilowait._support.arrays import Bools, Floats
+from kilowait._support.errors import InputError, numbers
+from kilowait.policy.bids import Bid, bid
+from kilowait.policy.decisions import Decision
+from kilowait.policy.loads import DUST_KWH, Load, Loads
+from kilowait.policy.solver import ReservePrice, Sight, Solver
+from kilowait.policy.tables import TableIndex
+from kilowait.prices.model import PriceModel
+
+
+class Decisions:
+    """A `Decision` for each load of a fleet, as arrays in the order of `ids`."""
+
+    def __init__(
+        self, ids: NDArray[np.object_], solver: Solver, loads: Loads, sight: Sight, kwh: Floats
+    ) -> None:
+        self.ids = ids
+        self.energy_kwh = kwh
+        self._product, self._slot_hours = solver.product, solver.model.slot_minutes / 60
+        self._loads, self._sight = loads, sight
+
+    @property
+    def power_kw(self) -> Floats:
+        """The power, while the load is there."""
+        return self._powers_kw[0]
+
+    @property
+    def reserve_up_kw(self) -> Floats:
+        """How far it offers to lower that."""
+        return self._powers_kw[1]
+
+    @property
+    def reserve_down_kw(self) -> Floats:
+        """How far it offers to raise it."""
+        return self._powers_kw[2]
+
+    @property
+    def frame(self) -> pl.DataFrame:
+        """A row for each load."""
+        columns = {field.name: getattr(self, field.name) for field in fields(Decision)}
+        return pl.DataFrame({"id": pl.Series(self.ids.tolist(), dtype=pl.String), **columns})
+
+    @cached_property
+    def _powers_kw(self) -> list[Floats]:
+        loads, seen = self._loads, self._sight.prices.at((0, 0))
+        presence = loads.presence(self._sight.first_slot)
+        cap_kwh, hours = presence * loads.slot_kwh, np.maximum(presence, 1e-12) * self._slot_hours
+        offers = self._product.offers(seen, self.energy_kwh, cap_kwh, loads.need_kwh)
+        return [kwh / hours for kwh in (self.energy_kwh, *offers)]
+
+
+class Aggregator:
+    """The optimal policies of many loads, from shared tables.
+
+    It begins in slot 0 of `prices`, and the minutes of every `Load` count from there for good.
+    In each slot, `bid` or `decide`, and then `advance`. It holds only the tables that its present
+    loads read, so it can run for as long as `update_prices` keeps it supplied.
+
+    Examples
+    --------
+    >>> from kilowait import models
+    >>> fleet = Aggregator(models.known([20, 50, 10], slot_minutes=60))
+    >>> fleet.add({"van": Load(10, 7, 120), "car": Load(5, 7, 180)})
+    >>> decisions = fleet.decide(price=20)
+    >>> decisions.power_kw
+    array([7., 0.])
+    >>> fleet.advance(decisions.energy_kwh)
+    {}
+    """
+
+    def __init__(self, prices: PriceModel, *, reserve: str = "none", price_known: str = "before"):
+        self._solver = Solver(prices, reserve, price_known)
+        self._slot = self._origin = 0  # now, and where the price model begins
+        self._ids = np.empty(0, object)
+        self._names: set[str] = set()
+        self._efficiency = np.empty(0)
+        self._loads = Loads.of([], prices.slot_minutes)  # counted from the origin
+        self._known_index: TableIndex | None = None
+
+    def __len__(self) -> int:
+        return len(self._ids)
+
+    @property
+    def slot(self) -> int:
+        """The current slot."""
+        return self._slot
+
+    @property
+    def need_kwh(self) -> dict[str, float]:
+        """What each load has yet to receive."""
+        return dict(zip(self._ids, (self._loads.need_kwh * self._efficiency).tolist(), strict=True))
+
+    @property
+    def table_bytes(self) -> int:
+        """The memory that its tables take."""
+        return sum(table.rows.nbytes for table in self._solver.tables.values())
+
+    def add(self, loads: Mapping[str, Load]) -> None:
+        """Take on `loads` by id. They may be there already or arrive later."""
+        if taken := self._names & loads.keys():
+            raise InputError(f"There is already a load {min(taken)!r}. Remove it or use a new id.")
+        if not loads:
+            return
+        new = Loads.of(list(loads.values()), self._solver.model.slot_minutes).since(self._origin)
+        if (gone := new.departure <= self._now).any():
+            raise InputError(
+                f"Load {list(loads)[gone.argmax()]!r} leaves before the current slot, {self.slot}. "
+                "Count its minutes from the start of the aggregator's first slot."
+            )
+        first_slot = max(int(new.first_slot.min()), self._now)
+        self._solver.prepare(self._solver.index(new), range(first_slot, self._solver.model.slots))
+        self._ids = np.append(self._ids, np.fromiter(loads, object))
+        self._names.update(loads)
+        self._efficiency = np.append(self._efficiency, [load.efficiency for load in loads.values()])
+        self._loads = Loads(*map(np.append, self._loads, new))
+        self._known_index = None
+
+    def remove(self, ids: Iterable[str]) -> dict[str, float]:
+        """Let loads go early, and return what each still lacked. [kWh]"""
+        leaving = {ids} if isinstance(ids, str) else set(ids)
+        if unknown := leaving - self._names:
+            raise InputError(
+                f"There is no load {min(unknown)!r}. See need_kwh for those there are."
+            )
+        return self._drop(np.fromiter((name in leaving for name in self._ids), bool))
+
+    def update_prices(self, prices: PriceModel) -> None:
+        """Plan on `prices` from now on. Its slot 0 is the current slot."""
+        if prices.slot_minutes != (minutes := self._solver.model.slot_minutes):
+            raise InputError(f"The new prices must have slots of {minutes:g} minutes, as before.")
+        solver = Solver(prices, self._solver.product, self._solver.price_known)
+        loads = self._loads.since(self._now)
+        self._known_index = solver.index(loads)
+        solver.prepare(self._known_index, range(prices.slots))
+        self._solver, self._loads, self._origin = solver, loads, self._slot
+
+    def decide(
+        self,
+        price: float | None = None,
+        *,
+        reserve_price: ReservePrice = None,
+        state: float | None = None,
+    ) -> Decisions:
+        """What every load does in the current slot. The arguments are as for `Policy.decide`."""
+        solver, loads = self._solver, self._loads
+        sight = solver.see(self._now, price, reserve_price, state)
+        return Decisions(self._ids, solver, loads, sight, solver.decide(loads, self._index, sight))
+
+    def bid(self, *, reserve_price: ReservePrice = None) -> Bid:
+        """The sum of the loads' bids for the current slot."""
+        self._solver.check_slot(self._now)
+        return bid(self._solver, self._loads, self._index, self._now, reserve_price)
+
+    def advance(self, energy_kwh: ArrayLike) -> dict[str, float]:
+        """End the slot, in which each load drew `energy_kwh`, in the order of `Decisions.ids`.
+
+        Returns the loads that have now left, with what each still lacked. [kWh]
+        """
+        drawn_kwh = numbers("energy_kwh", energy_kwh, (len(self),))
+        if (drawn_kwh < 0).any():
+            raise InputError(f"energy_kwh[{drawn_kwh.argmin()}] is negative. Give 0 or more.")
+        need_kwh = self._loads.need_kwh - drawn_kwh
+        self._loads = self._loads._replace(need_kwh=np.where(need_kwh > DUST_KWH, need_kwh, 0))
+        self._slot += 1
+        return self._drop(self._loads.departure <= self._now)
+
+    @property
+    def _now(self) -> int:
+        return self._slot - self._origin
+
+    @property
+    def _index(self) -> TableIndex:
+        if self._known_index is None:
+            self._known_index = self._solver.index(self._loads)
+        return self._known_index
+
+    def _drop(self, gone: Bools) -> dict[str, float]:
+        lacking_kwh = (self._loads.need_kwh * self._efficiency)[gone]
+        left = dict(zip(self._ids[gone], lacking_kwh.tolist(), strict=True))
+        if left:
+            self._names -= left.keys()
+            self._ids, self._efficiency = self._ids[~gone], self._efficiency[~gone]
+            self._loads, self._known_index = self._loads.take(~gone), None
+            tables = self._solver.tables
+            self._solver.tables = {key: tables[key] for key in self._index.keys if key in tables}
+        return left

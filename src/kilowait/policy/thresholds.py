@@ -1,0 +1,124 @@
+"""A policy boiled down to price limits, which is all that a small device needs."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from pydantic import BaseModel, FiniteFloat
+
+from kilowait._support.arrays import Bools, Floats
+from kilowait._support.documents import read_document
+from kilowait._support.errors import InputError, number, numbers
+from kilowait._support.files import PathLike, write_atomically
+from kilowait.policy._kernels import TIE
+from kilowait.policy.decisions import Decision
+from kilowait.policy.header import c_header
+from kilowait.policy.products import Product
+from kilowait.prices.model import Quote
+
+# JSON has no infinity.
+ANY_PRICE = 1e30
+
+
+class _Stored(BaseModel):
+    format: Literal["kilowait-thresholds"]
+    version: Literal[1]
+    start: str | None
+    slot_minutes: FiniteFloat
+    reserve: Product
+    price_known: Literal["before", "after"]
+    max_kw: FiniteFloat
+    efficiency: FiniteFloat
+    hours: list[FiniteFloat]
+    sells: list[tuple[bool, bool]]
+    edges_kwh: list[FiniteFloat]
+    limits: list[list[list[FiniteFloat]]]
+    loss: FiniteFloat
+    loss_error: FiniteFloat
+    exact: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Thresholds:
+    """One load's price limits for every slot and need. docs/plan.md explains each field.
+
+    Attributes
+    ----------
+    exact
+        Whether the limits decide as the full policy does, in every state of its price model.
+    loss, loss_error
+        If not, what they add to the expected cost, and the standard error of that simulated figure.
+    """
+
+    start: str | None
+    slot_minutes: float
+    reserve: Product
+    price_known: str
+    max_kw: float
+    efficiency: float
+    hours: Floats  # [slot]: how long the load is there
+    sells: Bools  # [slot, (up, down)]
+    edges_kwh: Floats  # [stretch + 1]
+    limits: Floats  # [slot, piece, stretch]
+    exact: bool
+    loss: float = 0.0
+    loss_error: float = 0.0
+
+    def limit(self, slot: int, need_kwh: float) -> float:
+        """The highest energy price at which the load charges at all. It may be infinite."""
+        drawn_kwh = self._to_draw(slot, need_kwh)
+        stretch = np.searchsorted(self.edges_kwh, drawn_kwh * (1 - 1e-9)) - 1
+        limit = float(self.limits[slot, 0, stretch])
+        if drawn_kwh == 0:
+            return -np.inf
+        return limit * np.inf if abs(limit) >= ANY_PRICE else limit
+
+    def decide(self, slot: int, price: float, need_kwh: float) -> Decision:
+        """What to do in `slot` at the latest energy price, with `need_kwh` yet to receive."""
+        drawn_kwh = np.array(self._to_draw(slot, need_kwh))
+        energy_kwh = self._draw(slot, np.array(number("price", price)), drawn_kwh)
+        cap_kwh = self.max_kw * self.hours[slot]
+        offers = self.reserve.offers(self._reserve().at(slot), energy_kwh, cap_kwh, drawn_kwh)
+        return Decision._over(float(self.hours[slot]), energy_kwh, *offers)
+
+    def save(self, path: PathLike) -> None:
+        """Write the table as JSON."""
+        fields = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in vars(self).items()}
+        stored = _Stored(format="kilowait-thresholds", version=1, **fields)
+        write_atomically(path, stored.model_dump_json() + "\n")
+
+    def save_c_header(self, path: PathLike) -> None:
+        """Write the table and `kilowait_decide` as one C99 header that includes nothing."""
+        write_atomically(path, c_header(vars(self)))
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Thresholds":
+        """Read what `save` wrote."""
+        stored = read_document(path, _Stored)
+        slots, stretches = len(stored.hours), len(stored.edges_kwh) - 1
+        arrays = {
+            "hours": np.array(stored.hours),
+            "edges_kwh": np.array(stored.edges_kwh),
+            "sells": numbers(f"{path}: sells", stored.sells, (slots, 2)) > 0,
+            "limits": numbers(
+                f"{path}: limits", stored.limits, (slots, stored.reserve.pieces, stretches)
+            ),
+        }
+        return cls(**stored.model_dump(exclude={"format", "version", *arrays}), **arrays)  # type: ignore[arg-type]
+
+    def _to_draw(self, slot: int, need_kwh: float) -> float:
+        if slot not in np.flatnonzero(self.hours):
+            raise InputError(f"The load is not there in slot {slot}. Give a slot of its window.")
+        return max(number("need_kwh", need_kwh), 0) / self.efficiency
+
+    def _reserve(self) -> Quote:
+        """Stand-in prices that are positive just where reserve is sold."""
+        return Quote(np.zeros(len(self.sells)), *self.sells.T.astype(np.float64))
+
+    def _draw(self, slot: int, price: Floats, need_kwh: Floats) -> Floats:
+        piece_kwh = self.max_kw * self.hours[slot] / self.reserve.pieces
+        energy_kwh = np.zeros_like(need_kwh)
+        for limits in self.limits[slot]:
+            keep_kwh = self.edges_kwh[np.searchsorted(limits, price - TIE)]
+            energy_kwh += np.clip(need_kwh - energy_kwh - keep_kwh, 0, piece_kwh)
+        return energy_kwh

@@ -1,0 +1,161 @@
+"""Markov prices with a continuous state, laid on a grid of states that moves with them."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri
+
+from kilowait._support.arrays import Floats, Ints
+from kilowait._support.errors import InputError, number, numbers
+from kilowait.prices.model import PriceModel, Quote
+from kilowait.prices.stated import check_size, markov, quote, spread
+
+_GRID_STDS = 5.0
+_NOISE_POINTS = 1024
+
+Drift = Callable[[int, Floats, Floats], tuple[ArrayLike, ArrayLike]]
+
+
+def ar1(
+    mean: ArrayLike,
+    std: ArrayLike,
+    phi: float,
+    previous_deviation: float = 0.0,
+    *,
+    slot_minutes: float,
+    reserve: ArrayLike | None = None,
+    up: ArrayLike | None = None,
+    down: ArrayLike | None = None,
+    states: int = 121,
+) -> PriceModel:
+    """Energy at `mean[t] + x[t]`, where `x[t] = phi x[t-1] + std[t] z` and `z` is standard normal.
+
+    `x[-1]` is `previous_deviation`. Each slot has `states` evenly spaced values of `x`.
+    """
+    means = numbers("mean", mean, (None,))
+    stds = spread(std, len(means))
+    phi = number("phi", phi, at_least=-1, at_most=1)
+    states = int(number("states", states, at_least=3))
+    check_size(len(means), states)
+    known = quote(means[:, None], reserve, up, down)
+
+    grids = np.empty((len(means), states))
+    # Laid out as the recursion multiplies them, so that a long model is not held twice.
+    transitions = np.empty((len(means), states, states)).swapaxes(1, 2)
+    centre, variance = number("previous_deviation", previous_deviation), 0.0
+    for slot, noise in enumerate(stds):
+        centre, variance = phi * centre, phi**2 * variance + noise**2
+        reach = _GRID_STDS * max(variance**0.5, 1e-6 * (1 + abs(centre) + abs(means[slot])))
+        grids[slot] = centre + np.linspace(-reach, reach, states)
+        expected = phi * grids[slot - 1] if slot else np.full(states, centre)
+        transitions[slot] = _onto_grid(expected, noise, grids[slot])
+    energy = known.energy + grids
+    prices = Quote(energy, *(np.broadcast_to(r, energy.shape) for r in known[1:]))
+    return markov(slot_minutes, prices, transitions[0, 0].copy(), transitions[1:])
+
+
+def general(
+    drift: Drift,
+    covariance: ArrayLike,
+    last: tuple[float, float],
+    *,
+    slots: int,
+    slot_minutes: float,
+    states: tuple[int, int] = (31, 5),
+) -> PriceModel:
+    """The paper's form: both prices are any function of the last two, plus correlated noise.
+
+    Parameters
+    ----------
+    drift
+        `drift(slot, last_energy, last_reserve)` gives the mean energy and reserve price of `slot`.
+        It is called with arrays.
+    covariance
+        The 2 by 2 covariance of the normal noise on (energy, reserve), or one for each slot.
+    last
+        The energy and reserve price of the slot before the first.
+    states
+        Into how many bands each slot's energy and reserve prices are divided.
+
+    Notes
+    -----
+    Each pair of bands is a state, priced at its own mean, and the next slot is grown from those
+    means. More bands lose less of the spread.
+    """
+    slots = int(number("slots", slots, at_least=1))
+    bands = [int(number("states", count, at_least=1)) for count in numbers("states", states, (2,))]
+    count = bands[0] * bands[1]
+    check_size(slots, count)
+    noises = np.broadcast_to(
+        numbers("covariance", covariance, (2, 2), (slots, 2, 2)), (slots, 2, 2)
+    )
+    centres, chances = np.tile(numbers("last", last, (2,)), (count, 1)), np.full(count, 1 / count)
+    prices, transitions = np.empty((slots, count, 2)), np.empty((slots, count, count))
+    origin = np.repeat(np.arange(count), _NOISE_POINTS)
+    for slot in range(slots):
+        means = _drift_of(drift, slot, centres)
+        points = (means[:, None] + _noise_points(noises[slot])).reshape(-1, 2)
+        weights = chances[origin] / _NOISE_POINTS
+        state = _cells(points, weights, bands)
+        moves = np.bincount(origin * count + state, minlength=count**2)
+        transitions[slot] = moves.reshape(count, count) / _NOISE_POINTS
+        chances = np.bincount(state, weights, count)
+        sums = np.column_stack([np.bincount(state, weights * axis, count) for axis in points.T])
+        # A state that is never reached stands in as a copy of the likeliest one.
+        like = np.where(chances > 0, np.arange(count), chances.argmax())
+        prices[slot] = centres = sums[like] / chances[like, None]
+    energy, reserve = prices[..., 0], prices[..., 1]
+    return markov(slot_minutes, Quote(energy, reserve, reserve), transitions[0, 0], transitions[1:])
+
+
+def _onto_grid(means: Floats, std: float, grid: Floats) -> Floats:
+    """`[mean, point]`: normal distributions moved onto `grid`, keeping their mean and variance."""
+    step = grid[1] - grid[0]
+    # Sharing each value between its two neighbours adds this much variance, so take it off first.
+    narrowed = max(std**2 - step**2 / 6, (1e-6 * step) ** 2) ** 0.5
+    z = (grid - means[:, None]) / narrowed
+    area = narrowed * (z * ndtr(z) + np.exp(-z * z / 2) / np.sqrt(2 * np.pi))
+    below = np.diff(area, axis=1) / step
+    chances = np.maximum(np.diff(below, axis=1, prepend=0, append=1), 0)
+    # Rounding leaves specks in the far tails, and multiplying by tiny numbers is slow.
+    chances[chances < 1e-14] = 0
+    return np.asarray(chances / chances.sum(axis=1, keepdims=True))
+
+
+def _drift_of(drift: Drift, slot: int, last: Floats) -> Floats:
+    energy, reserve = drift(slot, last[:, 0].copy(), last[:, 1].copy())
+    means = [
+        numbers(f"drift({slot}, ...) for {name}", values, (len(last),), ()) * np.ones(len(last))
+        for name, values in (("energy", energy), ("reserve", reserve))
+    ]
+    return np.column_stack(means)
+
+
+def _noise_points(covariance: Floats) -> Floats:
+    """Evenly spread points of a normal distribution with exactly this covariance."""
+    variances, axes = np.linalg.eigh(covariance)
+    if not np.allclose(covariance, covariance.T) or variances[0] < -1e-9 * abs(variances[1]):
+        raise InputError(
+            f"covariance {covariance.tolist()} is not a covariance matrix. "
+            "Give one that is symmetric and positive semi-definite."
+        )
+    index = np.arange(_NOISE_POINTS) + 0.5
+    lattice = ndtri(np.column_stack([index / _NOISE_POINTS, index * (5**0.5 - 1) / 2 % 1]))
+    lattice -= lattice.mean(axis=0)
+    standard = lattice @ np.linalg.inv(np.linalg.cholesky(np.cov(lattice.T, bias=True))).T
+    return np.asarray(standard @ (axes * np.sqrt(np.maximum(variances, 0))).T)
+
+
+def _cells(points: Floats, weights: Floats, bands: list[int]) -> Ints:
+    """The state of each point: its band of energy price, and of reserve price given that."""
+    energy, reserve = (points - weights @ points).T
+    unexplained = reserve - energy * (weights @ (energy * reserve)) / (weights @ energy**2 + 1e-300)
+
+    def band(values: Floats, count: int) -> Ints:
+        # These levels space the bands of a normal variable so that the least spread is lost.
+        levels = ndtr(3**0.5 * ndtri(np.arange(1, count) / count))
+        edges = np.quantile(values, levels, weights=weights, method="inverted_cdf")
+        return np.searchsorted(edges, values)
+
+    return band(energy, bands[0]) * bands[1] + band(unexplained, bands[1])
