@@ -10,11 +10,16 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from kilowait import models as models
     from kilowait._support.errors import InputError as InputError
+    from kilowait.fleet.aggregator import Aggregator as Aggregator
+    from kilowait.fleet.aggregator import Decisions as Decisions
     from kilowait.fleet.sessions import Sessions as Sessions
+    from kilowait.policy.bids import Bid as Bid
+    from kilowait.policy.decisions import Decision as Decision
     from kilowait.policy.loads import Load as Load
-    from kilowait.policy.single import Decision as Decision
     from kilowait.policy.single import Policy as Policy
     from kilowait.policy.single import solve as solve
+    from kilowait.policy.thresholds import Thresholds as Thresholds
+    from kilowait.prices.fitted import FittedModel as FittedModel
     from kilowait.prices.model import PriceModel as PriceModel
     from kilowait.prices.series import PriceSeries as PriceSeries
     from kilowait.prices.series import ReservePrices as ReservePrices
@@ -25,6 +30,9 @@ if TYPE_CHECKING:
     from kilowait.simulate.demo import SampleData as SampleData
     from kilowait.simulate.demo import demo as demo
     from kilowait.simulate.demo import sample_data as sample_data
+    from kilowait.simulate.fit import fit as fit
+    from kilowait.simulate.plan import Plan as Plan
+    from kilowait.simulate.plan import plan as plan
     from kilowait.simulate.results import Backtest as Backtest
     from kilowait.simulate.results import PolicyResult as PolicyResult
 
@@ -32,15 +40,22 @@ __version__ = "0.1.0"
 
 _PUBLIC = {
     "_support.errors": ["InputError"],
+    "fleet.aggregator": ["Aggregator", "Decisions"],
     "fleet.sessions": ["Sessions"],
+    "policy.bids": ["Bid"],
+    "policy.decisions": ["Decision"],
     "policy.loads": ["Load"],
-    "policy.single": ["Decision", "Policy", "solve"],
+    "policy.single": ["Policy", "solve"],
+    "policy.thresholds": ["Thresholds"],
+    "prices.fitted": ["FittedModel"],
     "prices.model": ["PriceModel"],
     "prices.series": ["PriceSeries", "ReservePrices"],
     "readers.prices": ["read_prices", "read_reserve_prices"],
     "readers.sessions": ["read_sessions"],
     "simulate.backtest": ["backtest"],
     "simulate.demo": ["SampleData", "demo", "sample_data"],
+    "simulate.fit": ["fit"],
+    "simulate.plan": ["Plan", "plan"],
     "simulate.results": ["Backtest", "PolicyResult"],
 }
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}

@@ -119,3 +119,11 @@ def test_threads_change_nothing_and_progress_reaches_the_end(sample, monkeypatch
         results.append(run(sample, progress=shares.append).to_json())
     assert results[0] == results[1]
     assert shares[-1] == 1
+
+
+def test_unsold_reserve_needs_no_prices_and_left_out_sessions_are_noted(sample):
+    result = run(
+        sample, reserve="none", reserve_prices=sample.reserve_prices[:500], policies="optimal"
+    )
+    assert result.policies["optimal"].cost > 0
+    assert "outside the chosen days" in result.notes[0]

@@ -6,10 +6,10 @@ from typing import Annotated
 import typer
 
 import kilowait
-from kilowait.cli import backtest, demo
+from kilowait.cli import backtest, demo, fit, plan, solve
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo.demo, backtest.backtest):
+for command in (demo.demo, backtest.backtest, plan.plan, fit.fit, solve.solve):
     app.command()(command)
 
 

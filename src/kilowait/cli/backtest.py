@@ -1,7 +1,6 @@
 """`kilowait backtest`."""
 
 import math
-from datetime import datetime
 from pathlib import Path
 from typing import Annotated
 
@@ -20,12 +19,8 @@ def backtest(
     price_known: options.PriceKnown = "before",
     shortfall_price: options.ShortfallPrice = None,
     efficiency: options.Efficiency = 1.0,
-    start: Annotated[
-        datetime | None, Option(formats=["%Y-%m-%d"], metavar="DATE", help="The first day.")
-    ] = None,
-    end: Annotated[
-        datetime | None, Option(formats=["%Y-%m-%d"], metavar="DATE", help="The last day.")
-    ] = None,
+    start: Annotated[str | None, Option(metavar="DATE", help="The first day to replay.")] = None,
+    end: Annotated[str | None, Option(metavar="DATE", help="The last day to replay.")] = None,
     json: options.Json = False,
 ) -> None:
     """What each way of charging would have cost on your own history."""

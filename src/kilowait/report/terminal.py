@@ -1,7 +1,7 @@
 """Results as text. They go to standard output; progress and remarks go to standard error."""
 
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from rich.table import Table
 from kilowait._support.progress import Progress
 from kilowait.report import words
 from kilowait.report.words import amount, percent
+from kilowait.simulate.plan import Plan
 from kilowait.simulate.results import Backtest
 
 
@@ -46,6 +47,14 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]], bold: str
     out = console()
     out.width = 200
     out.print("", table, "")
+
+
+def show_solutions(results: Mapping[str, Mapping[str, float | None]]) -> None:
+    """A row for each solved problem."""
+    show_table(
+        ["Problem", "Expected cost", "Marginal value /MWh", "Short kWh"],
+        ([place, *map(amount, row.values(), (4, 2, 2))] for place, row in results.items()),
+    )
 
 
 def show_backtest(result: Backtest) -> None:
@@ -83,5 +92,50 @@ def show_backtest(result: Backtest) -> None:
         "hindsight would make. Short is energy not delivered.",
         style="dim",
     )
+    priced = {name: r.shortfall_cost for name, r in result.policies.items() if r.shortfall_cost}
+    if priced:
+        costs = ", ".join(f"{name} {amount(cost)}" for name, cost in priced.items())
+        out.print(f"Saving also counts the energy left undrawn, at the shortfall price: {costs}.")
     for note in result.notes:
+        out.print(note)
+
+
+def show_plan(plan: Plan) -> None:
+    """What to do now, what it should cost, and the limits of the coming slots."""
+    out = console()
+    out.print(words.advice(plan), style="bold")
+    low, high = (words.money(cost, plan.currency) for cost in plan.cost_range)
+    out.print(
+        f"Expected cost until {plan.by:%a %H:%M}: {words.money(plan.expected_cost, plan.currency)}"
+        f" ({low} to {high} in 8 of 10 cases)."
+    )
+    show_table(
+        [
+            "From",
+            "Expected\nprice",
+            "Expected\nkW",
+            "Likely\nneed kWh",
+            "Charges\nup to",
+            "If it has\nwaited",
+        ],
+        (
+            [
+                f"{start:%a %H:%M}",
+                amount(price),
+                amount(kw, 1),
+                amount(need, 1),
+                *map(words.limit, limits),
+            ]
+            for start, price, kw, need, *limits in plan.slots.rows()
+        ),
+    )
+    out.print(
+        "Prices are per MWh. The limit depends on what is still needed, so it is shown for the "
+        "likely need and for a car that has drawn nothing yet.",
+        style="dim",
+    )
+    if not (table := plan.thresholds).exact:
+        loss, error = (words.money(x, plan.currency, 4) for x in (table.loss, table.loss_error))
+        out.print(f"Following the limits alone costs {loss} more (standard error {error}).")
+    for note in plan.notes:
         out.print(note)

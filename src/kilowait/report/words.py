@@ -1,7 +1,9 @@
 """The words and number formats that the terminal and the pages share."""
 
+import math
+
 from kilowait._support import clock
-from kilowait.policy.products import Product
+from kilowait.simulate.plan import Plan
 from kilowait.simulate.results import Backtest
 
 POLICIES = {
@@ -43,13 +45,31 @@ def scope(result: Backtest) -> str:
     sessions, timezone = setting.sessions, setting.market.timezone
     first = clock.moment(sessions.arrival_s.min(), timezone).date()
     last = clock.moment(sessions.departure_s.max(), timezone).date()
-    sells = "no" if setting.product is Product.NONE else setting.product
     return (
         f"{count(len(sessions), 'session')}, {first} to {last}, "
-        f"{amount(sessions.energy_kwh.sum(), 0)} kWh, {sells} reserve."
+        f"{amount(sessions.energy_kwh.sum(), 0)} kWh. Reserve: {setting.product}."
     )
 
 
 def count(number: int, noun: str) -> str:
     """A number and its noun."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def limit(price: float) -> str:
+    """A price limit.
+
+    >>> [limit(price) for price in (31.25, math.inf, -math.inf)]
+    ['31.25', 'any', '-']
+    """
+    return amount(price) if math.isfinite(price) else "any" if price > 0 else "-"
+
+
+def advice(plan: Plan) -> str:
+    """What a plan says to do now."""
+    decision = plan.decision
+    action = f"charge at {decision.power_kw:.1f} kW" if decision.power_kw > 0.05 else "wait"
+    if decision.reserve_up_kw or decision.reserve_down_kw:
+        up, down = decision.reserve_up_kw, decision.reserve_down_kw
+        action += f", offering {up:.1f} kW up and {down:.1f} kW down"
+    return f"Now ({plan.now:%Y-%m-%d %H:%M %Z}, {money(plan.price, plan.currency)}/MWh): {action}."

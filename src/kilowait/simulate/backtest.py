@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from datetime import date, datetime, time
+from datetime import date, timedelta
 
 from kilowait._support import clock
 from kilowait._support.arrays import Floats
@@ -12,14 +12,16 @@ from kilowait._support.threads import in_threads
 from kilowait.fleet import planners
 from kilowait.fleet.sessions import Sessions
 from kilowait.policy.products import PriceKnown, Product
-from kilowait.prices.market import Market
 from kilowait.prices.walk import WalkForward
-from kilowait.readers.prices import Prices, Reserve, read_prices, read_reserve_prices
+from kilowait.readers.market import MarketFiles
+from kilowait.readers.prices import Prices, Reserve
 from kilowait.readers.sessions import SessionSource, read_sessions
 from kilowait.simulate import engine
 from kilowait.simulate.engine import Schedule
 from kilowait.simulate.results import Backtest
 from kilowait.simulate.setting import Setting, check_covered, check_history
+
+Day = date | str | None
 
 
 def backtest(
@@ -32,8 +34,8 @@ def backtest(
     price_known: str = "before",
     shortfall_price: float = math.inf,
     efficiency: float = 1.0,
-    start: date | None = None,
-    end: date | None = None,
+    start: Day = None,
+    end: Day = None,
     policies: Iterable[str] | None = None,
     progress: Progress | None = None,
 ) -> Backtest:
@@ -57,20 +59,13 @@ def backtest(
     progress
         Called with the share of the work that is done.
     """
-    series = read_prices(prices, timezone=timezone)
-    offered = (
-        None if reserve_prices is None else read_reserve_prices(reserve_prices, timezone=timezone)
-    )
-    market = Market.of(series, reserve=offered, timezone=timezone)
+    files = MarketFiles.read(prices, reserve_prices=reserve_prices, timezone=timezone)
+    market, product = files.market(), files.product(reserve)
     fleet = _between(read_sessions(sessions, timezone=timezone), start, end, market.timezone)
-
-    product = one_of("reserve", reserve or ("unreserved" if offered else "none"), Product)
-    check_covered(fleet, market, market.energy, series.source)
-    if product is not Product.NONE:
-        if offered is None:
-            raise InputError(f"Selling {product} reserve needs its prices. Give --reserve-prices.")
-        check_covered(fleet, market, market.prices.up + market.prices.down, offered.up.source)
-    check_history(fleet, market, series.source)
+    check_covered(fleet, market, market.energy, files.prices.source)
+    if files.reserve and product is not Product.NONE:
+        check_covered(fleet, market, market.prices.up + market.prices.down, files.reserve.up.source)
+    check_history(fleet, market, files.prices.source)
     if shortfall_price != math.inf:
         number("shortfall_price", shortfall_price)
     setting = Setting(
@@ -80,6 +75,7 @@ def backtest(
         one_of("price_known", price_known, PriceKnown),
         float(shortfall_price),
         number("efficiency", efficiency, above=0, at_most=1),
+        notes=files.notes + fleet.notes,
     )
     return run(setting, policies, progress)
 
@@ -97,7 +93,8 @@ def run(setting: Setting, policies: Iterable[str] | None, progress: Progress | N
         "hindsight": planners.hindsight(market, product, setting.slots.start),
     }
     if policies is not None:
-        wanted = {one_of("policies", name, rules) for name in policies} | {"immediate", "hindsight"}
+        names = [policies] if isinstance(policies, str) else policies
+        wanted = {one_of("policies", name, rules) for name in names} | {"immediate", "hindsight"}
         rules = {name: rule for name, rule in rules.items() if name in wanted}
     # Where no reserve is sold, the two optimal policies are one.
     twins = product is Product.NONE and "optimal" in rules
@@ -117,11 +114,14 @@ def run(setting: Setting, policies: Iterable[str] | None, progress: Progress | N
     return Backtest(setting, {name: schedules[twin] for name, twin in same_as.items()})
 
 
-def _between(sessions: Sessions, start: date | None, end: date | None, timezone: str) -> Sessions:
-    zone = clock.zone(timezone)
-    first_s = datetime.combine(start, time.min, zone).timestamp() if start else -math.inf
-    last_s = datetime.combine(end, time.max, zone).timestamp() + 1e-3 if end else math.inf
-    inside = (sessions.arrival_s >= first_s) & (sessions.departure_s <= last_s)
+def _between(sessions: Sessions, start: Day, end: Day, timezone: str) -> Sessions:
+    def midnight(field: str, day: date | str, days_on: int) -> float:
+        given = clock.read_moment(field, str(day), timezone).replace(hour=0, minute=0, second=0)
+        return (given + timedelta(days_on)).timestamp()
+
+    inside = (sessions.arrival_s >= (midnight("start", start, 0) if start else -math.inf)) & (
+        sessions.departure_s <= (midnight("end", end, 1) if end else math.inf)
+    )
     if not inside.any():
         raise InputError(f"{sessions.source} has no session between --start and --end. Widen them.")
-    return sessions.only(inside)
+    return sessions.without(~inside, "outside the chosen days")

@@ -51,11 +51,11 @@ def check_covered(sessions: Sessions, market: Market, values: np.ndarray, source
             for times_s in (sessions.arrival_s, sessions.departure_s)
         )
         span = f"{market.spell(first)} to {market.spell(stop)}" if stop else "none of that time"
+        skip = f", or leave them out with {'--start' if early[session] else '--end'} DATE"
         raise InputError(
             f"{sessions.origins[session]}: the session runs from {arrival} to {departure}, but "
             f"{source} covers {span}. {outside.sum():,} of {len(sessions):,} sessions lie outside. "
-            f"Give prices that cover them, or leave them out with "
-            f"{'--start' if early[session] else '--end'} DATE."
+            f"Give prices that cover them{'' if outside.all() else skip}."
         )
 
 

@@ -1,0 +1,63 @@
+"""`kilowait plan`."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import kilowait
+from kilowait.cli import options
+
+
+def plan(
+    prices: options.Prices,
+    energy_kwh: Annotated[float, Option(metavar="KWH", help="The energy that the car needs.")],
+    by: Annotated[str, Option(metavar="TIME", help="When it leaves: 07:00, or a date and time.")],
+    max_kw: Annotated[float, Option(metavar="KW", help="The most that it can draw.")],
+    now: Annotated[
+        str | None, Option(metavar="TIME", help="Plan as of this date and time.")
+    ] = None,
+    model: Annotated[
+        Path | None, Option(metavar="FILE", help="A model saved by fit. Else one is fitted.")
+    ] = None,
+    reserve_prices: options.ReservePrices = None,
+    timezone: options.Timezone = None,
+    reserve: options.Reserve = None,
+    price_known: options.PriceKnown = "before",
+    shortfall_price: options.ShortfallPrice = None,
+    efficiency: options.Efficiency = 1.0,
+    export_json: Annotated[
+        Path | None, Option(metavar="FILE", help="Save the threshold table as JSON.")
+    ] = None,
+    export_c: Annotated[
+        Path | None, Option(metavar="FILE", help="Save the threshold table as a C header.")
+    ] = None,
+    json: options.Json = False,
+) -> None:
+    """For one car: what to do now, up to which price to charge later, and the cost."""
+    from kilowait.report import terminal
+
+    result = kilowait.plan(
+        prices,
+        energy_kwh=energy_kwh,
+        by=by,
+        max_kw=max_kw,
+        now=now,
+        model=kilowait.FittedModel.load(model) if model else None,
+        reserve_prices=reserve_prices or None,
+        timezone=timezone,
+        reserve=reserve,
+        price_known=price_known,
+        shortfall_price=math.inf if shortfall_price is None else shortfall_price,
+        efficiency=efficiency,
+    )
+    if export_json:
+        result.thresholds.save(export_json)
+    if export_c:
+        result.thresholds.save_c_header(export_c)
+    terminal.tell_written(filter(None, [export_json, export_c]))
+    if json:
+        print(result.to_json())
+    else:
+        terminal.show_plan(result)

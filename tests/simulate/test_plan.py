@@ -1,0 +1,61 @@
+import json
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import polars as pl
+import pytest
+
+import kilowait
+
+NOW = datetime(2025, 7, 1, 22, 7, tzinfo=ZoneInfo("America/Chicago"))
+CAR = {"energy_kwh": 30, "by": "07:00", "max_kw": 7.2, "now": NOW, "timezone": "America/Chicago"}
+
+
+def test_a_plan_fills_the_car_and_its_limit_matches_its_decision(sample):
+    plan = kilowait.plan(sample.prices, reserve_prices=sample.reserve_prices, **CAR)
+    assert plan.by == NOW.replace(day=2, hour=7, minute=0)
+    assert (plan.slots["expected_kw"] * plan.thresholds.hours).sum() == pytest.approx(30)
+    assert plan.cost_range[0] < plan.expected_cost < plan.cost_range[1]
+    assert (plan.decision.power_kw > 0) == (plan.price <= plan.slots["price_limit"][0])
+    assert len(json.loads(plan.to_json())["slots"]) == 36
+
+
+@pytest.mark.parametrize(("price_known", "minutes_unseen"), [("before", 0), ("after", 15)])
+def test_later_prices_are_not_looked_at(sample, price_known, minutes_unseen):
+    known = sample.prices.filter(pl.col("start") <= NOW - timedelta(minutes=minutes_unseen))
+    whole, cut = (kilowait.plan(p, price_known=price_known, **CAR) for p in (sample.prices, known))
+    assert whole.to_json() == cut.to_json()
+
+
+def test_the_rest_of_a_slot_counts_and_too_much_need_is_explained(sample):
+    plan = kilowait.plan(sample.prices, **CAR | {"by": "23:07"})
+    assert plan.decision.energy_kwh == pytest.approx(7.2 * 8 / 60)
+    assert plan.shortfall_kwh == pytest.approx(30 - 7.2)
+    assert "Leave at 02:17" in plan.notes[-1]
+
+
+def test_stale_prices_still_give_a_plan_and_say_so(sample):
+    plan = kilowait.plan(sample.prices.filter(pl.col("start") < NOW - timedelta(hours=5)), **CAR)
+    assert "latest price is that of 2025-07-01 17:00" in plan.notes[-1]
+    assert plan.shortfall_kwh == 0
+
+
+def test_a_saved_model_plans_as_the_fitted_one(sample, tmp_path):
+    history = sample.prices.filter(pl.col("start") <= NOW)
+    kilowait.fit(history, timezone="America/Chicago").save(tmp_path / "model.json")
+    saved = kilowait.plan(history, model=kilowait.FittedModel.load(tmp_path / "model.json"), **CAR)
+    assert saved.to_json() == kilowait.plan(history, **CAR).to_json()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"by": "7am"}, "Write it like 07:00"),
+        ({"by": "2025-06-01T07:00"}, "days after that"),
+        ({"now": "2031-01-01T00:00"}, "Give recent prices"),
+        ({"energy_kwh": -3}, "energy_kwh is -3"),
+    ],
+)
+def test_bad_requests_are_explained(sample, changes, message):
+    with pytest.raises(kilowait.InputError, match=message):
+        kilowait.plan(sample.prices, **CAR | changes)
