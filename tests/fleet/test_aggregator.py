@@ -35,7 +35,7 @@ def test_a_fleet_does_what_each_load_would_do_alone(reserve):
             total += alone[name].bid(slot, need_kwh=need[name]).at(price)
         assert fleet.bid().at(price) == pytest.approx(total, abs=1e-6)
         assert total[0] / 2 == pytest.approx(decisions.energy_kwh.sum(), abs=1e-6)
-        left |= fleet.advance(decisions.energy_kwh)
+        left |= fleet.advance(decisions)
     assert (len(fleet), fleet.table_bytes) == (0, 0)
     for name, load in loads.items():
         if load.shortfall_price == np.inf:
@@ -62,7 +62,7 @@ def test_memory_stays_bounded_over_months():
             fleet.update_prices(day)
         if rng.random() < 0.3:
             fleet.add({str(slot): Load(10, 7, 30 * slot + rng.integers(100, 1400), 30 * slot)})
-        lacking += sum(fleet.advance(fleet.decide(rng.normal(40, 10)).energy_kwh).values())
+        lacking += sum(fleet.advance(fleet.decide(rng.normal(40, 10))).values())
         held.append(fleet.table_bytes)
     assert lacking == 0
     assert max(held[-1000:]) < 1.5 * max(held[:1000])
@@ -75,10 +75,21 @@ def test_mistakes_are_named_and_change_nothing():
         (lambda: fleet.add({"a": Load(1, 1, 60)}), "already a load 'a'"),
         (lambda: fleet.add({"b": Load(1, 1, 9000)}), "prices cover 480"),
         (lambda: fleet.remove(["b"]), "no load 'b'"),
-        (lambda: fleet.advance([1, 2]), "energy_kwh holds 2 numbers"),
+        (lambda: fleet.advance([1, 2]), "kWh drawn by id"),
+        (lambda: fleet.advance({"nobody": 1}), "no load 'nobody'"),
         (lambda: fleet.update_prices(prices(2)), "prices cover 60"),
     ]:
         with pytest.raises(InputError, match=message):
             mistake()
     assert fleet.remove("a") == {"a": 5}
     assert fleet.bid().at(0) == (0, 0, 0)
+
+
+def test_decisions_stay_with_their_loads_when_the_fleet_changes():
+    fleet = Aggregator(models.known([20, 50, 10, 5], slot_minutes=60))
+    fleet.add({"van": Load(10, 7, 120), "car": Load(5, 7, 180)})
+    decisions = fleet.decide(20)
+    fleet.remove(["van"])
+    fleet.add({"new": Load(5, 7, 180)})
+    fleet.advance(decisions)
+    assert fleet.need_kwh == {"car": 5, "new": 5}

@@ -11,6 +11,9 @@ from kilowait._support.arrays import Floats
 
 Choice = TypeVar("Choice", bound=str)
 
+# Far beyond any price or amount, and small enough that no product of them overflows.
+LARGEST = 1e15
+
 
 class InputError(ValueError):
     """Input that kilowait cannot use. The message names the cause and the remedy."""
@@ -37,6 +40,8 @@ def number(
         result = math.nan if isinstance(value, str) else float(value)
     except (TypeError, ValueError, OverflowError):
         result = math.nan
+    if LARGEST < abs(result) < math.inf:
+        raise InputError(f"{field} is {value!r}. Give a number within ±{LARGEST:g}.")
     if math.isfinite(result) and result > above and at_least <= result <= at_most:
         return result
     bounds = {"above": above, "of at least": at_least, "of at most": at_most}
@@ -44,7 +49,9 @@ def number(
     raise InputError(f"{field} is {value!r}. Give a finite number{wanted}.")
 
 
-def numbers(field: str, values: ArrayLike, *shapes: tuple[int | None, ...]) -> Floats:
+def numbers(
+    field: str, values: ArrayLike, *shapes: tuple[int | None, ...], largest: float = LARGEST
+) -> Floats:
     """`values` as a finite array with one of `shapes`, where None is any length but zero."""
     try:
         array = np.array(values, dtype=np.float64)
@@ -53,9 +60,11 @@ def numbers(field: str, values: ArrayLike, *shapes: tuple[int | None, ...]) -> F
     if not any(_fits(array.shape, shape) for shape in shapes):
         wanted = " or ".join(map(_spell, shapes))
         raise InputError(f"{field} holds {_spell(array.shape)}. Give {wanted}.")
-    if not np.isfinite(array).all():
-        where = tuple(np.argwhere(~np.isfinite(array))[0])
-        raise InputError(f"{element(field, where)} is {array[where]}. Give a finite number.")
+    if not (fine := np.abs(array) <= largest).all():
+        where = tuple(np.argwhere(~fine)[0])
+        raise InputError(
+            f"{element(field, where)} is {array[where]}. Give a finite number within ±{largest:g}."
+        )
     return array
 
 

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 import polars as pl
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from kilowait._support.arrays import Bools, Floats
-from kilowait._support.errors import InputError, numbers
+from kilowait._support.errors import InputError, number
 from kilowait.policy.bids import Bid, bid
 from kilowait.policy.decisions import Decision
 from kilowait.policy.loads import DUST_KWH, Load, Loads
@@ -74,7 +74,7 @@ class Aggregator:
     >>> decisions = fleet.decide(price=20)
     >>> decisions.power_kw
     array([7., 0.])
-    >>> fleet.advance(decisions.energy_kwh)
+    >>> fleet.advance(decisions)
     {}
     """
 
@@ -107,6 +107,8 @@ class Aggregator:
 
     def add(self, loads: Mapping[str, Load]) -> None:
         """Take on `loads` by id. They may be there already or arrive later."""
+        if not isinstance(loads, Mapping) or not all(isinstance(name, str) for name in loads):
+            raise InputError('Give the loads by text id, such as {"van": Load(...)}.')
         if taken := self._names & loads.keys():
             raise InputError(f"There is already a load {min(taken)!r}. Remove it or use a new id.")
         if not loads:
@@ -128,17 +130,14 @@ class Aggregator:
     def remove(self, ids: Iterable[str]) -> dict[str, float]:
         """Let loads go early, and return what each still lacked. [kWh]"""
         leaving = {ids} if isinstance(ids, str) else set(ids)
-        if unknown := leaving - self._names:
-            raise InputError(
-                f"There is no load {min(unknown)!r}. See need_kwh for those there are."
-            )
+        self._check_known(leaving)
         return self._drop(np.fromiter((name in leaving for name in self._ids), bool))
 
     def update_prices(self, prices: PriceModel) -> None:
         """Plan on `prices` from now on. Its slot 0 is the current slot."""
+        solver = Solver(prices, self._solver.product, self._solver.price_known)
         if prices.slot_minutes != (minutes := self._solver.model.slot_minutes):
             raise InputError(f"The new prices must have slots of {minutes:g} minutes, as before.")
-        solver = Solver(prices, self._solver.product, self._solver.price_known)
         loads = self._loads.since(self._now)
         self._known_index = solver.index(loads)
         solver.prepare(self._known_index, range(prices.slots))
@@ -152,23 +151,25 @@ class Aggregator:
         state: float | None = None,
     ) -> Decisions:
         """What every load does in the current slot. The arguments are as for `Policy.decide`."""
+        self._check_priced()
         solver, loads = self._solver, self._loads
         sight = solver.see(self._now, price, reserve_price, state)
         return Decisions(self._ids, solver, loads, sight, solver.decide(loads, self._index, sight))
 
     def bid(self, *, reserve_price: ReservePrice = None) -> Bid:
         """The sum of the loads' bids for the current slot."""
-        self._solver.check_slot(self._now)
+        self._check_priced()
         return bid(self._solver, self._loads, self._index, self._now, reserve_price)
 
-    def advance(self, energy_kwh: ArrayLike) -> dict[str, float]:
-        """End the slot, in which each load drew `energy_kwh`, in the order of `Decisions.ids`.
+    def advance(self, drawn: Decisions | Mapping[str, float]) -> dict[str, float]:
+        """End the slot. The loads did as decided, or drew what their meters show by id. [kWh]
 
         Returns the loads that have now left, with what each still lacked. [kWh]
         """
-        drawn_kwh = numbers("energy_kwh", energy_kwh, (len(self),))
-        if (drawn_kwh < 0).any():
-            raise InputError(f"energy_kwh[{drawn_kwh.argmin()}] is negative. Give 0 or more.")
+        if isinstance(drawn, Decisions) and drawn.ids is self._ids:
+            drawn_kwh = drawn.energy_kwh
+        else:
+            drawn_kwh = self._in_order(drawn)
         need_kwh = self._loads.need_kwh - drawn_kwh
         self._loads = self._loads._replace(need_kwh=np.where(need_kwh > DUST_KWH, need_kwh, 0))
         self._slot += 1
@@ -183,6 +184,26 @@ class Aggregator:
         if self._known_index is None:
             self._known_index = self._solver.index(self._loads)
         return self._known_index
+
+    def _in_order(self, drawn: Decisions | Mapping[str, float]) -> Floats:
+        if isinstance(drawn, Decisions):
+            # A load that has been removed since is of no concern.
+            drawn = dict(zip(drawn.ids, drawn.energy_kwh, strict=True))
+        elif not isinstance(drawn, Mapping):
+            raise InputError("Give advance what decide returned, or the kWh drawn by id.")
+        else:
+            self._check_known(drawn)
+        return np.array([number(f"drawn[{i!r}]", drawn.get(i, 0), at_least=0) for i in self._ids])
+
+    def _check_known(self, ids: Iterable[str]) -> None:
+        if unknown := set(ids) - self._names:
+            raise InputError(
+                f"There is no load {unknown.pop()!r}. See need_kwh for those there are."
+            )
+
+    def _check_priced(self) -> None:
+        if self._now >= self._solver.model.slots:
+            raise InputError(f"The prices end before slot {self.slot}. Call update_prices.")
 
     def _drop(self, gone: Bools) -> dict[str, float]:
         lacking_kwh = (self._loads.need_kwh * self._efficiency)[gone]

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from kilowait._support.arrays import Floats
-from kilowait._support.errors import InputError
+from kilowait._support.errors import InputError, number
 from kilowait.policy._kernels import TIE
 from kilowait.policy.fixed_points import price_limits
 from kilowait.policy.loads import DUST_KWH, Loads
@@ -37,7 +37,7 @@ class Bid:
 
     def at(self, price: float) -> tuple[float, float, float]:
         """The power, up reserve and down reserve if the market clears at `price`. [kW]"""
-        step = np.searchsorted(-self.price, TIE - price, side="right") - 1
+        step = np.searchsorted(-self.price, TIE - number("price", price), side="right") - 1
         power, up, down = self.power_kw, self.reserve_up_kw, self.reserve_down_kw
         return float(power[step]), float(up[step]), float(down[step])
 

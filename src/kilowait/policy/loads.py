@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kilowait._support.arrays import Bools, Floats, Ints
-from kilowait._support.errors import number
+from kilowait._support.errors import InputError, number
 
 # Less than this is rounding, not a need.
 DUST_KWH = 1e-7
@@ -44,7 +44,7 @@ class Load:
         number("energy_kwh", self.energy_kwh, at_least=0)
         number("max_kw", self.max_kw, above=0)
         number("arrival_minute", self.arrival_minute, at_least=0)
-        number("departure_minute", self.departure_minute, above=self.arrival_minute)
+        number("departure_minute", self.departure_minute, above=self.arrival_minute + 1e-6)
         number("efficiency", self.efficiency, above=0, at_most=1)
         if self.shortfall_price != math.inf:
             number("shortfall_price", self.shortfall_price)
@@ -62,6 +62,8 @@ class Loads(NamedTuple):
     @classmethod
     def of(cls, loads: Sequence[Load], slot_minutes: float) -> "Loads":
         """The columns of `loads`."""
+        if not all(isinstance(load, Load) for load in loads):
+            raise InputError("A load is not a kilowait.Load. Build it with Load(...).")
         rows = [
             (
                 load.arrival_minute / slot_minutes,

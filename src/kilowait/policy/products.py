@@ -63,6 +63,8 @@ class Product(StrEnum):
 
     def piece_prices(self, quote: Quote) -> Floats:
         """`[piece, ...]`: the price of energy net of the reserve that drawing it wins or loses."""
+        if self is Product.NONE:
+            return quote.energy[None]
         up, down = (np.maximum(rate, 0) for rate in self.rates(quote))
         return np.stack([quote.energy - a * up - b * down for a, b in _RESERVE_PER_ENERGY[self]])
 

@@ -83,8 +83,12 @@ class Solver:
 
     def _checked_work(self, jobs: list[_Job]) -> int:
         """The multiplications that `jobs` take. Refuses them if they are too large."""
+        if not jobs:
+            return 0
         outcomes, states = self.offers.pieces.shape[2:]
-        entries = work = 0
+        redone = {job.key for job in jobs if job.later is None}
+        entries = sum(table.rows.size for key, table in self.tables.items() if key not in redone)
+        work = 0
         for key, slots, blocks, _ in jobs:
             entries += (min(slots.stop, key.deadline) - slots.start) * blocks * states
             work += (key.deadline - slots.start) * blocks * states

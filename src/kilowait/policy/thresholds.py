@@ -101,15 +101,22 @@ class Thresholds:
             "edges_kwh": np.array(stored.edges_kwh),
             "sells": numbers(f"{path}: sells", stored.sells, (slots, 2)) > 0,
             "limits": numbers(
-                f"{path}: limits", stored.limits, (slots, stored.reserve.pieces, stretches)
+                f"{path}: limits",
+                stored.limits,
+                (slots, stored.reserve.pieces, stretches),
+                largest=ANY_PRICE,
             ),
         }
         return cls(**stored.model_dump(exclude={"format", "version", *arrays}), **arrays)  # type: ignore[arg-type]
 
     def _to_draw(self, slot: int, need_kwh: float) -> float:
-        if slot not in np.flatnonzero(self.hours):
+        if not isinstance(slot, int | np.integer) or slot not in np.flatnonzero(self.hours):
             raise InputError(f"The load is not there in slot {slot}. Give a slot of its window.")
-        return max(number("need_kwh", need_kwh), 0) / self.efficiency
+        # Past its last edge a table only knows to hurry, which is right if the window is full.
+        covered_kwh = self.edges_kwh[-2] * (1 + 1e-9)
+        most_kwh = np.inf if covered_kwh >= self.max_kw * self.hours[slot:].sum() else covered_kwh
+        need_kwh = number("need_kwh", need_kwh, at_most=most_kwh * self.efficiency)
+        return max(need_kwh, 0) / self.efficiency
 
     def _reserve(self) -> Quote:
         """Stand-in prices that are positive just where reserve is sold."""

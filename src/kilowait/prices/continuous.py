@@ -124,7 +124,10 @@ def _onto_grid(means: Floats, std: float, grid: Floats) -> Floats:
 
 
 def _drift_of(drift: Drift, slot: int, last: Floats) -> Floats:
-    energy, reserve = drift(slot, last[:, 0].copy(), last[:, 1].copy())
+    pair = drift(slot, last[:, 0].copy(), last[:, 1].copy()) if callable(drift) else None
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise InputError("drift must be a function that returns a pair: energy and reserve price.")
+    energy, reserve = pair
     means = [
         numbers(f"drift({slot}, ...) for {name}", values, (len(last),), ()) * np.ones(len(last))
         for name, values in (("energy", energy), ("reserve", reserve))

@@ -148,7 +148,7 @@ def solve_problem(problem: Problem) -> Policy:
     except InputError as error:
         field = str(error).split("[")[0].split()[0] in given
         raise InputError(f"prices.{error}" if field else str(error)) from None
-    if need.minutes > (covered := prices.slots * problem.slot_minutes):
+    if need.minutes * (1 - 1e-14) > (covered := prices.slots * problem.slot_minutes):
         raise InputError(
             f"load.minutes is {need.minutes:g}, but the prices cover {covered:g} minutes. "
             "Give prices for every slot."
