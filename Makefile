@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench results
 
 demo: .venv/.runtime
 	@$(BIN)/kilowait demo
@@ -12,6 +12,10 @@ test: lint
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks
+
+DATA ?= ../shared/data
+results: .venv/.runtime
+	$(BIN)/python -m benchmarks.results $(DATA)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from kilowait.prices.model import PriceModel as PriceModel
     from kilowait.prices.series import PriceSeries as PriceSeries
     from kilowait.prices.series import ReservePrices as ReservePrices
+    from kilowait.readers.market import MarketOptions as MarketOptions
     from kilowait.readers.prices import read_prices as read_prices
     from kilowait.readers.prices import read_reserve_prices as read_reserve_prices
     from kilowait.readers.sessions import read_sessions as read_sessions
@@ -50,6 +51,7 @@ _PUBLIC = {
     "prices.fitted": ["FittedModel"],
     "prices.model": ["PriceModel"],
     "prices.series": ["PriceSeries", "ReservePrices"],
+    "readers.market": ["MarketOptions"],
     "readers.prices": ["read_prices", "read_reserve_prices"],
     "readers.sessions": ["read_sessions"],
     "simulate.backtest": ["backtest"],

@@ -18,7 +18,7 @@ def test_the_demo_says_it_is_simulated_and_its_files_give_the_same_result(comman
     code, table, _ = command("demo", "--samples", tmp_path)
     assert code == 0
     assert table.startswith("Simulated")
-    names = ["prices", "sessions", "reserve-prices"]
+    names = ["prices", "sessions", "day-ahead", "reserve-prices"]
     inputs = [f"--{name}={tmp_path}/simulated_{name.replace('-', '_')}.csv" for name in names]
     code, out, _ = command("backtest", *inputs, "--timezone", "America/Chicago", "--json")
     policies = json.loads(out)["policies"]

@@ -16,7 +16,10 @@ WEEK = {"start": date(2025, 6, 27), "end": date(2025, 7, 3), "timezone": "Americ
 
 
 def run(sample, **changes):
-    given = {name: getattr(sample, name) for name in ("prices", "sessions", "reserve_prices")}
+    given = {
+        name: getattr(sample, name)
+        for name in ("prices", "sessions", "day_ahead", "reserve_prices")
+    }
     return kilowait.backtest(**given | WEEK | changes)
 
 
@@ -49,6 +52,7 @@ def test_later_prices_change_no_earlier_decision(
         sample,
         price_known=price_known,
         prices=scrambled(sample.prices, unseen),
+        day_ahead=scrambled(sample.day_ahead, unpublished),
         reserve_prices=scrambled(sample.reserve_prices, unpublished),
     ).load
     early = pl.col("start") < now
@@ -56,6 +60,56 @@ def test_later_prices_change_no_earlier_decision(
         *(load.filter(early).drop("hindsight") for load in (plain, changed)), check_exact=True
     )
     assert not plain["optimal"].equals(changed["optimal"])
+
+
+def test_day_ahead_prices_are_used_from_the_moment_they_are_published(sample):
+    changed = scrambled(sample.day_ahead, datetime(2025, 6, 30, tzinfo=CHICAGO))
+    plain, other = (
+        run(sample, day_ahead=d, published_at="17:45").load for d in (sample.day_ahead, changed)
+    )
+    for name in ("optimal", "day-ahead"):
+        first = plain.filter(plain[name] != other[name])["start"][0]
+        assert (
+            timedelta(0)
+            <= first - datetime(2025, 6, 29, 17, 45, tzinfo=CHICAGO)
+            < timedelta(hours=6)
+        )
+
+
+def test_a_tariff_is_followed_exactly_while_it_is_known_and_never_read_sooner(sample):
+    tariff = {"price_known": "day-ahead", "day_ahead": None, "reserve_prices": None}
+    result = run(sample, prices=sample.day_ahead, **tariff)
+    rows = result.sessions.filter(
+        pl.col("arrival").dt.hour() >= 14,
+        pl.col("departure").dt.date() <= pl.col("arrival").dt.date() + timedelta(days=1),
+    )
+    ours, best = (rows.filter(policy=name)["cost"].to_numpy() for name in ("optimal", "hindsight"))
+    assert len(ours) > 50
+    assert ours == pytest.approx(best, abs=1e-9)
+    changed = scrambled(sample.day_ahead, datetime(2025, 6, 30, tzinfo=CHICAGO))
+    early = pl.col("start") < datetime(2025, 6, 29, 13, 30, tzinfo=CHICAGO)
+    loads = (result.load, run(sample, prices=changed, **tariff).load)
+    assert_frame_equal(*(load.filter(early).drop("hindsight") for load in loads), check_exact=True)
+
+
+def test_the_day_ahead_plan_is_hindsight_if_real_time_follows_it(sample):
+    rows = run(sample, prices=sample.day_ahead, policies="day-ahead").sessions.filter(
+        pl.col("arrival").dt.date() == pl.col("departure").dt.date()
+    )
+    ours, best = (rows.filter(policy=name)["cost"].sum() for name in ("day-ahead", "hindsight"))
+    assert ours == pytest.approx(best, abs=1e-4)
+
+
+def test_the_interval_is_that_of_the_weekly_savings(sample):
+    result = run(sample, start=None, end=None, policies=[])
+    rows = result.sessions.pivot("policy", index=["id", "arrival"], values="cost")
+    week = (pl.col("arrival") - pl.col("arrival").min()).dt.total_days() // 7
+    weekly = rows.group_by(week).agg((pl.col("immediate") - pl.col("hindsight")).sum())["immediate"]
+    best = result.policies["hindsight"]
+    assert best.saving_low < best.saving < best.saving_high
+    normal_width = 2 * 1.96 * weekly.std(ddof=0) * len(weekly) ** 0.5
+    assert best.saving_high - best.saving_low == pytest.approx(normal_width, rel=0.1)
+    assert run(sample, policies=[]).policies["hindsight"].saving_low is None
 
 
 @pytest.mark.parametrize("reserve", PRODUCTS)

@@ -27,6 +27,18 @@ def test_later_prices_are_not_looked_at(sample, price_known, minutes_unseen):
     assert whole.to_json() == cut.to_json()
 
 
+def test_the_first_limit_is_where_the_decision_turns(sample):
+    def plan_at(price):
+        current = pl.col("start") == NOW.replace(minute=0)
+        changed = pl.when(current).then(price).otherwise("price").alias("price")
+        return kilowait.plan(sample.prices.with_columns(changed), model=model, **CAR)
+
+    model = kilowait.fit(sample.prices, timezone="America/Chicago")
+    limit = plan_at(60.0).slots["price_limit"][0]
+    assert plan_at(-5.0).slots["price_limit"][0] == pytest.approx(limit, abs=0.5)
+    assert plan_at(limit - 0.5).decision.power_kw > 0 == plan_at(limit + 0.5).decision.power_kw
+
+
 def test_the_rest_of_a_slot_counts_and_too_much_need_is_explained(sample):
     plan = kilowait.plan(sample.prices, **CAR | {"by": "23:07"})
     assert plan.decision.energy_kwh == pytest.approx(7.2 * 8 / 60)

@@ -37,3 +37,14 @@ def test_optimal_fills_every_car_and_captures_most_of_the_saving(shared, ercot):
     ]
     assert optimal.shortfall_kwh == 0
     assert optimal.captured >= 0.55
+
+
+def test_with_day_ahead_prices_optimal_beats_the_day_ahead_plan(shared, ercot):
+    policies = kilowait.backtest(
+        sessions=shared / "data/charging/work_2024.csv",
+        day_ahead=shared / "data/ercot/dayahead_2022_2024.csv",
+        reserve="none",
+        policies=["optimal", "day-ahead"],
+        **ercot,
+    ).policies
+    assert policies["optimal"].captured >= max(0.62, policies["day-ahead"].captured)

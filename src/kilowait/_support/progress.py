@@ -1,24 +1,21 @@
 """Telling a caller how far long work has come."""
 
-import threading
 from collections.abc import Callable
 
 Progress = Callable[[float], None]
 
 
 class Tally:
-    """Adds up work from several threads, and reports each whole percent of `total`."""
+    """Adds up work, and reports each whole percent of `total`."""
 
     def __init__(self, total: float, progress: Progress | None) -> None:
         self._total, self._progress = total, progress
         self._done, self._percent = 0.0, 0
-        self._lock = threading.Lock()
 
     def add(self, work: float) -> None:
         """Count `work` as done."""
-        with self._lock:
-            self._done += work
-            percent = min(int(100 * self._done / self._total + 1e-6), 100)
-            if self._progress and percent > self._percent:
-                self._percent = percent
-                self._progress(percent / 100)
+        self._done += work
+        percent = min(int(100 * self._done / self._total + 1e-6), 100)
+        if self._progress and percent > self._percent:
+            self._percent = percent
+            self._progress(percent / 100)

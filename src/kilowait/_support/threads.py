@@ -7,7 +7,10 @@ pools, that is safe under `fork` and when several threads of a host program call
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from typing import TypeVar
+
+from threadpoolctl import threadpool_limits
 
 from kilowait._support.errors import InputError
 
@@ -24,6 +27,11 @@ def thread_count() -> int:
     if not setting.isdecimal() or int(setting) < 1:
         raise InputError(f"KILOWAIT_THREADS is {setting!r}. Set it to 1 or more, or unset it.")
     return int(setting)
+
+
+def small_matrices() -> AbstractContextManager[object]:
+    """Keep BLAS to one thread. On small matrices its others only spin, and change the rounding."""
+    return threadpool_limits(1, "blas")  # type: ignore[no-any-return]
 
 
 def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:

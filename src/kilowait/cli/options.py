@@ -11,6 +11,16 @@ Prices = Annotated[Path, Option(metavar="FILE", help="Real-time prices, history 
 ReservePrices = Annotated[
     list[Path] | None, Option(metavar="FILE", help="Regulation prices. Repeat for more files.")
 ]
+DayAhead = Annotated[Path | None, Option(metavar="FILE", help="Day-ahead prices.")]
+Forecast = Annotated[
+    Path | None, Option(metavar="FILE", help="Your own price forecast, as the model's base.")
+]
+PublishedAt = Annotated[
+    str, Option(metavar="TIME", help="When tomorrow's day-ahead prices come out, in market time.")
+]
+Model = Annotated[
+    str, Option(metavar="NAME", help="The price model: markov, or the paper's normal.")
+]
 Timezone = Annotated[
     str | None, Option(metavar="ZONE", help="The market's time zone, such as America/Chicago.")
 ]
@@ -23,7 +33,7 @@ Reserve = Annotated[
     ),
 ]
 PriceKnown = Annotated[
-    str, Option(metavar="WHEN", help="Whether a slot's price is known before it or after it.")
+    str, Option(metavar="WHEN", help="When a slot's price is known: before, after or day-ahead.")
 ]
 ShortfallPrice = Annotated[
     float | None,

@@ -19,9 +19,12 @@ def plan(
         str | None, Option(metavar="TIME", help="Plan as of this date and time.")
     ] = None,
     model: Annotated[
-        Path | None, Option(metavar="FILE", help="A model saved by fit. Else one is fitted.")
-    ] = None,
+        str, Option(metavar="FILE", help="A model saved by fit, or one to fit: markov or normal.")
+    ] = "markov",
+    day_ahead: options.DayAhead = None,
     reserve_prices: options.ReservePrices = None,
+    forecast: options.Forecast = None,
+    published_at: options.PublishedAt = "13:30",
     timezone: options.Timezone = None,
     reserve: options.Reserve = None,
     price_known: options.PriceKnown = "before",
@@ -36,6 +39,7 @@ def plan(
     json: options.Json = False,
 ) -> None:
     """For one car: what to do now, up to which price to charge later, and the cost."""
+    from kilowait.prices.fitted import MODELS
     from kilowait.report import terminal
 
     result = kilowait.plan(
@@ -44,8 +48,11 @@ def plan(
         by=by,
         max_kw=max_kw,
         now=now,
-        model=kilowait.FittedModel.load(model) if model else None,
+        model=model if model in MODELS else kilowait.FittedModel.load(model),
+        day_ahead=day_ahead,
         reserve_prices=reserve_prices or None,
+        forecast=forecast,
+        published_at=published_at,
         timezone=timezone,
         reserve=reserve,
         price_known=price_known,

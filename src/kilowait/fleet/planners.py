@@ -12,7 +12,8 @@ import numpy as np
 from kilowait._support.arrays import Floats, Ints
 from kilowait.policy.products import PriceKnown, Product
 from kilowait.policy.solver import Sight
-from kilowait.prices.market import Market
+from kilowait.prices.forecast.clues import smoothed
+from kilowait.prices.market import Market, ends
 from kilowait.prices.model import PriceModel, Quote, between_states
 from kilowait.prices.walk import WalkForward
 
@@ -64,6 +65,26 @@ def certainty_equivalent(walk: WalkForward, product: Product, price_known: Price
         return Belief(forecasts, sight._replace(states=np.arange(float(len(slots)))[:, None]))
 
     return Planner(product, walk.replans, believe)
+
+
+def day_ahead(walk: WalkForward, product: Product) -> Planner:
+    """The cheapest slots by the day-ahead price net of reserve, planned on each publication."""
+    market, prices = walk.market, walk.market.day_ahead
+    assert prices is not None
+    has = ends(np.isfinite(prices))
+    # Within an hour, the end next to the cheaper neighbour is the better bet.
+    ranked = prices + 1e-4 * (smoothed(market, prices) - prices) * (not market.known_ahead)
+
+    def believe(slots: range, stop: int) -> Belief:
+        coming = np.arange(slots.start - 1, stop)
+        energy = market.extended(ranked, has, slots.start, coming)
+        expected = market.with_reserve(energy[:, None], slots.start, coming)
+        return _certain(market, expected.at(np.s_[:, 0, 0]), len(slots))
+
+    published = np.flatnonzero(np.diff(market.published_until)) + 1
+    return Planner(
+        product, np.append(walk.first_slot, published[published > walk.first_slot]), believe
+    )
 
 
 def hindsight(market: Market, product: Product, first_slot: int) -> Planner:

@@ -1,95 +1,124 @@
-"""A price model fitted to history: a profile by time of day, with Markov errors around it."""
+"""A price model fitted to history: choosing one, checking it, and keeping it in a file."""
 
-from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel
+import polars as pl
+from pydantic import BaseModel, Field, PositiveInt
 
-from kilowait._support.arrays import Floats
 from kilowait._support.documents import read_document
-from kilowait._support.errors import InputError
+from kilowait._support.errors import InputError, one_of
 from kilowait._support.files import PathLike, write_atomically
+from kilowait.prices.forecast.markov import Markov
+from kilowait.prices.forecast.normal import Normal
 from kilowait.prices.market import Market
-from kilowait.prices.model import PriceModel, Quote
+from kilowait.prices.model import Outlook
 
 MIN_HISTORY_DAYS = 7
-_EDGES = np.concatenate([[0.005, 0.015], np.linspace(0.04, 0.96, 24), [0.98, 0.99, 0.997]])
+MODELS: dict[str, type[Markov | Normal]] = {"markov": Markov, "normal": Normal}
+_HISTORY_DAYS = 365
+_LEAD_HOURS, _RANGES = (1, 4, 12, 24), np.array([0.5, 0.8, 0.95])
+
+
+class _Check(BaseModel):
+    lead_hours: int
+    range: float
+    held: float
+    cases: int
 
 
 class _Stored(BaseModel):
     format: Literal["kilowait-model"]
     version: Literal[1]
-    profile: list[float]
-    unit: float
-    errors: list[float]
-    transitions: list[list[list[float]]]
+    slot_s: PositiveInt
+    timezone: str
+    model: Annotated[Markov | Normal, Field(discriminator="name")]
+    calibration: list[_Check] = []
 
 
-@dataclass(frozen=True, eq=False)
 class FittedModel:
-    """What history says about coming prices."""
+    """What history says about coming prices. `kilowait.fit` makes one."""
 
-    profile: Floats
-    unit: float
-    errors: Floats
-    transitions: Floats
+    def __init__(self, stored: _Stored) -> None:
+        self._stored = stored
 
-    @classmethod
-    def fit(cls, market: Market, stop: int) -> "FittedModel":
-        """Fit to the year before slot `stop`."""
-        past = np.arange(max(stop - 365 * market.slots_a_day, 0), stop)
-        past = past[np.isfinite(market.energy[past])]
-        if len(past) < MIN_HISTORY_DAYS * market.slots_a_day:
-            raise InputError(f"A price model needs {MIN_HISTORY_DAYS} days of earlier prices.")
-        price, hour = market.energy[past], market.hour[past]
-        recent = slice(-30 * market.slots_a_day, None)
-        profile = np.array([np.median(price[recent][hour[recent] == h]) for h in range(24)])
-        unit = float(np.median(np.abs(price))) / 2 or 1.0
-        error = (price - profile[hour]) / (np.abs(profile[hour]) + unit)
-        state = np.unique(np.searchsorted(np.quantile(error, _EDGES), error), return_inverse=True)[
-            1
-        ]
-        counts = np.zeros((24, state.max() + 1, state.max() + 1))
-        np.add.at(counts, (hour[:-1], state[:-1], state[1:]), 1)
-        pooled = counts.sum(axis=0) + np.eye(counts.shape[1])
-        counts += 30 * pooled / pooled.sum(axis=1, keepdims=True)
-        errors = np.bincount(state, error) / np.bincount(state)
-        return cls(profile, unit, errors, counts / counts.sum(axis=2, keepdims=True))
+    def __repr__(self) -> str:
+        return f"FittedModel({self._stored.model.name}, {self._stored.slot_s // 60} min)"
+
+    @property
+    def calibration(self) -> pl.DataFrame:
+        """How often the model's central `range` `held` the price `lead_hours` later.
+
+        It was measured in `cases` from the last fifth of the history, with a model fitted to the
+        rest. It is empty if the history was too short for that.
+        """
+        schema = {"lead_hours": int, "range": float, "held": float, "cases": int}
+        return pl.DataFrame([dict(check) for check in self._stored.calibration], schema)
 
     def save(self, path: PathLike) -> None:
         """Write the model as JSON."""
-        fields = {name: np.asarray(value).tolist() for name, value in vars(self).items()}
-        write_atomically(
-            path, _Stored(format="kilowait-model", version=1, **fields).model_dump_json()
-        )
+        write_atomically(path, self._stored.model_dump_json() + "\n")
 
     @classmethod
-    def load(cls, path: PathLike) -> "FittedModel":
+    def load(cls, path: PathLike) -> Self:
         """Read what `save` wrote."""
-        stored = read_document(path, _Stored)
-        return cls(
-            np.array(stored.profile),
-            stored.unit,
-            np.array(stored.errors),
-            np.array(stored.transitions),
-        )
+        return cls(read_document(path, _Stored))
 
-    def outlook(self, market: Market, slot: int, stop: int) -> PriceModel:
-        """The model of slots `slot - 1` to `stop`, from what is known as `slot` starts."""
-        slots = np.arange(slot - 1, stop)
-        base = self.profile[market.hour[slots], None]
-        energy = base + (np.abs(base) + self.unit) * self.errors
-        days_unknown = np.maximum(
-            (slots - market.published_until[slot]) // market.slots_a_day + 1, 0
+
+def fit_model(market: Market, stop: int, name: str) -> FittedModel:
+    """Fit the model of this name to the year before slot `stop`."""
+    history = market.between(max(stop - _HISTORY_DAYS * market.slots_a_day, 0), stop)
+    days = np.isfinite(history.energy).sum() / market.slots_a_day
+    if days < MIN_HISTORY_DAYS:
+        raise InputError(
+            f"There are {days:.1f} days of prices in the year before {market.spell(stop)}, and a "
+            f"price model needs {MIN_HISTORY_DAYS}. Give more history."
         )
-        latest = market.prices.at(slots - days_unknown * market.slots_a_day)
-        up, down = (np.broadcast_to(np.nan_to_num(r)[:, None], energy.shape) for r in latest[1:])
-        return PriceModel(
-            market.slot_s / 60,
-            Quote(energy, up, down).at(np.s_[:, None, :]),
-            noise_std=np.zeros(len(slots)),
-            initial=np.full(len(self.errors), 1 / len(self.errors)),
-            transitions=self.transitions,
-            matrix_of=market.hour[slots],
+    model = MODELS[one_of("model", name, MODELS)].fit(history)
+    return FittedModel(
+        _Stored(
+            format="kilowait-model",
+            version=1,
+            slot_s=market.slot_s,
+            timezone=market.timezone,
+            model=model,
         )
+    )
+
+
+def outlooks(fitted: FittedModel, market: Market, issued: range) -> Outlook:
+    """What `fitted` expects as each of the slots `issued` begins."""
+    stored = fitted._stored
+    if (stored.slot_s, stored.timezone) != (market.slot_s, market.timezone):
+        raise InputError(
+            f"The model was fitted to {stored.slot_s // 60}-minute prices in {stored.timezone}, "
+            f"but these are {market.slot_s // 60}-minute prices in {market.timezone}. "
+            "Give that --timezone, or fit it again."
+        )
+    return stored.model.over(market, issued)
+
+
+def fit_and_check(market: Market, name: str) -> FittedModel:
+    """Fit to the last year of `market`, and measure the calibration on prices held back."""
+    priced, day = np.flatnonzero(np.isfinite(market.energy)), market.slots_a_day
+    fitted = fit_model(market, stop := int(priced[-1]) + 1, name)
+    priced = priced[priced >= stop - _HISTORY_DAYS * day]
+    split = max(len(priced) * 4 // 5, MIN_HISTORY_DAYS * day)
+    # An odd number of hours apart, so that every time of day has its turn.
+    issued = priced[split :: 5 * day // 24]
+    if len(issued := issued[issued < stop - day]):
+        outlook = outlooks(fit_model(market, issued[0], name), market, range(issued[0], stop))
+        leads = np.array(_LEAD_HOURS) * day // 24
+        ranks = np.array([_ranks(market, outlook, slot, leads) for slot in issued])
+        fitted._stored.calibration = [
+            _Check(lead_hours=hours, range=share, held=(miss <= share).mean(), cases=len(miss))
+            for hours, rank in zip(_LEAD_HOURS, ranks.T, strict=True)
+            if len(miss := np.abs(2 * rank[np.isfinite(rank)] - 1))
+            for share in _RANGES
+        ]
+    return fitted
+
+
+def _ranks(market: Market, outlook: Outlook, slot: int, leads: np.ndarray) -> list[float]:
+    model = outlook(slot, slot + leads[-1] + 1).given(1, market.energy[slot])
+    return [model.rank(lead, market.energy[slot + lead]) for lead in leads]

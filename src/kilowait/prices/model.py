@@ -1,10 +1,12 @@
 """What is believed about the prices of the coming slots."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from kilowait._support.arrays import Floats, Ints
 from kilowait._support.compiled import kernel
@@ -85,15 +87,35 @@ class PriceModel:
         return chances
 
     def given(self, slot: int, price: float) -> "PriceModel":
-        """The model from `slot` on, once the energy price of that slot is known."""
+        """The model from `slot` on, once the energy price of that slot is known.
+
+        The nearest state takes that price and its future. The others stay, so that the slot's
+        thresholds still hold at other prices.
+        """
         state = self.state_of(slot, (price, None, None))
         prices = Quote(*(np.array(values[slot:]) for values in self.prices))
-        prices.energy[0] = price
+        prices.energy[0, :, round(state)] = price
+        transitions, matrix_of = self.transitions, self.matrix_of[slot:]
+        if len(transitions):
+            first = transitions[matrix_of[0]].copy()
+            first[round(state)] = between_states(first.T, state)
+            transitions = np.concatenate([transitions, [first]])
+            matrix_of = np.append(len(transitions) - 1, matrix_of[1:])
         noise_std = np.append(0, self.noise_std[slot + 1 :])
-        initial = _spread_over(np.array([state]), self.states)[0]
-        return PriceModel(
-            self.slot_minutes, prices, noise_std, initial, self.transitions, self.matrix_of[slot:]
-        )
+        initial = np.eye(self.states)[round(state)]
+        return PriceModel(self.slot_minutes, prices, noise_std, initial, transitions, matrix_of)
+
+    def rank(self, slot: int, price: float) -> float:
+        """The chance of an energy price below `price`; NaN if there is no doubt about it.
+
+        The states must be steps of a rising price.
+        """
+        ladder, chances = self.state_prices(slot).energy, self.chances[slot]
+        if self.noise_std[slot] > 0:
+            return float(chances @ ndtr((price - ladder) / self.noise_std[slot]))
+        if np.ptp(ladder) == 0:
+            return np.nan
+        return float(np.interp(price, ladder, chances.cumsum() - chances / 2))
 
     def since(self, slot: int) -> "PriceModel":
         """The model from `slot` on, with nothing learnt on the way."""
@@ -104,6 +126,11 @@ class PriceModel:
             initial=self.chances[slot],
             matrix_of=self.matrix_of[slot:],
         )
+
+    def until(self, stop: int) -> "PriceModel":
+        """The model of the slots before `stop`."""
+        prices, noise_std = self.prices.at(np.s_[:stop]), self.noise_std[:stop]
+        return replace(self, prices=prices, noise_std=noise_std, matrix_of=self.matrix_of[:stop])
 
     def mean_energy(self, first_slot: int, states: Floats) -> Floats:
         """`[slot, i]`: the mean energy price, given that `first_slot + i` is in `states[i]`.
@@ -178,6 +205,10 @@ class PriceModel:
         drawn = self.prices.at((np.arange(self.slots)[:, None], outcomes, states))
         noise = self.noise_std[:, None] * rng.standard_normal(states.shape)
         return states, drawn._replace(energy=drawn.energy + noise)
+
+
+# From what is known as a slot starts, the model of the slots from the one before it up to a stop.
+Outlook = Callable[[int, int], PriceModel]
 
 
 def between_states(values: Floats, state: float) -> Floats:

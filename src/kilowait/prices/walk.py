@@ -1,49 +1,56 @@
 """Walking forward through history: when the model is refitted, and when plans are redrawn."""
 
-import threading
 from functools import cached_property
 
 import numpy as np
 
-from kilowait._support.arrays import Ints
+from kilowait._support.arrays import Bools, Ints
 from kilowait._support.clock import HOUR_S
-from kilowait.prices.fitted import FittedModel
+from kilowait.prices.fitted import fit_model, outlooks
+from kilowait.prices.forecast.base import REPLAN_HOURS
 from kilowait.prices.market import Market
-from kilowait.prices.model import PriceModel
-
-REPLAN_HOURS = 2
+from kilowait.prices.model import Outlook, PriceModel
 
 
 class WalkForward:
     """The price model as it would have stood at each moment from `first_slot` on."""
 
-    def __init__(self, market: Market, first_slot: int) -> None:
-        self.market = market
-        self.first_slot = first_slot
-        self._fits: dict[int, FittedModel] = {}
-        self._fitting = threading.Lock()
+    def __init__(self, market: Market, first_slot: int, model: str = "markov") -> None:
+        self.market, self.first_slot, self._name = market, first_slot, model
+        self._over: tuple[int, Outlook] | None = None
+        self._latest: tuple[int, PriceModel] | None = None
 
     @cached_property
     def replans(self) -> Ints:
         """The slots in which plans are redrawn: every few hours, and when prices are published."""
-        market = self.market
-        news = np.diff(market.wall_clock_s // (REPLAN_HOURS * HOUR_S)) != 0
-        return self._after(news | (np.diff(market.published_until) != 0))
+        hours = self.market.wall_clock_s // (REPLAN_HOURS * HOUR_S)
+        return self._after((np.diff(hours) != 0) | (np.diff(self.market.published_until) != 0))
 
     @cached_property
     def refits(self) -> Ints:
-        """The slots in which the model is fitted again: the first of each month."""
-        month = self.market.wall_clock_s.astype("datetime64[s]").astype("datetime64[M]")
-        return self._after(month[1:] != month[:-1])
+        """The slots in which the model is fitted again: monthly, or weekly on a short history."""
+        market = self.market
+        days = market.wall_clock_s.astype("datetime64[s]").astype("datetime64[D]")
+        months, weeks = days.astype("datetime64[M]"), days.astype("datetime64[W]")
+        young = np.isfinite(market.energy).cumsum()[:-1] < 60 * market.slots_a_day
+        return self._after((months[1:] != months[:-1]) | (weeks[1:] != weeks[:-1]) & young)
 
     def outlook(self, slot: int, stop: int) -> PriceModel:
-        """The model of slots `slot - 1` to `stop`, from what is known as `slot` starts."""
-        refit = int(self.refits[np.searchsorted(self.refits, slot, side="right") - 1])
-        with self._fitting:
-            if refit not in self._fits:
-                self._fits[refit] = FittedModel.fit(self.market, refit)
-        return self._fits[refit].outlook(self.market, slot, stop)
+        """The model of slots `slot - 1` to `stop`, from what is known as `slot` starts.
 
-    def _after(self, changes: np.ndarray) -> Ints:
+        The latest fit and outlook are kept, so this is quick for callers who move forward together.
+        """
+        number = np.searchsorted(self.refits, slot, side="right")
+        refit, end = int(self.refits[number - 1]), len(self.market.energy)
+        if self._over is None or self._over[0] != refit:
+            issued = range(refit, self.refits[number] if number < len(self.refits) else end)
+            fitted = fit_model(self.market, refit, self._name)
+            self._over = refit, outlooks(fitted, self.market, issued)
+        slots = stop - slot + 1
+        if self._latest is None or self._latest[0] != slot or self._latest[1].slots < slots:
+            self._latest = slot, self._over[1](slot, min(stop + self.market.slots_a_day // 4, end))
+        return self._latest[1].until(slots)
+
+    def _after(self, changes: Bools) -> Ints:
         slots = np.flatnonzero(changes) + 1
         return np.append(self.first_slot, slots[slots > self.first_slot])

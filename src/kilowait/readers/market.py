@@ -1,13 +1,38 @@
 """All the price files that a command is given, read together."""
 
 from dataclasses import dataclass
+from datetime import time
+from typing import TypedDict
 
 from kilowait._support import clock
 from kilowait._support.errors import InputError, one_of
-from kilowait.policy.products import Product
-from kilowait.prices.market import Market
+from kilowait.policy.products import PriceKnown, Product
+from kilowait.prices.market import PUBLISHED_AT, Market
 from kilowait.prices.series import PriceSeries, ReservePrices
 from kilowait.readers.prices import Prices, Reserve, read_prices, read_reserve_prices
+
+
+class MarketOptions(TypedDict, total=False):
+    """The keywords that describe a market, besides its real-time prices.
+
+    day_ahead, reserve_prices
+        Day-ahead energy prices and regulation prices.
+    forecast
+        Your own forecast of the real-time price, which then replaces `day_ahead` as the base.
+    published_at
+        When the next day of those three is published. By default 13:30.
+    price_known
+        When the price that is paid is known: `before` its slot, `after` it, or `day-ahead`.
+    timezone
+        The market's IANA time zone, where the files do not show it.
+    """
+
+    day_ahead: Prices | None
+    reserve_prices: Reserve | None
+    forecast: Prices | None
+    published_at: time | str | None
+    price_known: str
+    timezone: str | None
 
 
 @dataclass(frozen=True)
@@ -15,35 +40,82 @@ class MarketFiles:
     """The series of one market, each still on its own grid."""
 
     prices: PriceSeries
+    day_ahead: PriceSeries | None
+    forecast: PriceSeries | None
     reserve: ReservePrices | None
     timezone: str
+    published_at: time | None
+    known: str
 
     @classmethod
-    def read(
-        cls, prices: Prices, *, reserve_prices: Reserve | None, timezone: str | None
-    ) -> "MarketFiles":
+    def read(cls, prices: Prices, options: MarketOptions) -> "MarketFiles":
         """Read whatever is not read yet, and settle whose clock the market follows."""
+        if unknown := options.keys() - MarketOptions.__annotations__.keys():
+            raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+        timezone = options.get("timezone")
+        known = one_of(
+            "price_known", options.get("price_known", "before"), [*PriceKnown, "day-ahead"]
+        )
         series = read_prices(prices, timezone=timezone)
+        day_ahead, forecast = (
+            None if source is None else read_prices(source, timezone=timezone)
+            for source in (options.get("day_ahead"), options.get("forecast"))
+        )
+        if known == "day-ahead" and (other := day_ahead or forecast):
+            raise InputError(
+                f"With --price-known day-ahead, --prices are the day-ahead prices. "
+                f"Leave out {other.source}."
+            )
         reserve = None
-        if reserve_prices is not None:
-            reserve = read_reserve_prices(reserve_prices, timezone=timezone)
-        ahead = [reserve.up] if reserve else []
+        if (source := options.get("reserve_prices")) is not None:
+            reserve = read_reserve_prices(source, timezone=timezone)
+        ahead = [s for s in (day_ahead, forecast, reserve and reserve.up) if s]
+        ahead += [series] * (known == "day-ahead")
         timezone = timezone or next((s.timezone for s in (series, *ahead) if s.timezone), None)
         if timezone is None and ahead:
             raise InputError(
                 "The files do not say whose clock the market follows, so it is unclear when "
                 f"{ahead[0].source} was published. Give --timezone, such as America/Chicago."
             )
-        return cls(series, reserve, clock.zone(timezone or "UTC").key)
+        published_at = clock.read_time_of_day(
+            "published_at", options.get("published_at") or PUBLISHED_AT
+        )
+        zone = clock.zone(timezone or "UTC").key
+        return cls(series, day_ahead, forecast, reserve, zone, published_at, known)
+
+    @property
+    def price_known(self) -> PriceKnown:
+        """Whether a slot's price is known as it begins."""
+        return PriceKnown.AFTER if self.known == "after" else PriceKnown.BEFORE
+
+    @property
+    def series(self) -> dict[str, PriceSeries]:
+        """Those that were given, by what they are."""
+        given = {
+            "Prices": self.prices,
+            "Day-ahead prices": self.day_ahead,
+            "Forecast": self.forecast,
+            "Reserve prices": self.reserve.up if self.reserve else None,
+        }
+        return {name: series for name, series in given.items() if series}
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What the user should know about how the files were read."""
-        return self.prices.notes + (self.reserve.up.notes if self.reserve else ())
+        return tuple(note for series in self.series.values() for note in series.notes)
 
     def market(self, until_s: int = 0) -> Market:
         """The series on one grid, which reaches at least to `until_s`."""
-        return Market.of(self.prices, reserve=self.reserve, timezone=self.timezone, until_s=until_s)
+        return Market.of(
+            self.prices,
+            day_ahead=self.day_ahead,
+            forecast=self.forecast,
+            reserve=self.reserve,
+            timezone=self.timezone,
+            published_at=self.published_at,
+            known_ahead=self.known == "day-ahead",
+            until_s=until_s,
+        )
 
     def product(self, reserve: str | None) -> Product:
         """The product that `reserve` names, or the default for these files."""

@@ -11,6 +11,7 @@ from rich.progress import Progress as Bar
 from rich.table import Table
 
 from kilowait._support.progress import Progress
+from kilowait.prices.fitted import FittedModel
 from kilowait.report import words
 from kilowait.report.words import amount, percent
 from kilowait.simulate.plan import Plan
@@ -70,6 +71,7 @@ def show_backtest(result: Backtest) -> None:
             "Cost\n/MWh",
             "Reserve\nrevenue",
             "Saving",
+            "95%\n±",
             "Captured",
             "Short\nkWh",
             "Peak\nkW",
@@ -78,6 +80,7 @@ def show_backtest(result: Backtest) -> None:
             [
                 name,
                 *map(amount, (r.cost, r.cost_per_mwh, r.reserve_revenue, r.saving)),
+                words.margin(r),
                 percent(r.captured),
                 amount(r.shortfall_kwh, 1),
                 amount(r.peak_kw, 0),
@@ -88,8 +91,8 @@ def show_backtest(result: Backtest) -> None:
     )
     out.print(
         f"Cost is energy less reserve revenue. Saving is against {result.reference} "
-        f"({words.POLICIES[result.reference]}). Captured is the share of the saving that perfect "
-        "hindsight would make. Short is energy not delivered.",
+        f"({words.POLICIES[result.reference]}), give or take the next column. Captured is the "
+        "share of the saving that perfect hindsight would make. Short is energy not delivered.",
         style="dim",
     )
     priced = {name: r.shortfall_cost for name, r in result.policies.items() if r.shortfall_cost}
@@ -98,6 +101,26 @@ def show_backtest(result: Backtest) -> None:
         out.print(f"Saving also counts the energy left undrawn, at the shortfall price: {costs}.")
     for note in result.notes:
         out.print(note)
+
+
+def show_calibration(model: FittedModel) -> None:
+    """How well the model's ranges held on prices that it had not seen."""
+    checks = model.calibration
+    if checks.is_empty():
+        console().print("There is too little history to check the model on prices it has not seen.")
+        return
+    console().print("How often the price fell inside the model's range, on history held back:")
+    show_table(
+        [
+            "Hours ahead",
+            *(f"{share:.0%} range" for share in checks["range"].unique().sort()),
+            "Cases",
+        ],
+        (
+            [str(lead["lead_hours"][0]), *map(percent, lead["held"]), str(lead["cases"][0])]
+            for lead in checks.partition_by("lead_hours")
+        ),
+    )
 
 
 def show_plan(plan: Plan) -> None:
@@ -134,7 +157,7 @@ def show_plan(plan: Plan) -> None:
         "likely need and for a car that has drawn nothing yet.",
         style="dim",
     )
-    if not (table := plan.thresholds).exact:
+    if (table := plan.thresholds).loss > 2 * table.loss_error:
         loss, error = (words.money(x, plan.currency, 4) for x in (table.loss, table.loss_error))
         out.print(f"Following the limits alone costs {loss} more (standard error {error}).")
     for note in plan.notes:

@@ -4,12 +4,13 @@ import math
 
 from kilowait._support import clock
 from kilowait.simulate.plan import Plan
-from kilowait.simulate.results import Backtest
+from kilowait.simulate.results import Backtest, PolicyResult
 
 POLICIES = {
     "optimal": "kilowait's price thresholds",
     "optimal-energy-only": "the same, selling no reserve",
     "certainty-equivalent": "re-plans every slot on one forecast",
+    "day-ahead": "the cheapest day-ahead hours",
     "average-rate": "steady power until departure",
     "immediate": "flat out on arrival",
     "hindsight": "knows every price; no one can do better",
@@ -37,6 +38,12 @@ def money(value: float, currency: str | None, decimals: int = 2) -> str:
 def percent(share: float | None) -> str:
     """A share in whole percent."""
     return "-" if share is None else f"{share:z.0%}"
+
+
+def margin(result: PolicyResult) -> str:
+    """Half the width of a saving's interval."""
+    low, high = result.saving_low, result.saving_high
+    return "-" if low is None or high is None else amount((high - low) / 2, 0)
 
 
 def scope(result: Backtest) -> str:

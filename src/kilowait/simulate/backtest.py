@@ -1,20 +1,26 @@
 """What each policy would have cost on a user's own history."""
 
+import heapq
 import math
 from collections.abc import Callable, Iterable
 from datetime import date, timedelta
+from itertools import chain
+from typing import Unpack
+
+import numpy as np
 
 from kilowait._support import clock
 from kilowait._support.arrays import Floats
 from kilowait._support.errors import InputError, number, one_of
 from kilowait._support.progress import Progress, Tally
-from kilowait._support.threads import in_threads
+from kilowait._support.threads import small_matrices
 from kilowait.fleet import planners
 from kilowait.fleet.sessions import Sessions
-from kilowait.policy.products import PriceKnown, Product
+from kilowait.policy.products import Product
+from kilowait.prices.fitted import MODELS
 from kilowait.prices.walk import WalkForward
-from kilowait.readers.market import MarketFiles
-from kilowait.readers.prices import Prices, Reserve
+from kilowait.readers.market import MarketFiles, MarketOptions
+from kilowait.readers.prices import Prices
 from kilowait.readers.sessions import SessionSource, read_sessions
 from kilowait.simulate import engine
 from kilowait.simulate.engine import Schedule
@@ -28,43 +34,48 @@ def backtest(
     prices: Prices,
     sessions: SessionSource,
     *,
-    reserve_prices: Reserve | None = None,
-    timezone: str | None = None,
     reserve: str | None = None,
-    price_known: str = "before",
+    model: str = "markov",
     shortfall_price: float = math.inf,
     efficiency: float = 1.0,
     start: Day = None,
     end: Day = None,
     policies: Iterable[str] | None = None,
     progress: Progress | None = None,
+    **market_options: Unpack[MarketOptions],
 ) -> Backtest:
     """Replay `sessions` under each policy, deciding only on what was published at the time.
 
     Parameters
     ----------
-    prices, sessions, reserve_prices
+    prices, sessions
         Files, data frames, or what the `read_` functions return. Prices before the first session
         are the history that the model is fitted to.
-    timezone
-        The market's IANA time zone, where the files do not show it.
     reserve
         The product sold: `unreserved` by default if there are reserve prices, else `none`.
-    price_known, shortfall_price, efficiency
-        As for `solve` and `Load`.
+    model
+        The price model: `markov`, or the paper's independent `normal` prices.
+    shortfall_price, efficiency
+        As for `Load`.
     start, end
         Keep only the sessions that lie within these days, both included.
     policies
         Run only these, besides the ones that `captured` is measured between.
     progress
         Called with the share of the work that is done.
+    day_ahead, reserve_prices, forecast, published_at, price_known, timezone
+        See `MarketOptions`.
     """
-    files = MarketFiles.read(prices, reserve_prices=reserve_prices, timezone=timezone)
+    files = MarketFiles.read(prices, market_options)
+    timezone = market_options.get("timezone")
     market, product = files.market(), files.product(reserve)
     fleet = _between(read_sessions(sessions, timezone=timezone), start, end, market.timezone)
     check_covered(fleet, market, market.energy, files.prices.source)
     if files.reserve and product is not Product.NONE:
         check_covered(fleet, market, market.prices.up + market.prices.down, files.reserve.up.source)
+    for series, values in ((files.day_ahead, market.day_ahead), (files.forecast, market.forecast)):
+        if series and values is not None:
+            check_covered(fleet, market, values, series.source)
     check_history(fleet, market, files.prices.source)
     if shortfall_price != math.inf:
         number("shortfall_price", shortfall_price)
@@ -72,9 +83,10 @@ def backtest(
         market,
         fleet,
         product,
-        one_of("price_known", price_known, PriceKnown),
+        files.price_known,
         float(shortfall_price),
         number("efficiency", efficiency, above=0, at_most=1),
+        one_of("model", model, MODELS),
         notes=files.notes + fleet.notes,
     )
     return run(setting, policies, progress)
@@ -83,11 +95,12 @@ def backtest(
 def run(setting: Setting, policies: Iterable[str] | None, progress: Progress | None) -> Backtest:
     """Run the policies of a checked setting side by side."""
     market, visits, product = setting.market, setting.visits, setting.product
-    walk = WalkForward(market, setting.slots.start)
+    walk = WalkForward(market, setting.slots.start, setting.model)
     rules: dict[str, planners.Planner | Callable[[engine.Visits], Floats]] = {
         "optimal": planners.optimal(walk, product, setting.price_known),
         "optimal-energy-only": planners.optimal(walk, Product.NONE, setting.price_known),
         "certainty-equivalent": planners.certainty_equivalent(walk, product, setting.price_known),
+        **({} if market.day_ahead is None else {"day-ahead": planners.day_ahead(walk, product)}),
         "average-rate": engine.average_rate,
         "immediate": engine.immediate,
         "hindsight": planners.hindsight(market, product, setting.slots.start),
@@ -100,17 +113,22 @@ def run(setting: Setting, policies: Iterable[str] | None, progress: Progress | N
     twins = product is Product.NONE and "optimal" in rules
     same_as = {name: name.removesuffix("-energy-only") if twins else name for name in rules}
     distinct = list(dict.fromkeys(same_as.values()))
-    tally = Tally(sum(isinstance(rules[name], planners.Planner) for name in distinct), progress)
-
-    def schedule(name: str) -> Schedule:
-        rule = rules[name]
-        if not isinstance(rule, planners.Planner):
-            return Schedule.selling(rule(visits), product, visits, market)
-        return Schedule.selling(
-            engine.planned(visits, rule, tally.add), rule.product, visits, market
-        )
-
-    schedules = dict(zip(distinct, in_threads(schedule, distinct), strict=True))
+    schedules, runs = {}, []
+    for name in distinct:
+        schedules[name] = Schedule(*np.zeros((3, len(visits.slot))))
+        if isinstance(rule := rules[name], planners.Planner):
+            runs.append(engine.planned(visits, rule, schedules[name]))
+        else:
+            schedules[name].energy_kwh[:] = rule(visits)
+    # The policies move through time together, so that they share each forecast.
+    tally, reached = Tally(len(setting.slots), progress), setting.slots.start
+    with small_matrices():
+        for slot in chain(heapq.merge(*runs), [setting.slots.stop]):
+            tally.add(slot - reached)
+            reached = slot
+    for name, schedule in schedules.items():
+        sold = Product.NONE if name == "optimal-energy-only" else product
+        schedules[name] = Schedule.selling(schedule.energy_kwh, sold, visits, market)
     return Backtest(setting, {name: schedules[twin] for name, twin in same_as.items()})
 
 

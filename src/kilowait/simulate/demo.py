@@ -82,6 +82,7 @@ def demo(seed: int = 0, *, progress: Progress | None = None) -> Backtest:
     result = backtest(
         data.prices,
         data.sessions,
+        day_ahead=data.day_ahead,
         reserve_prices=data.reserve_prices,
         timezone=TIMEZONE,
         progress=progress,

@@ -1,6 +1,6 @@
 """Running a fleet through history, and recording what each load drew in each slot."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -81,26 +81,23 @@ def average_rate(visits: Visits) -> Floats:
     return share[visits.load] * visits.cap_kwh
 
 
-def planned(visits: Visits, planner: Planner, advance: Callable[[float], None]) -> Floats:
-    """Charge as `planner` says, one plan after another."""
+def planned(visits: Visits, planner: Planner, schedule: Schedule) -> Iterator[int]:
+    """Fill in the energy of `schedule` as `planner` says. Yields each plan's slot before it."""
     need_kwh = visits.loads.need_kwh.copy()
-    energy_kwh = np.zeros((len(visits.load), 1))
-    for slots, waiting in periods(visits.loads, need_kwh, planner.replans, advance):
+    for slots, waiting in periods(visits.loads, need_kwh, planner.replans):
+        yield slots.start
         origin = slots.start - 1
         loads = visits.loads._replace(need_kwh=need_kwh).take(waiting).since(origin)
         model, sight = planner.believe(slots, origin + int(loads.deadline.max()))
         solver = Solver(model, planner.product)
-        rows = visits.row_of[waiting] + origin
+        rows, energy_kwh = visits.row_of[waiting] + origin, schedule.energy_kwh[:, None]
         need_kwh[waiting] = solver.follow(loads, solver.index(loads), sight, rows, energy_kwh)
-    return energy_kwh[:, 0]
 
 
-def periods(
-    loads: Loads, need_kwh: Floats, starts: Ints, advance: Callable[[float], None]
-) -> Iterator[tuple[range, Ints]]:
+def periods(loads: Loads, need_kwh: Floats, starts: Ints) -> Iterator[tuple[range, Ints]]:
     """The slots from each of `starts` to the next, with the loads that need energy in them.
 
-    `need_kwh` is read afresh for each period. `advance` gets each share of the way that is done.
+    `need_kwh` is read afresh for each period.
     """
     order, deadline = np.argsort(loads.arrival, kind="stable"), loads.deadline
     bounds = np.append(starts[starts < deadline.max()], deadline.max())
@@ -111,4 +108,3 @@ def periods(
         waiting = waiting[(deadline[waiting] > start) & (need_kwh[waiting] > DUST_KWH)]
         if len(waiting):
             yield range(start, min(stop, deadline[waiting].max())), waiting
-        advance(1 / (len(bounds) - 1))

@@ -1,13 +1,12 @@
 """Fitting a price model to a user's files."""
 
-from kilowait.prices.fitted import FittedModel
-from kilowait.readers.market import MarketFiles
-from kilowait.readers.prices import Prices, Reserve
+from typing import Unpack
+
+from kilowait.prices.fitted import FittedModel, fit_and_check
+from kilowait.readers.market import MarketFiles, MarketOptions
+from kilowait.readers.prices import Prices
 
 
-def fit(
-    prices: Prices, *, reserve_prices: Reserve | None = None, timezone: str | None = None
-) -> FittedModel:
-    """Fit the price model to the last year of `prices`. The parameters are as for `backtest`."""
-    market = MarketFiles.read(prices, reserve_prices=reserve_prices, timezone=timezone).market()
-    return FittedModel.fit(market, len(market.energy))
+def fit(prices: Prices, *, model: str = "markov", **market: Unpack[MarketOptions]) -> FittedModel:
+    """Fit a price model to the last year of `prices`. The parameters are as for `backtest`."""
+    return fit_and_check(MarketFiles.read(prices, market).market(), model)

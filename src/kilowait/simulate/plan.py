@@ -5,22 +5,22 @@ import math
 import time as system_time
 from dataclasses import asdict, dataclass, replace
 from datetime import datetime, time, timedelta
+from typing import Unpack
 
 import numpy as np
 import polars as pl
 
 from kilowait._support import clock
 from kilowait._support.clock import DAY_S, ISO_8601
-from kilowait._support.errors import InputError, one_of
+from kilowait._support.errors import InputError
 from kilowait.policy.decisions import Decision
 from kilowait.policy.loads import DUST_KWH, Load
-from kilowait.policy.products import PriceKnown
 from kilowait.policy.single import Policy, solve
 from kilowait.policy.thresholds import Thresholds
-from kilowait.prices.fitted import FittedModel
+from kilowait.prices.fitted import FittedModel, fit_model, outlooks
 from kilowait.prices.market import Market
-from kilowait.readers.market import MarketFiles
-from kilowait.readers.prices import Prices, Reserve
+from kilowait.readers.market import MarketFiles, MarketOptions
+from kilowait.readers.prices import Prices
 
 MAX_PLAN_DAYS = 8
 
@@ -78,13 +78,11 @@ def plan(
     by: datetime | time | str,
     max_kw: float,
     now: datetime | str | None = None,
-    model: FittedModel | None = None,
-    reserve_prices: Reserve | None = None,
-    timezone: str | None = None,
+    model: FittedModel | str = "markov",
     reserve: str | None = None,
-    price_known: str = "before",
     shortfall_price: float = math.inf,
     efficiency: float = 1.0,
+    **market_options: Unpack[MarketOptions],
 ) -> Plan:
     """Plan `energy_kwh` by the time `by`, at up to `max_kw`.
 
@@ -97,17 +95,20 @@ def plan(
     now
         By default the present; or, if the prices end more than a day ago, their last slot.
     model
-        What `fit` returned. By default a model is fitted to `prices`.
+        What `fit` returned, or the name of a model to fit to `prices`.
 
     The other parameters are as for `backtest`.
     """
-    files = MarketFiles.read(prices, reserve_prices=reserve_prices, timezone=timezone)
+    files = MarketFiles.read(prices, market_options)
     start, notes = _start(now, files)
     end = _deadline(by, start)
+    if now is None and not notes:
+        # Whatever is in the files at present has been published.
+        files = replace(files, published_at=None)
     market = files.market(until_s=math.ceil(end.timestamp()))
     product = files.product(reserve)
     arrival, departure = market.position(np.array([start.timestamp(), end.timestamp()]))
-    slot, lag = math.floor(arrival), one_of("price_known", price_known, PriceKnown).lag
+    slot, lag = math.floor(arrival), files.price_known.lag
 
     priced = np.flatnonzero(np.isfinite(market.energy[: max(slot + 1 - lag, 0)]))
     latest = int(priced[-1]) if len(priced) > 1 else None
@@ -120,19 +121,20 @@ def plan(
         notes.append(
             f"The latest price is that of {market.spell(latest)}; the model covers the rest."
         )
-    fitted = model or FittedModel.fit(market, latest + 1)
-    outlook = fitted.outlook(market, latest, math.ceil(departure))
+    fitted = model if isinstance(model, FittedModel) else fit_model(market, latest + 1, model)
+    outlook = outlooks(fitted, market, range(latest, latest + 1))(latest, math.ceil(departure))
     outlook = outlook.given(1, market.energy[latest]).since(slot - latest)
 
     minutes = market.slot_s / 60
     window = ((departure - slot) * minutes, (arrival - slot) * minutes)
     load = Load(energy_kwh, max_kw, *window, shortfall_price, efficiency)
-    policy = solve(outlook, load, reserve=product, price_known=price_known)
+    policy = solve(outlook, load, reserve=product, price_known=files.price_known)
     if policy.shortfall_kwh:
-        enough = start + timedelta(minutes=math.ceil(60 * energy_kwh / efficiency / max_kw))
+        minutes = math.ceil(60 * energy_kwh / efficiency / max_kw)
+        enough = clock.moment(start.timestamp() + 60 * min(minutes, 10**7), files.timezone)
         notes.append(
             f"Only {energy_kwh - policy.shortfall_kwh:.1f} of {energy_kwh:g} kWh fit before "
-            f"{end:%H:%M} at {max_kw:g} kW. Leave at {enough:%H:%M} to get it all."
+            f"{end:%H:%M} at {max_kw:g} kW. Leave at {enough:%H:%M on %Y-%m-%d} to get it all."
         )
     slots, costs = _foresee(policy, market, slot)
     price = float(slots["expected_price"][0])
@@ -177,9 +179,7 @@ def _start(now: datetime | str | None, files: MarketFiles) -> tuple[datetime, li
     prices, timezone = files.prices, files.timezone
     if now is not None:
         return clock.read_moment("now", now, timezone), []
-    if (
-        present_s := int(system_time.time())
-    ) - prices.start_s >= 0 and present_s < prices.end_s + DAY_S:
+    if prices.start_s <= (present_s := int(system_time.time())) < prices.end_s + DAY_S:
         return clock.moment(present_s, timezone), []
     note = "The prices do not reach the present, so this plan starts at their last slot. See --now."
     return clock.moment(prices.end_s - prices.step_s, timezone), [note]

@@ -12,6 +12,7 @@ import polars as pl
 
 from kilowait._support import clock
 from kilowait._support.arrays import Floats
+from kilowait._support.errors import one_of
 from kilowait.policy.loads import DUST_KWH
 from kilowait.simulate.engine import Schedule
 from kilowait.simulate.setting import Setting
@@ -31,6 +32,8 @@ class PolicyResult:
         The fleet's highest mean power over a slot.
     saving
         How much less than the reference policy it cost, shortfall cost included.
+    saving_low, saving_high
+        Its 95% interval, from resampling whole weeks; None with fewer than four weeks.
     captured
         Its saving as a share of the saving of `hindsight`; None if there was nothing to save.
     """
@@ -44,6 +47,8 @@ class PolicyResult:
     peak_kw: float
     cost_per_mwh: float | None
     saving: float
+    saving_low: float | None
+    saving_high: float | None
     captured: float | None
 
 
@@ -135,6 +140,24 @@ class Backtest:
         start = clock.datetimes(market.time_s(np.array(slots)), market.timezone)
         return pl.DataFrame({"start": start} | {name: self._kw(name) for name in self._bills})
 
+    def saving_interval(self, policy: str, against: str) -> tuple[float, float] | None:
+        """The 95% interval of what `policy` saved against another, from resampling whole weeks.
+
+        Weeks keep together the sessions that met the same prices. With fewer than four it is None.
+        """
+        ours, theirs = (
+            self._bills[one_of("policy", name, self._bills)] for name in (policy, against)
+        )
+        arrival_s = self._setting.sessions.arrival_s
+        weekly = np.bincount(
+            (arrival_s - arrival_s.min()) // (7 * clock.DAY_S), theirs.total - ours.total
+        )
+        if len(weekly) < 4:
+            return None
+        resampled = np.random.default_rng(0).choice(weekly, (4000, len(weekly))).sum(axis=1)
+        low, high = np.quantile(resampled, [0.025, 0.975]).tolist()
+        return low, high
+
     def to_json(self) -> str:
         """What `kilowait backtest --json` prints."""
         policies = {name: asdict(result) for name, result in self.policies.items()}
@@ -161,12 +184,15 @@ class Backtest:
         reference = self._bills[self.reference].total
         saving = float((reference - bill.total).sum())
         possible = float((reference - self._bills["hindsight"].total).sum())
+        low, high = self.saving_interval(name, self.reference) or (None, None)
         return PolicyResult(
             cost=cost,
             **sums,
             peak_kw=float(self._kw(name).max()),
             cost_per_mwh=1000 * cost / sums["delivered_kwh"] if sums["delivered_kwh"] else None,
             saving=saving,
+            saving_low=low,
+            saving_high=high,
             captured=saving / possible if possible > 1e-9 * np.abs(reference).sum() else None,
         )
 

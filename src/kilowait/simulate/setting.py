@@ -25,6 +25,7 @@ class Setting:
     price_known: PriceKnown = PriceKnown.BEFORE
     shortfall_price: float = math.inf
     efficiency: float = 1.0
+    model: str = "markov"
     notes: tuple[str, ...] = ()
 
     @cached_property

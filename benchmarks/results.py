@@ -1,0 +1,107 @@
+"""Measure every policy on real data, and rewrite the tables of docs/results.md.
+
+Usage: python -m benchmarks.results DATA_FOLDER [TABLE]...
+"""
+
+import re
+import sys
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+
+import kilowait
+from kilowait._support.files import write_atomically
+
+PAGE = Path(__file__).parents[1] / "docs/results.md"
+YEARS = (2023, 2024)
+DATA = Path(sys.argv[1])
+
+CASES = {
+    "home, `unreserved`": ("home", {}),
+    "home, energy only": ("home", {"reserve": "none"}),
+    "work, energy only": ("work", {"reserve": "none"}),
+    "work, `unreserved`": ("work", {}),
+    "home, `headroom`": ("home", {"reserve": "headroom"}),
+    "home, `up-down`": ("home", {"reserve": "up-down"}),
+    "home, `unreserved`, price known after": ("home", {"price_known": "after"}),
+    "home, energy only, price known after": ("home", {"reserve": "none", "price_known": "after"}),
+}
+WEAKER = {
+    "real-time history alone": {"day_ahead": None, "reserve_prices": None},
+    "the paper's `normal` model": {"model": "normal"},
+}
+
+
+@cache
+def market() -> dict[str, object]:
+    ercot = DATA / "ercot"
+    return {
+        "prices": kilowait.read_prices(ercot / "realtime_2022_2024.csv"),
+        "day_ahead": kilowait.read_prices(ercot / "dayahead_2022_2024.csv"),
+        "reserve_prices": kilowait.read_reserve_prices(sorted(ercot.glob("DAMASMCPC_*.csv"))),
+        "timezone": "America/Chicago",
+    }
+
+
+def backtest(place: str, year: int, **options: object) -> kilowait.Backtest:
+    print(place, year, options, file=sys.stderr)
+    return kilowait.backtest(sessions=DATA / f"charging/{place}_{year}.csv", **market() | options)
+
+
+@cache
+def both_years(case: str) -> list[kilowait.Backtest]:
+    place, options = CASES[case]
+    return [backtest(place, year, **options) for year in YEARS]
+
+
+def shares(results: list[kilowait.Backtest], policy: str) -> str:
+    each = [100 * result.policies[policy].captured for result in results]
+    return f"**{sum(each) / len(each):.1f}** ({each[0]:.1f}, {each[1]:.1f})"
+
+
+def captured() -> Iterator[list[str]]:
+    names = ["optimal", "certainty-equivalent", "day-ahead", "optimal-energy-only", "average-rate"]
+    yield ["Case", *(f"`{name}`" for name in names)]
+    for case in CASES:
+        yield [case, *(shares(both_years(case), name) for name in names)]
+
+
+def money() -> Iterator[list[str]]:
+    rivals = ["immediate", "day-ahead", "certainty-equivalent"]
+    costs = ["immediate", "optimal", "hindsight"]
+    yield ["Case", "Year", *(f"`{n}` cost" for n in costs), *(f"Saved on `{n}`" for n in rivals)]
+    for case in CASES:
+        for year, result in zip(YEARS, both_years(case), strict=True):
+            assert (
+                result.policies["optimal"].shortfall_kwh
+                < 1e-3 + result.policies["immediate"].shortfall_kwh
+            )
+            intervals = (result.saving_interval("optimal", rival) for rival in rivals)
+            yield [
+                case,
+                str(year),
+                *(f"{result.policies[name].cost:z,.0f}" for name in costs),
+                *(f"{low:z,.0f} to {high:z,.0f}" for low, high in intervals),
+            ]
+
+
+def weaker() -> Iterator[list[str]]:
+    yield ["`optimal` with", "home, energy only", "work, energy only"]
+    for name, options in WEAKER.items():
+        runs = (
+            [backtest(place, year, reserve="none", policies="optimal", **options) for year in YEARS]
+            for place in ("home", "work")
+        )
+        yield [name, *(shares(results, "optimal") for results in runs)]
+
+
+TABLES = {table.__name__: table for table in (captured, money, weaker)}
+
+for name in sys.argv[2:] or TABLES:
+    heading, *rows = TABLES[name]()
+    lines = (f"| {' | '.join(row)} |\n" for row in [heading, ["---"] * len(heading), *rows])
+    text = "".join(lines)
+    pattern = rf"(<!-- {name} -->\n)(?:\|.*\n)*"
+    write_atomically(
+        PAGE, re.sub(pattern, lambda found, text=text: found[1] + text, PAGE.read_text())
+    )
