@@ -24,9 +24,12 @@ if TYPE_CHECKING:
     from kilowait.prices.series import PriceSeries as PriceSeries
     from kilowait.prices.series import ReservePrices as ReservePrices
     from kilowait.readers.market import MarketOptions as MarketOptions
+    from kilowait.readers.prices import PriceOptions as PriceOptions
     from kilowait.readers.prices import read_prices as read_prices
     from kilowait.readers.prices import read_reserve_prices as read_reserve_prices
+    from kilowait.readers.sessions import SessionOptions as SessionOptions
     from kilowait.readers.sessions import read_sessions as read_sessions
+    from kilowait.readers.tables.table import TextOptions as TextOptions
     from kilowait.simulate.backtest import backtest as backtest
     from kilowait.simulate.demo import SampleData as SampleData
     from kilowait.simulate.demo import demo as demo
@@ -52,8 +55,9 @@ _PUBLIC = {
     "prices.model": ["PriceModel"],
     "prices.series": ["PriceSeries", "ReservePrices"],
     "readers.market": ["MarketOptions"],
-    "readers.prices": ["read_prices", "read_reserve_prices"],
-    "readers.sessions": ["read_sessions"],
+    "readers.prices": ["PriceOptions", "read_prices", "read_reserve_prices"],
+    "readers.sessions": ["SessionOptions", "read_sessions"],
+    "readers.tables.table": ["TextOptions"],
     "simulate.backtest": ["backtest"],
     "simulate.demo": ["SampleData", "demo", "sample_data"],
     "simulate.fit": ["fit"],

@@ -95,7 +95,9 @@ def test_models_stored_in_version_1_plan_as_they_did(name):
     prices = pl.DataFrame({"start": start, "price": 30 + 12 * np.sin(np.arange(len(start)) / 15)})
     model = kilowait.FittedModel.load(STORED / f"model_{name}_v1.json")
     plan = kilowait.plan(prices, day_ahead=prices[::4], model=model, **CAR)
-    assert plan.expected_cost == pytest.approx({"markov": 0.95049, "normal": 0.27641}[name], rel=1e-4)
+    assert plan.expected_cost == pytest.approx(
+        {"markov": 0.95049, "normal": 0.27641}[name], rel=1e-4
+    )
 
 
 def test_a_model_refuses_other_slots_and_a_damaged_file(sample, tmp_path):

@@ -39,6 +39,17 @@ def test_the_first_limit_is_where_the_decision_turns(sample):
     assert plan_at(limit - 0.5).decision.power_kw > 0 == plan_at(limit + 0.5).decision.power_kw
 
 
+@pytest.mark.parametrize(("now", "published"), [("13:29", False), ("13:31", True)])
+def test_day_ahead_prices_count_once_published_even_if_real_time_is_stale(sample, now, published):
+    stale = sample.prices.filter(pl.col("start") < NOW.replace(hour=11))
+    dearer = pl.col("price") + 500 * (pl.col("start").dt.date() > NOW.date())
+    plain, changed = (
+        kilowait.plan(stale, day_ahead=day_ahead, **CAR | {"now": f"2025-07-01T{now}"}).to_json()
+        for day_ahead in (sample.day_ahead, sample.day_ahead.with_columns(dearer))
+    )
+    assert (plain != changed) == published
+
+
 def test_the_rest_of_a_slot_counts_and_too_much_need_is_explained(sample):
     plan = kilowait.plan(sample.prices, **CAR | {"by": "23:07"})
     assert plan.decision.energy_kwh == pytest.approx(7.2 * 8 / 60)

@@ -63,8 +63,11 @@ def read_moment(field: str, value: datetime | str, timezone: str) -> datetime:
 def read_time_of_day(field: str, value: time | str) -> time:
     """A user's clock time."""
     try:
-        return value if isinstance(value, time) else time.fromisoformat(value.strip().zfill(5))
+        given = value if isinstance(value, time) else time.fromisoformat(value.strip().zfill(5))
     except (AttributeError, ValueError):
+        given = None
+    if given is None or given.tzinfo:
         raise InputError(
-            f"{field} is {value!r}. Write it like 07:00, on a 24-hour clock."
-        ) from None
+            f"{field} is {value!r}. Write it like 07:00, on the market's 24-hour clock."
+        )
+    return given

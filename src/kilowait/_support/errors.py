@@ -1,8 +1,8 @@
 """The error that bad input raises, and the checks that most often raise it."""
 
 import math
-from collections.abc import Iterable
-from typing import TypeVar
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -66,6 +66,17 @@ def numbers(
             f"{element(field, where)} is {array[where]}. Give a finite number within ±{largest:g}."
         )
     return array
+
+
+def check_keywords(given: Mapping[str, object], known: type) -> None:
+    """Refuse a keyword that the `TypedDict` does not have, as Python would for a parameter."""
+    if unknown := given.keys() - known.__annotations__.keys():
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+
+
+def keywords_of(given: Mapping[str, object], known: type) -> dict[str, Any]:
+    """The part of `given` that the `TypedDict` has."""
+    return {name: value for name, value in given.items() if name in known.__annotations__}
 
 
 def element(field: str, index: Iterable[int]) -> str:

@@ -6,10 +6,18 @@ from typing import Annotated
 import typer
 
 import kilowait
-from kilowait.cli import backtest, demo, fit, plan, solve
+from kilowait.cli import backtest, demo, fit, plan, read, solve
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo.demo, backtest.backtest, plan.plan, fit.fit, solve.solve):
+for command in (
+    demo.demo,
+    backtest.backtest,
+    plan.plan,
+    fit.fit,
+    read.prices,
+    read.sessions,
+    solve.solve,
+):
     app.command()(command)
 
 

@@ -1,44 +1,131 @@
 """Options that several commands share."""
 
+import inspect
+import math
+from collections.abc import Callable
+from functools import wraps
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
+import kilowait
+
+Command = Callable[..., None]
+Keywords = dict[str, Any]
+
 Json = Annotated[bool, Option("--json", help="Print only the result, as JSON.")]
 Seed = Annotated[int, Option(min=0, help="Seed of the simulation.")]
-Prices = Annotated[Path, Option(metavar="FILE", help="Real-time prices, history included.")]
-ReservePrices = Annotated[
-    list[Path] | None, Option(metavar="FILE", help="Regulation prices. Repeat for more files.")
-]
-DayAhead = Annotated[Path | None, Option(metavar="FILE", help="Day-ahead prices.")]
-Forecast = Annotated[
-    Path | None, Option(metavar="FILE", help="Your own price forecast, as the model's base.")
-]
-PublishedAt = Annotated[
-    str, Option(metavar="TIME", help="When tomorrow's day-ahead prices come out, in market time.")
+Prices = Annotated[
+    list[Path], Option(metavar="FILE", help="Real-time prices, history included. Repeat for more.")
 ]
 Model = Annotated[
     str, Option(metavar="NAME", help="The price model: markov, or the paper's normal.")
 ]
-Timezone = Annotated[
-    str | None, Option(metavar="ZONE", help="The market's time zone, such as America/Chicago.")
-]
-Reserve = Annotated[
-    str | None,
-    Option(
-        metavar="PRODUCT",
-        help="The reserve sold: none, unreserved, headroom or up-down.",
-        show_default="unreserved, given reserve prices",
-    ),
-]
-PriceKnown = Annotated[
-    str, Option(metavar="WHEN", help="When a slot's price is known: before, after or day-ahead.")
-]
-ShortfallPrice = Annotated[
-    float | None,
-    Option(metavar="PRICE", help="Leave energy undelivered rather than pay more per MWh."),
-]
-Efficiency = Annotated[
-    float, Option(metavar="SHARE", help="The share of the drawn energy that reaches the battery.")
-]
+
+
+def with_groups(*groups: Callable[..., Keywords]) -> Callable[[Command], Command]:
+    """Give a command the options of each group. It receives what they return as `**options`."""
+
+    def decorate(command: Command) -> Command:
+        taken = {group: inspect.signature(group).parameters for group in groups}
+
+        @wraps(command)
+        def with_options(**given: Any) -> None:
+            options: Keywords = {}
+            for group, names in taken.items():
+                options |= group(**{name: given.pop(name) for name in names})
+            command(**given, **options)
+
+        *own, _ = inspect.signature(command).parameters.values()
+        shared = [parameter for group in taken.values() for parameter in group.values()]
+        every = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in own + shared]
+        with_options.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]
+        with_options.__annotations__ = {parameter.name: parameter.annotation for parameter in every}
+        return with_options
+
+    return decorate
+
+
+def _market(metavar: str, help: str) -> Any:
+    return Option(metavar=metavar, help=help, rich_help_panel="The market")
+
+
+def _reading(metavar: str, help: str) -> Any:
+    return Option(metavar=metavar, help=help, rich_help_panel="Reading the files")
+
+
+def market(
+    day_ahead: Annotated[list[Path] | None, _market("FILE", "Day-ahead prices.")] = None,
+    reserve_prices: Annotated[list[Path] | None, _market("FILE", "Regulation prices.")] = None,
+    forecast: Annotated[
+        list[Path] | None, _market("FILE", "Your own forecast, as the base.")
+    ] = None,
+    published_at: Annotated[str, _market("TIME", "When tomorrow's of those come out.")] = "13:30",
+    price_known: Annotated[
+        str, _market("WHEN", "before a slot, after it, or day-ahead.")
+    ] = "before",
+) -> Keywords:
+    """The prices besides the real-time ones."""
+    return {name: given or None for name, given in locals().items()}
+
+
+def terms(
+    reserve: Annotated[
+        str | None,
+        _market(
+            "PRODUCT", "none, unreserved (the default with reserve prices), headroom or up-down."
+        ),
+    ] = None,
+    shortfall_price: Annotated[
+        float | None,
+        Option(metavar="PRICE", help="Leave energy undelivered rather than pay more per MWh."),
+    ] = None,
+    efficiency: Annotated[
+        float,
+        Option(metavar="SHARE", help="The share of the drawn energy that reaches the battery."),
+    ] = 1.0,
+) -> Keywords:
+    """The terms on which loads charge."""
+    return locals() | {"shortfall_price": math.inf if shortfall_price is None else shortfall_price}
+
+
+def text(
+    timezone: Annotated[str | None, _reading("ZONE", "Such as America/Chicago or UTC.")] = None,
+    column: Annotated[
+        list[str] | None,
+        _reading(
+            "ROLE=NAME",
+            "Name a column: start, end, price, location; "
+            "id, arrival, departure, duration, energy, max_kw.",
+        ),
+    ] = None,
+    date_order: Annotated[str | None, _reading("ORDER", "dmy or mdy, for 03/04/2025.")] = None,
+    decimal: Annotated[str | None, _reading("MARK", "The decimal mark: . or ,")] = None,
+) -> Keywords:
+    """What any file may leave open."""
+    if unpaired := [pair for pair in column or [] if "=" not in pair]:
+        raise kilowait.InputError(f"--column is {unpaired[0]!r}. Write it like --column price=LMP.")
+    columns = dict(pair.split("=", 1) for pair in column or [])
+    return {"timezone": timezone, "columns": columns, "date_order": date_order, "decimal": decimal}
+
+
+def price_files(
+    location: Annotated[str | None, _reading("NAME", "The zone, node or column to read.")] = None,
+    unit: Annotated[str | None, _reading("U", "Such as EUR/MWh, USD/kWh or ct/kWh.")] = None,
+) -> Keywords:
+    """What a price file may leave open."""
+    return locals()
+
+
+def session_files(
+    max_kw: Annotated[float | None, _reading("KW", "The power, where sessions have none.")] = None,
+    energy_unit: Annotated[str | None, _reading("U", "kWh or Wh.")] = None,
+    duration_unit: Annotated[str | None, _reading("U", "hours, minutes or seconds.")] = None,
+    strict: Annotated[
+        bool,
+        Option("--strict", help="Refuse unusable sessions.", rich_help_panel="Reading the files"),
+    ] = False,
+) -> Keywords:
+    """What a session file may leave open."""
+    return locals()

@@ -1,8 +1,7 @@
 """`kilowait plan`."""
 
-import math
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -10,6 +9,7 @@ import kilowait
 from kilowait.cli import options
 
 
+@options.with_groups(options.market, options.terms, options.price_files, options.text)
 def plan(
     prices: options.Prices,
     energy_kwh: Annotated[float, Option(metavar="KWH", help="The energy that the car needs.")],
@@ -21,15 +21,6 @@ def plan(
     model: Annotated[
         str, Option(metavar="FILE", help="A model saved by fit, or one to fit: markov or normal.")
     ] = "markov",
-    day_ahead: options.DayAhead = None,
-    reserve_prices: options.ReservePrices = None,
-    forecast: options.Forecast = None,
-    published_at: options.PublishedAt = "13:30",
-    timezone: options.Timezone = None,
-    reserve: options.Reserve = None,
-    price_known: options.PriceKnown = "before",
-    shortfall_price: options.ShortfallPrice = None,
-    efficiency: options.Efficiency = 1.0,
     export_json: Annotated[
         Path | None, Option(metavar="FILE", help="Save the threshold table as JSON.")
     ] = None,
@@ -37,6 +28,7 @@ def plan(
         Path | None, Option(metavar="FILE", help="Save the threshold table as a C header.")
     ] = None,
     json: options.Json = False,
+    **given: Any,
 ) -> None:
     """For one car: what to do now, up to which price to charge later, and the cost."""
     from kilowait.prices.fitted import MODELS
@@ -49,15 +41,7 @@ def plan(
         max_kw=max_kw,
         now=now,
         model=model if model in MODELS else kilowait.FittedModel.load(model),
-        day_ahead=day_ahead,
-        reserve_prices=reserve_prices or None,
-        forecast=forecast,
-        published_at=published_at,
-        timezone=timezone,
-        reserve=reserve,
-        price_known=price_known,
-        shortfall_price=math.inf if shortfall_price is None else shortfall_price,
-        efficiency=efficiency,
+        **given,
     )
     if export_json:
         result.thresholds.save(export_json)

@@ -43,6 +43,7 @@ def optimal(walk: WalkForward, product: Product, price_known: PriceKnown) -> Pla
         # The states of an outlook are steps of a rising price.
         ladders, rungs = model.prices.energy[1 - lag :, 0], np.arange(model.states)
         states = np.array([np.interp(p, at, rungs) for p, at in zip(latest, ladders, strict=False)])
+        states[np.isnan(states)] = model.states // 2  # in a gap in the prices
         seen = walk.market.prices.at(np.s_[slots.start : slots.stop])
         if price_known is PriceKnown.AFTER:
             model = model.foreseen()

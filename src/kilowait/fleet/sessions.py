@@ -1,6 +1,7 @@
 """Charging sessions as they were recorded."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
@@ -27,6 +28,7 @@ class Sessions:
     source: str = "sessions"
     timezone: str | None = None
     notes: tuple[str, ...] = ()
+    about: Mapping[str, str] = field(default_factory=dict)  # how the file was understood
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from datetime import time
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -138,10 +139,26 @@ class Market:
         """For each slot, the first one whose day-ahead prices are still unknown as it starts."""
         if self.published_at is None:
             return np.full(len(self.energy), len(self.energy))
-        day, second = np.divmod(self.wall_clock_s, DAY_S)
-        tomorrow_is_out = second >= self.published_at.hour * HOUR_S + self.published_at.minute * 60
-        last_day = np.maximum.accumulate(day + tomorrow_is_out)
-        return np.searchsorted(np.maximum.accumulate(day), last_day, side="right")
+        return self._published_until(np.maximum.accumulate(self.wall_clock_s))
+
+    def as_of(self, time_s: int) -> "Market":
+        """The market without the day-ahead prices that are unpublished at this moment."""
+        if self.published_at is None:
+            return self
+        until = self._published_until(clock.wall_clock_s(np.array([time_s]), self.timezone))
+        published = np.arange(len(self.energy)) < until
+        names = ["day_ahead", "forecast", "reserve", *["energy"] * self.known_ahead]
+        arrays = {name: getattr(self, name) for name in names}
+        known: dict[str, Any] = {
+            n: np.where(published, x, np.nan) for n, x in arrays.items() if x is not None
+        }
+        return replace(self, published_at=None, **known)
+
+    def _published_until(self, wall_clock_s: Ints) -> Ints:
+        at = self.published_at or time()
+        day, second = np.divmod(wall_clock_s, DAY_S)
+        last_day = day + (second >= at.hour * HOUR_S + at.minute * 60 + at.second)
+        return np.searchsorted(np.maximum.accumulate(self.wall_clock_s // DAY_S), last_day, "right")
 
     @cached_property
     def has_ahead(self) -> Bools:

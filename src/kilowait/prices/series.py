@@ -1,6 +1,7 @@
 """Prices as they were: one value for each interval of a regular grid."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
@@ -23,6 +24,7 @@ class PriceSeries:
     timezone: str | None = None
     currency: str | None = None
     notes: tuple[str, ...] = ()
+    about: Mapping[str, str] = field(default_factory=dict)  # how the file was understood
 
     @property
     def minutes(self) -> float:

@@ -32,7 +32,8 @@ class WalkForward:
         market = self.market
         days = market.wall_clock_s.astype("datetime64[s]").astype("datetime64[D]")
         months, weeks = days.astype("datetime64[M]"), days.astype("datetime64[W]")
-        young = np.isfinite(market.energy).cumsum()[:-1] < 60 * market.slots_a_day
+        seen = np.isfinite(market.energy + (0 if market.anchor is None else market.anchor))
+        young = seen.cumsum()[:-1] < 60 * market.slots_a_day
         return self._after((months[1:] != months[:-1]) | (weeks[1:] != weeks[:-1]) & young)
 
     def outlook(self, slot: int, stop: int) -> PriceModel:

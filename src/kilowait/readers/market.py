@@ -2,18 +2,18 @@
 
 from dataclasses import dataclass
 from datetime import time
-from typing import TypedDict
 
 from kilowait._support import clock
-from kilowait._support.errors import InputError, one_of
+from kilowait._support.errors import InputError, check_keywords, keywords_of, one_of
 from kilowait.policy.products import PriceKnown, Product
 from kilowait.prices.market import PUBLISHED_AT, Market
 from kilowait.prices.series import PriceSeries, ReservePrices
-from kilowait.readers.prices import Prices, Reserve, read_prices, read_reserve_prices
+from kilowait.readers.prices import PriceOptions, Prices, Reserve, read_prices, read_reserve_prices
+from kilowait.readers.tables.table import TextOptions
 
 
-class MarketOptions(TypedDict, total=False):
-    """The keywords that describe a market, besides its real-time prices.
+class MarketOptions(PriceOptions, total=False):
+    """The keywords of `PriceOptions`, and those that describe a market:
 
     day_ahead, reserve_prices
         Day-ahead energy prices and regulation prices.
@@ -23,8 +23,6 @@ class MarketOptions(TypedDict, total=False):
         When the next day of those three is published. By default 13:30.
     price_known
         When the price that is paid is known: `before` its slot, `after` it, or `day-ahead`.
-    timezone
-        The market's IANA time zone, where the files do not show it.
     """
 
     day_ahead: Prices | None
@@ -32,7 +30,6 @@ class MarketOptions(TypedDict, total=False):
     forecast: Prices | None
     published_at: time | str | None
     price_known: str
-    timezone: str | None
 
 
 @dataclass(frozen=True)
@@ -43,22 +40,21 @@ class MarketFiles:
     day_ahead: PriceSeries | None
     forecast: PriceSeries | None
     reserve: ReservePrices | None
-    timezone: str
+    stated_timezone: str | None
     published_at: time | None
     known: str
 
     @classmethod
     def read(cls, prices: Prices, options: MarketOptions) -> "MarketFiles":
         """Read whatever is not read yet, and settle whose clock the market follows."""
-        if unknown := options.keys() - MarketOptions.__annotations__.keys():
-            raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
-        timezone = options.get("timezone")
+        check_keywords(options, MarketOptions)
+        reading = keywords_of(options, PriceOptions)
         known = one_of(
             "price_known", options.get("price_known", "before"), [*PriceKnown, "day-ahead"]
         )
-        series = read_prices(prices, timezone=timezone)
+        series = read_prices(prices, **reading)
         day_ahead, forecast = (
-            None if source is None else read_prices(source, timezone=timezone)
+            None if source is None else read_prices(source, **reading)
             for source in (options.get("day_ahead"), options.get("forecast"))
         )
         if known == "day-ahead" and (other := day_ahead or forecast):
@@ -68,10 +64,14 @@ class MarketFiles:
             )
         reserve = None
         if (source := options.get("reserve_prices")) is not None:
-            reserve = read_reserve_prices(source, timezone=timezone)
+            reserve = read_reserve_prices(
+                source, **keywords_of(options, TextOptions) | {"columns": None}
+            )
         ahead = [s for s in (day_ahead, forecast, reserve and reserve.up) if s]
         ahead += [series] * (known == "day-ahead")
-        timezone = timezone or next((s.timezone for s in (series, *ahead) if s.timezone), None)
+        timezone = options.get("timezone") or next(
+            (s.timezone for s in (series, *ahead) if s.timezone), None
+        )
         if timezone is None and ahead:
             raise InputError(
                 "The files do not say whose clock the market follows, so it is unclear when "
@@ -80,8 +80,12 @@ class MarketFiles:
         published_at = clock.read_time_of_day(
             "published_at", options.get("published_at") or PUBLISHED_AT
         )
-        zone = clock.zone(timezone or "UTC").key
-        return cls(series, day_ahead, forecast, reserve, zone, published_at, known)
+        return cls(series, day_ahead, forecast, reserve, timezone, published_at, known)
+
+    @property
+    def timezone(self) -> str:
+        """The zone of the market's clock."""
+        return clock.zone(self.stated_timezone or "UTC").key
 
     @property
     def price_known(self) -> PriceKnown:

@@ -5,13 +5,17 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+import polars as pl
 from rich import box
 from rich.console import Console
 from rich.progress import Progress as Bar
 from rich.table import Table
 
+from kilowait._support.files import csv_text
 from kilowait._support.progress import Progress
+from kilowait.fleet.sessions import Sessions
 from kilowait.prices.fitted import FittedModel
+from kilowait.prices.series import PriceSeries
 from kilowait.report import words
 from kilowait.report.words import amount, percent
 from kilowait.simulate.plan import Plan
@@ -48,6 +52,25 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]], bold: str
     out = console()
     out.width = 200
     out.print("", table, "")
+
+
+def show_reading(read: PriceSeries | Sessions) -> None:
+    """How a file was understood."""
+    facts = words.reading(read)
+    table = Table.grid(padding=(0, 2))
+    for name, fact in facts.items():
+        table.add_row(name, fact)
+    console().print(table)
+    for note in read.notes:
+        if note.partition(": ")[2] not in facts.get("Gaps", ""):
+            console().print(note)
+
+
+def show_csv(frame: pl.DataFrame, notes: Iterable[str]) -> None:
+    """Only the rows on standard output, and what was left out beside it."""
+    sys.stdout.write(csv_text(frame))
+    for note in notes:
+        print(note, file=sys.stderr)
 
 
 def show_solutions(results: Mapping[str, Mapping[str, float | None]]) -> None:

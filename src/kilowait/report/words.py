@@ -2,7 +2,11 @@
 
 import math
 
+import numpy as np
+
 from kilowait._support import clock
+from kilowait.fleet.sessions import Sessions
+from kilowait.prices.series import PriceSeries
 from kilowait.simulate.plan import Plan
 from kilowait.simulate.results import Backtest, PolicyResult
 
@@ -56,6 +60,21 @@ def scope(result: Backtest) -> str:
         f"{count(len(sessions), 'session')}, {first} to {last}, "
         f"{amount(sessions.energy_kwh.sum(), 0)} kWh. Reserve: {setting.product}."
     )
+
+
+def reading(read: PriceSeries | Sessions) -> dict[str, str]:
+    """How a file was understood, and what it holds."""
+    if isinstance(read, Sessions):
+        span = (read.arrival_s.min(), read.departure_s.max())
+        holds = f"{count(len(read), 'session')}, {amount(read.energy_kwh.sum(), 1)} kWh"
+    else:
+        span, prices = (read.start_s, read.end_s), read.values[np.isfinite(read.values)]
+        holds = (
+            f"{count(len(prices), 'interval')} of {read.minutes:g} min; per MWh "
+            f"{amount(prices.min())} to {amount(prices.max())}, mean {amount(prices.mean())}"
+        )
+    first, last = (clock.spell(time_s, read.timezone or "UTC") for time_s in span)
+    return {"File": read.source, **read.about, "Range": f"{first} to {last}", "Holds": holds}
 
 
 def count(number: int, noun: str) -> str:

@@ -5,13 +5,13 @@ import math
 from collections.abc import Callable, Iterable
 from datetime import date, timedelta
 from itertools import chain
-from typing import Unpack
+from typing import Unpack, cast
 
 import numpy as np
 
 from kilowait._support import clock
 from kilowait._support.arrays import Floats
-from kilowait._support.errors import InputError, number, one_of
+from kilowait._support.errors import InputError, check_keywords, keywords_of, number, one_of
 from kilowait._support.progress import Progress, Tally
 from kilowait._support.threads import small_matrices
 from kilowait.fleet import planners
@@ -21,13 +21,17 @@ from kilowait.prices.fitted import MODELS
 from kilowait.prices.walk import WalkForward
 from kilowait.readers.market import MarketFiles, MarketOptions
 from kilowait.readers.prices import Prices
-from kilowait.readers.sessions import SessionSource, read_sessions
+from kilowait.readers.sessions import SessionOptions, SessionSource, read_sessions
 from kilowait.simulate import engine
 from kilowait.simulate.engine import Schedule
 from kilowait.simulate.results import Backtest
-from kilowait.simulate.setting import Setting, check_covered, check_history
+from kilowait.simulate.setting import Setting, check_history, covered
 
 Day = date | str | None
+
+
+class BacktestOptions(MarketOptions, SessionOptions):
+    """The keywords for all of a backtest's files."""
 
 
 def backtest(
@@ -42,7 +46,7 @@ def backtest(
     end: Day = None,
     policies: Iterable[str] | None = None,
     progress: Progress | None = None,
-    **market_options: Unpack[MarketOptions],
+    **options: Unpack[BacktestOptions],
 ) -> Backtest:
     """Replay `sessions` under each policy, deciding only on what was published at the time.
 
@@ -63,19 +67,27 @@ def backtest(
         Run only these, besides the ones that `captured` is measured between.
     progress
         Called with the share of the work that is done.
-    day_ahead, reserve_prices, forecast, published_at, price_known, timezone
-        See `MarketOptions`.
+    options
+        More prices, and how to read the files: see `MarketOptions` and `SessionOptions`.
     """
-    files = MarketFiles.read(prices, market_options)
-    timezone = market_options.get("timezone")
+    check_keywords(options, BacktestOptions)
+    files = MarketFiles.read(prices, cast(MarketOptions, keywords_of(options, MarketOptions)))
     market, product = files.market(), files.product(reserve)
-    fleet = _between(read_sessions(sessions, timezone=timezone), start, end, market.timezone)
-    check_covered(fleet, market, market.energy, files.prices.source)
+    # Times without an offset are on the market's clock, if any file says which that is.
+    reading = keywords_of(options, SessionOptions)
+    reading["timezone"] = files.stated_timezone
+    recorded = read_sessions(sessions, **reading)
+    fleet = _between(recorded, start, end, market.timezone)
+    needed = [
+        (files.prices, market.energy),
+        (files.day_ahead, market.day_ahead),
+        (files.forecast, market.forecast),
+    ]
     if files.reserve and product is not Product.NONE:
-        check_covered(fleet, market, market.prices.up + market.prices.down, files.reserve.up.source)
-    for series, values in ((files.day_ahead, market.day_ahead), (files.forecast, market.forecast)):
+        needed.append((files.reserve.up, market.prices.up + market.prices.down))
+    for series, values in needed:
         if series and values is not None:
-            check_covered(fleet, market, values, series.source)
+            fleet = covered(fleet, market, values, series.source)
     check_history(fleet, market, files.prices.source)
     if shortfall_price != math.inf:
         number("shortfall_price", shortfall_price)

@@ -105,7 +105,7 @@ def plan(
     if now is None and not notes:
         # Whatever is in the files at present has been published.
         files = replace(files, published_at=None)
-    market = files.market(until_s=math.ceil(end.timestamp()))
+    market = files.market(until_s=math.ceil(end.timestamp())).as_of(int(start.timestamp()))
     product = files.product(reserve)
     arrival, departure = market.position(np.array([start.timestamp(), end.timestamp()]))
     slot, lag = math.floor(arrival), files.price_known.lag
@@ -121,6 +121,9 @@ def plan(
         notes.append(
             f"The latest price is that of {market.spell(latest)}; the model covers the rest."
         )
+    for series in files.series.values():
+        if series is not files.prices and not series.start_s <= start.timestamp() < series.end_s:
+            notes.append(f"{series.source} has no price for now, so the plan leans less on it.")
     fitted = model if isinstance(model, FittedModel) else fit_model(market, latest + 1, model)
     outlook = outlooks(fitted, market, range(latest, latest + 1))(latest, math.ceil(departure))
     outlook = outlook.given(1, market.energy[latest]).since(slot - latest)

@@ -149,10 +149,9 @@ class Backtest:
             self._bills[one_of("policy", name, self._bills)] for name in (policy, against)
         )
         arrival_s = self._setting.sessions.arrival_s
-        weekly = np.bincount(
-            (arrival_s - arrival_s.min()) // (7 * clock.DAY_S), theirs.total - ours.total
-        )
-        if len(weekly) < 4:
+        week = (arrival_s - arrival_s.min()) // (7 * clock.DAY_S)
+        weekly = np.bincount(week, theirs.total - ours.total)
+        if len(np.unique(week)) < 4:
             return None
         resampled = np.random.default_rng(0).choice(weekly, (4000, len(weekly))).sum(axis=1)
         low, high = np.quantile(resampled, [0.025, 0.975]).tolist()

@@ -39,8 +39,8 @@ class Setting:
         return range(int(self.visits.slot.min()), int(self.visits.slot.max()) + 1)
 
 
-def check_covered(sessions: Sessions, market: Market, values: np.ndarray, source: str) -> None:
-    """Refuse sessions that lie outside the span of `values`, the prices from `source`."""
+def covered(sessions: Sessions, market: Market, values: np.ndarray, source: str) -> Sessions:
+    """The sessions that touch no gap in `values`. Any outside their span are refused."""
     priced = np.flatnonzero(np.isfinite(values))
     first, stop = (priced[0], priced[-1] + 1) if len(priced) else (0, 0)
     early = sessions.arrival_s < market.time_s(first)
@@ -58,6 +58,11 @@ def check_covered(sessions: Sessions, market: Market, values: np.ndarray, source
             f"{source} covers {span}. {outside.sum():,} of {len(sessions):,} sessions lie outside. "
             f"Give prices that cover them{'' if outside.all() else skip}."
         )
+    loads, missing = sessions.loads(market, math.inf, 1), np.append(0, np.isnan(values).cumsum())
+    touching = missing[loads.deadline] > missing[loads.first_slot]
+    if touching.all():
+        raise InputError(f"Every session touches a long gap in {source}. Fill in the prices.")
+    return sessions.without(touching, f"touching a long gap in {source}")
 
 
 def check_history(sessions: Sessions, market: Market, source: str) -> None:

@@ -207,7 +207,7 @@ def _guess(known: Clues, rows: Rows) -> Floats:
 
 
 def _fit_level(known: Clues, rows: Rows, reach: int, doubt: float) -> Regression:
-    if not len(rows.target):
+    if len(rows.target) < 8 * doubt:  # four days
         return Regression()
     columns = _at(clues.calendar(), rows.hour_of_week) | _at(known.past, rows.past)
     if reach != Reach.NOTHING:

@@ -1,0 +1,76 @@
+import pytest
+
+import kilowait
+
+PLAIN = "id,arrival,departure,energy_kwh,max_kw\n"
+ROW = "a,2025-01-20T18:00:00+01:00,2025-01-21T07:30:00+01:00,12.5,7.4\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def from_text(text, **options):
+        (tmp_path / "cars.csv").write_text(text)
+        return kilowait.read_sessions(
+            tmp_path / "cars.csv", **{"timezone": "Europe/Oslo"} | options
+        )
+
+    return from_text
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Start;End;Energy (Wh)\n20.01.2025 18:00;21.01.2025 07:30;12500",
+        "Start Date,Charging Time (hh:mm:ss),Total Duration (hh:mm:ss),Energy (kWh),Fee\n"
+        "1/20/2025 6:00 PM,2:00:00,13:30:00,12.5,3",
+        "plugin_time;connection_time_h;energy\n2025-01-20 18:00;13,5;12,5",
+        "Started,Duration,Energy,Power (W)\n2025-01-20 18:00,13h 30m,12.5 kWh,7400",
+        "Date,Start time,End time,kWh\n20 Jan 2025,18:00,07:30,12.5",
+        "StartDate,StartTime,EndDate,EndTime,Energy\n2025-01-20,18:00,2025-01-21,07:30,12500",
+        '{"_items": [{"connectionTime": "Mon, 20 Jan 2025 17:00:00 GMT", "kWhRequested": 30, '
+        '"doneChargingTime": "Mon, 20 Jan 2025 19:00:00 GMT", "kWhDelivered": 12.5, '
+        '"disconnectTime": "Tue, 21 Jan 2025 06:30:00 GMT"}]}',
+        "2025-01-20 18:00,2025-01-21 07:30,12.5",
+        "Report\n\nbegin\tstop\tenergy_kwh\n1737392400\t1737441000\t12.5\nTotal\t\t12.5",
+    ],
+)
+def test_the_same_session_in_other_forms(read, text):
+    assert read(text, max_kw=7.4).frame.drop("id").equals(read(PLAIN + ROW).frame.drop("id"))
+
+
+@pytest.mark.parametrize(
+    ("row", "reason"),
+    [
+        ("b,2025-01-20T18:00Z,NA,5,7\n", "no departure"),
+        ("b,2025-01-20T18:00Z,2025-01-20T18:00Z,5,7\n", "no duration"),
+        ("b,2025-01-20T18:00Z,2025-01-20T19:00Z,,7\n", "no energy"),
+        ("b,2025-01-20T18:00Z,2025-01-20T19:00Z,0,7\n", "no energy"),
+        (ROW, "repeat another"),
+    ],
+)
+def test_unusable_rows_are_counted_or_refused(read, row, reason):
+    sessions = read(PLAIN + ROW + row)
+    assert len(sessions) == 1
+    assert f"{reason}: 1 " in sessions.notes[0]
+    with pytest.raises(kilowait.InputError, match=f"row 3.*{reason}"):
+        read(PLAIN + ROW + row, strict=True)
+
+
+def test_a_stay_across_the_repeated_hour(read):
+    sessions = read("start,end,kwh\n2024-10-27 02:40,2024-10-27 02:10,1", max_kw=7)
+    assert sessions.departure_s - sessions.arrival_s == 30 * 60
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("start,end,kwh\n2025-01-20 18:00,2025-01-21 07:30,1", "--max-kw"),
+        ("start,duration,kwh,kw\n2025-01-20 18:00,90,1,7", "--duration-unit"),
+        ("start,end,energy,kw\n2025-01-20 18:00,2025-01-21 07:30,800,7", "--energy-unit"),
+        ("start,end,kwh,kw\n03/04/2025 18:00,03/04/2025 19:00,1,7", "--date-order"),
+        ("a,b,kwh,kw\n2025-01-20 18:00,2025-01-21 07:30,1,7", "--column arrival=NAME"),
+    ],
+)
+def test_doubts_name_the_option_that_settles_them(read, text, words):
+    with pytest.raises(kilowait.InputError, match=words):
+        read(text)
