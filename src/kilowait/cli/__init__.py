@@ -1,5 +1,6 @@
 """The `kilowait` command. Each subcommand imports its work late, so that `--help` is quick."""
 
+import io
 import sys
 from typing import Annotated
 
@@ -38,6 +39,8 @@ def _root(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. Bad input ends it with a message and exit code 2."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(arguments, prog_name="kilowait")
     except ValueError as error:

@@ -53,7 +53,8 @@ def on_grid(start_s: Ints, end_s: Ints, prices: Floats, source: str) -> Grid:
         raise InputError(
             f"{source} spans more than {MAX_INTERVALS:,} intervals. Look for a mistyped year."
         )
-    cuts_s = np.unique(np.concatenate([first_s + step_s * np.arange(slots + 1), start_s, end_s]))
+    cuts_s = np.sort(np.concatenate([first_s + step_s * np.arange(slots + 1), start_s, end_s]))
+    cuts_s = cuts_s[np.diff(cuts_s, prepend=first_s - 1) > 0]
     row = np.searchsorted(start_s, cuts_s[:-1], side="right") - 1
     share = np.diff(cuts_s) / step_s * ((row >= 0) & (cuts_s[:-1] < end_s[row]))
     slot = (cuts_s[:-1] - first_s) // step_s

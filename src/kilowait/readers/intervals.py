@@ -205,7 +205,7 @@ def _with_time_of_day(
 
 def _stamps_end(table: Table, stamps: Stamps, layout: Layout) -> bool:
     """Whether times under a neutral title end their intervals."""
-    wall_s = np.unique(stamps.wall_s)
+    wall_s = pl.Series(stamps.wall_s).unique().sort().to_numpy()
     step_s = float(np.median(np.diff(wall_s))) if len(wall_s) > 1 else HOUR_S
     if layout.stamps:
         return layout.stamps == "end" or (layout.stamps != "start" and step_s < HOUR_S)

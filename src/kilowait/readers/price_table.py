@@ -152,8 +152,12 @@ def _stated_unit(table: Table, column: str) -> Unit:
     texts = [column, table.cells[column][0]]
     for name in (table.find([title]) for title in ("(price)?units?|einheit", "currency|währung")):
         if name and (written := table.cells[name].drop_nulls()).len():
-            other = (table.cells[name] != written[0]).fill_null(False).to_numpy()
-            table.refuse(other, name, f"Other rows are in {written[0]}. Give one throughout.")
+            other = table.cells[name].str.to_lowercase() != written[0].lower()
+            table.refuse(
+                other.fill_null(False).to_numpy(),
+                name,
+                f"Other rows are in {written[0]}. Give one throughout.",
+            )
             texts.append(written[0])
     units = [Unit.named_in(text) for text in (*texts, table.sheet.about)]
     return Unit(*(next(filter(None, stated), None) for stated in zip(*units, strict=True)))

@@ -207,7 +207,8 @@ def _without_repeats(
     clashing = frame.filter(
         (price - price.first().over(interval)).abs() > 0.011 + 1e-3 * price.abs()
     )
-    if len(clashing) and layout.repeats == "equal":
+    crowded = len(clashing) and frame.select(price.n_unique().over(interval).max()).item() > 2
+    if crowded or (len(clashing) and layout.repeats == "equal"):
         clash = clashing.row(0, named=True)
         other = frame.filter(start=clash["start"], end=clash["end"]).row(0, named=True)
         places = (parts[row["part"]].table.place(row["row"]) for row in (other, clash))

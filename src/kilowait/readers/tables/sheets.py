@@ -33,6 +33,7 @@ class Sheet(NamedTuple):
     separator: str | None = None
     about: str = ""  # what the file says outside its table
     timezone: str | None = None
+    notes: tuple[str, ...] = ()
 
 
 def sheets(name: str, content: Any) -> Iterator[Sheet]:
@@ -46,10 +47,10 @@ def sheets(name: str, content: Any) -> Iterator[Sheet]:
             scan = pl.scan_parquet(io.BytesIO(content))
             _check_size(name, scan.select(pl.len()).collect().item() * len(scan.collect_schema()))
             yield _typed(name, scan.collect())
-        elif re.match(r"\s*(\{|\[\s*[\[{\]])", text := _decode(name, content)):
-            yield _json(name, text)
         else:
-            yield _delimited(name, text)
+            text, notes = _decode(name, content)
+            read = _json if re.match(r"\s*(\{|\[\s*[\[{\]])", text) else _delimited
+            yield read(name, text)._replace(notes=notes)
     except (
         pl.exceptions.PolarsError,
         fastexcel.FastExcelError,
@@ -65,7 +66,8 @@ def _check_size(name: str, cells: int) -> None:
         raise InputError(f"{name} has more than the limit of {MAX_CELLS:,} cells. Trim it.")
 
 
-def _decode(name: str, content: bytes) -> str:
+def _decode(name: str, content: bytes) -> tuple[str, tuple[str, ...]]:
+    notes: tuple[str, ...] = ()
     encoding = next((code for mark, code in _MARKS.items() if content.startswith(mark)), None)
     if encoding is None and content[:400].count(0) > len(content[:400]) // 3:
         encoding = "utf-16-le" if content[0] else "utf-16-be"
@@ -74,9 +76,10 @@ def _decode(name: str, content: bytes) -> str:
     except UnicodeDecodeError:
         # Digits are the same in every code page, so a wrong guess can only misspell names.
         text = content.decode(encoding or "cp1252", errors="replace")
+        notes = (f"{name} is not in UTF-8, so its names are read as Western European.",)
     if "\0" in text[:2000].rstrip("\0") or text.lstrip()[:1] == "<":
         raise InputError(f"{name} is not a table. Give CSV, xlsx, Parquet or JSON.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\0\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\0\x1a"), notes
 
 
 def _delimited(name: str, text: str) -> Sheet:

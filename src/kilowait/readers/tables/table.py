@@ -216,7 +216,7 @@ def _table(sheet: Sheet) -> Table | None:
         same = (pl.nth(n).eq_missing(title) for n, title in enumerate(cells.row(header)))
         keep &= ~cells.select(pl.all_horizontal(same)).to_series().to_numpy()
     rows = np.flatnonzero(keep)
-    notes = _drop_footer(sheet, cells, keep, rows[-20:]) if not sheet.named else ()
+    notes = sheet.notes + (() if sheet.named else _drop_footer(sheet, cells, keep, rows[-20:]))
     names = [title or f"column {n}" for n, title in enumerate(titles, 1)]
     names = [f"{name} {n + 1}" if name in names[:n] else name for n, name in enumerate(names)]
     origins = pl.DataFrame({"row": np.arange(len(cells)) + 1}).select(
@@ -260,13 +260,24 @@ def _header(
             None,
         )
     rows = wordy[-1:]
-    units = all(len(cell) < 12 for cell in cells.row(rows[0]) if cell) and re.search(
-        r"(?i)[mk]wh", str(cells.row(rows[0]))
-    )
-    if units and rows[0] - 1 in wordy and filled(rows[0] - 1) >= filled(dated):
+    if (
+        rows[0] - 1 in wordy
+        and filled(rows[0] - 1) >= filled(dated)
+        and _only_units(cells.row(rows[0]))
+    ):
         rows.insert(0, rows[0] - 1)
+    elif _only_units(cells.row(rows[0] + 1)):
+        rows.append(rows[0] + 1)
     titles = [" ".join(filter(None, parts)) for parts in zip(*map(cells.row, rows), strict=True)]
     return titles, rows[-1] + 1, rows[0]
+
+
+def _only_units(row: tuple[str | None, ...]) -> bool:
+    cells = [cell for cell in row if cell]
+    short = all(len(cell) < 12 and not re.search(r"\d", cell) for cell in cells)
+    return short and any(
+        re.fullmatch(r"(?i)\W*(\w+\W?/\s?)?[mk]?wh?\W*|\W?[€$£]\W?", x) for x in cells
+    )
 
 
 def _drop_footer(

@@ -51,15 +51,14 @@ def read_stamps(
 
     If the rows are `consecutive`, the order that keeps them closest together is the true one.
     """
-    parts = [
-        _normal(text).str.extract_groups(rf"^({DATE})(?:[t ,_]+(?:at )?(.*))?$").struct.unnest()
-        for text in texts
-    ]
-    days = [_each(part[:, 0], read_day) for part in parts]
+    normal = [_normal(text) for text in texts]
+    dates = [text.str.extract(f"^{DATE}", 0) for text in normal]
+    days = [_each(date, read_day) for date in dates]
     order = _order(table, texts[0].name, np.hstack(days), options, usual_order, consecutive)
     stamps = []
-    for text, part, day in zip(texts, parts, days, strict=True):
-        seconds, offset_s = read_clocks(part[:, 1].fill_null(""))
+    for text, whole, date, day in zip(texts, normal, dates, days, strict=True):
+        rest = whole.to_frame().select(pl.first().str.strip_prefix(pl.lit(date))).to_series()
+        seconds, offset_s = read_clocks(rest.str.strip_chars_start("at ,_"))
         wall_s = day[order] * DAY_S + seconds
         remedy = "Write it like 2025-01-31 18:00, with day and month in one order throughout."
         table.refuse(text.is_not_null().to_numpy() & np.isnan(wall_s), text.name, remedy)
@@ -69,7 +68,9 @@ def read_stamps(
 
 def read_clocks(text: pl.Series) -> Floats:
     """`[(seconds since midnight, offset), row]` of clock times."""
-    return _each(clock_text(text).str.replace(r"(:\d\d[.,]\d)\d+", "$1"), read_clock)
+    if text.head(50).str.contains(r"\d[.,]\d{3}").any():  # fractions make every text distinct
+        text = text.str.replace(r"([.,]\d)\d\d+", "$1")
+    return _each(text, read_clock)
 
 
 def clock_text(text: pl.Series) -> pl.Series:
