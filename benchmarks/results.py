@@ -1,4 +1,4 @@
-"""Measure every policy on real data, and rewrite the tables of docs/results.md.
+"""Measure every policy on real data, and rewrite the measured tables in the docs.
 
 Usage: python -m benchmarks.results DATA_FOLDER [TABLE]...
 """
@@ -12,7 +12,7 @@ from pathlib import Path
 import kilowait
 from kilowait._support.files import write_atomically
 
-PAGE = Path(__file__).parents[1] / "docs/results.md"
+PAGES = [Path(__file__).parents[1] / f"docs/{name}.md" for name in ("results", "study")]
 YEARS = (2023, 2024)
 DATA = Path(sys.argv[1])
 
@@ -95,13 +95,23 @@ def weaker() -> Iterator[list[str]]:
         yield [name, *(shares(results, "optimal") for results in runs)]
 
 
-TABLES = {table.__name__: table for table in (captured, money, weaker)}
+def paper() -> Iterator[list[str]]:
+    yield ["Reserve prices", "Mean, $/MW per hour", *(f"Spread {s}" for s in (0, 6, 10, 12))]
+    for scale in (1, 0.6, 0.5, 0.4):
+        found = kilowait.study(sigmas=(0, 6, 10, 12), reserve_scale=scale)
+        savings = (1 - each["optimal"].normalised for each in found.results.values())
+        mean = sum(found.reserve_prices) / 24
+        yield [f"{scale:.0%} of 2024's", f"{mean:.2f}", *(f"{saving:.1%}" for saving in savings)]
+
+
+TABLES = {table.__name__: table for table in (captured, money, weaker, paper)}
 
 for name in sys.argv[2:] or TABLES:
     heading, *rows = TABLES[name]()
     lines = (f"| {' | '.join(row)} |\n" for row in [heading, ["---"] * len(heading), *rows])
     text = "".join(lines)
     pattern = rf"(<!-- {name} -->\n)(?:\|.*\n)*"
-    write_atomically(
-        PAGE, re.sub(pattern, lambda found, text=text: found[1] + text, PAGE.read_text())
-    )
+    for page in PAGES:
+        write_atomically(
+            page, re.sub(pattern, lambda found, text=text: found[1] + text, page.read_text())
+        )

@@ -1,8 +1,10 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from playwright.sync_api import sync_playwright
 
 import kilowait
 from kilowait.cli import main
@@ -32,6 +34,28 @@ def shared():
 @pytest.fixture(scope="session")
 def sample():
     return kilowait.sample_data()
+
+
+def lacking(reason):
+    (pytest.fail if os.environ.get("KILOWAIT_REQUIRE_TOOLS") else pytest.skip)(reason)
+
+
+@pytest.fixture
+def page():
+    """A phone-sized page in headless Chromium, which notes its `errors` and `requests`."""
+    program = shutil.which("chromium") or shutil.which("google-chrome") or lacking("no Chromium")
+    with sync_playwright() as playwright:
+        # Chromium's sandbox cannot start as root.
+        browser = playwright.chromium.launch(
+            executable_path=program, chromium_sandbox=os.geteuid() != 0
+        )
+        page = browser.new_page(viewport={"width": 390, "height": 800})
+        page.errors, page.requests = [], []
+        page.on("console", lambda line: line.type == "error" and page.errors.append(line.text))
+        page.on("pageerror", lambda error: page.errors.append(error))
+        page.on("request", lambda request: page.requests.append(request.url))
+        yield page
+        browser.close()
 
 
 @pytest.fixture

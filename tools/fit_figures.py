@@ -14,16 +14,20 @@ from scipy.stats import rankdata
 
 import kilowait
 from kilowait._support import clock
-from kilowait._support.arrays import Floats, Ints
+from kilowait._support.arrays import Floats
 from kilowait._support.files import write_atomically
 from kilowait.prices.market import Market
+from kilowait.simulate.study import hourly_means
 
 TIMEZONE = "America/Chicago"
 TAIL = [0.0005, 0.001, 0.002, 0.005, 0.01, 0.02]
 ERROR_LEVELS = [*TAIL, *np.linspace(0.05, 0.95, 19), *(1 - level for level in reversed(TAIL))]
 CREDITS = {
     "prices": "ERCOT, Houston load zone and regulation prices, 2024",
-    "home": "Sørensen et al. 2024, doi:10.5281/zenodo.13896176",
+    "home": "Norwegian homes (Sørensen et al. 2024, doi:10.5281/zenodo.13896176)",
+    "work": "ACN-Data's JPL site (Lee, Li and Low 2019)",
+    "2012": "hourly means of ERCOT's Houston hub, real time, 2012",
+    "reserve": "hourly means of ERCOT's regulation up and down, 2024",
 }
 
 
@@ -68,7 +72,18 @@ def price_figures(data: Path) -> dict[str, object]:
     return fitted
 
 
-def session_figures(hour: Ints, stay_hours: Floats, energy: Floats, power: Floats) -> object:
+def study_figures(data: Path) -> dict[str, object]:
+    reserve = kilowait.read_reserve_prices(data / "ercot/DAMASMCPC_2024.csv")
+    prices = kilowait.read_prices(data / "ercot/realtime_hub_2012.csv")
+    up, down, mean = (hourly_means(s, TIMEZONE) for s in (reserve.up, reserve.down, prices))
+    return {"mean_prices": mean, "reserve_prices": (up + down) / 2}
+
+
+def session_figures(path: Path) -> object:
+    sessions = kilowait.read_sessions(path)
+    hour = clock.wall_clock_s(sessions.arrival_s, TIMEZONE) % clock.DAY_S // clock.HOUR_S
+    stay_hours = (sessions.departure_s - sessions.arrival_s) / clock.HOUR_S
+    energy, power = sessions.energy_kwh, sessions.max_kw
     # A rare hour borrows from its neighbours.
     near = [abs((hour - h + 12) % 24 - 12) <= 2 * ((hour == h).sum() < 50) for h in range(24)]
     classes = np.array_split(np.argsort(power, kind="stable"), 5)
@@ -81,14 +96,14 @@ def session_figures(hour: Ints, stay_hours: Floats, energy: Floats, power: Float
 
 
 def main(data: Path) -> None:
-    home = kilowait.read_sessions(data / "charging/home_2024.csv")
-    hour = clock.wall_clock_s(home.arrival_s, TIMEZONE) % clock.DAY_S // clock.HOUR_S
-    stay_hours = (home.departure_s - home.arrival_s) / clock.HOUR_S
     figures = {
         "credits": CREDITS,
         "error_levels": ERROR_LEVELS,
         "prices": price_figures(data),
-        "sessions": {"home": session_figures(hour, stay_hours, home.energy_kwh, home.max_kw)},
+        "sessions": {
+            kind: session_figures(data / f"charging/{kind}_2024.csv") for kind in ("home", "work")
+        },
+        "study": study_figures(data),
     }
     text = json.dumps(figures, default=np.ndarray.tolist)
     rounded = json.loads(text, parse_float=lambda digits: round(float(digits), 4))

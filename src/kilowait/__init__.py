@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from kilowait import charts as charts
     from kilowait import models as models
     from kilowait._support.errors import InputError as InputError
     from kilowait.fleet.aggregator import Aggregator as Aggregator
@@ -30,7 +31,9 @@ if TYPE_CHECKING:
     from kilowait.readers.sessions import SessionOptions as SessionOptions
     from kilowait.readers.sessions import read_sessions as read_sessions
     from kilowait.readers.tables.table import TextOptions as TextOptions
+    from kilowait.report.pages import write_report as write_report
     from kilowait.simulate.backtest import backtest as backtest
+    from kilowait.simulate.batch import backtests as backtests
     from kilowait.simulate.demo import SampleData as SampleData
     from kilowait.simulate.demo import demo as demo
     from kilowait.simulate.demo import sample_data as sample_data
@@ -39,6 +42,9 @@ if TYPE_CHECKING:
     from kilowait.simulate.plan import plan as plan
     from kilowait.simulate.results import Backtest as Backtest
     from kilowait.simulate.results import PolicyResult as PolicyResult
+    from kilowait.simulate.study import Study as Study
+    from kilowait.simulate.study import StudyResult as StudyResult
+    from kilowait.simulate.study import study as study
 
 __version__ = "0.1.0"
 
@@ -58,20 +64,24 @@ _PUBLIC = {
     "readers.prices": ["PriceOptions", "read_prices", "read_reserve_prices"],
     "readers.sessions": ["SessionOptions", "read_sessions"],
     "readers.tables.table": ["TextOptions"],
+    "report.pages": ["write_report"],
     "simulate.backtest": ["backtest"],
+    "simulate.batch": ["backtests"],
     "simulate.demo": ["SampleData", "demo", "sample_data"],
     "simulate.fit": ["fit"],
     "simulate.plan": ["Plan", "plan"],
     "simulate.results": ["Backtest", "PolicyResult"],
+    "simulate.study": ["Study", "StudyResult", "study"],
 }
+_MODULES = ["charts", "models"]
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}
 
 if not TYPE_CHECKING:
-    __all__ = sorted([*_HOME, "models"])
+    __all__ = sorted([*_HOME, *_MODULES])
 
     def __getattr__(name: str) -> object:
-        if name == "models":
-            return import_module("kilowait.models")
+        if name in _MODULES:
+            return import_module(f"kilowait.{name}")
         if name not in _HOME:
             raise AttributeError(f"module 'kilowait' has no attribute {name!r}")
         return getattr(import_module(f"kilowait.{_HOME[name]}"), name)

@@ -7,16 +7,18 @@ from typing import Annotated
 import typer
 
 import kilowait
-from kilowait.cli import backtest, demo, fit, plan, read, solve
+from kilowait.cli import backtest, batch, demo, fit, plan, read, solve, study
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
     demo.demo,
     backtest.backtest,
+    batch.batch,
     plan.plan,
     fit.fit,
     read.prices,
     read.sessions,
+    study.study,
     solve.solve,
 ):
     app.command()(command)

@@ -18,6 +18,8 @@ def backtest(
     model: options.Model = "markov",
     start: Annotated[str | None, Option(metavar="DATE", help="The first day to replay.")] = None,
     end: Annotated[str | None, Option(metavar="DATE", help="The last day to replay.")] = None,
+    scheduler: options.Scheduler = None,
+    out: options.Out = None,
     json: options.Json = False,
     **given: Any,
 ) -> None:
@@ -26,9 +28,13 @@ def backtest(
 
     with terminal.progress_bar("Replaying the sessions") as progress:
         result = kilowait.backtest(
-            prices, sessions, model=model, start=start, end=end, progress=progress, **given
+            prices,
+            sessions,
+            model=model,
+            start=start,
+            end=end,
+            scheduler=scheduler,
+            progress=progress,
+            **given,
         )
-    if json:
-        print(result.to_json())
-    else:
-        terminal.show_backtest(result)
+    terminal.deliver(result, out, json)

@@ -14,6 +14,7 @@ def demo(
     samples: Annotated[
         Path | None, Option(metavar="DIR", help="Write the simulated input here, as sample files.")
     ] = None,
+    out: options.Out = None,
     json: options.Json = False,
 ) -> None:
     """A backtest on simulated prices and sessions. It needs no files."""
@@ -23,7 +24,4 @@ def demo(
         terminal.tell_written(kilowait.sample_data(seed).write(samples))
     with terminal.progress_bar("Replaying simulated sessions") as progress:
         result = kilowait.demo(seed, progress=progress)
-    if json:
-        print(result.to_json())
-    else:
-        terminal.show_backtest(result)
+    terminal.deliver(result, out, json)

@@ -15,6 +15,8 @@ Command = Callable[..., None]
 Keywords = dict[str, Any]
 
 Json = Annotated[bool, Option("--json", help="Print only the result, as JSON.")]
+Out = Annotated[Path | None, Option(metavar="DIR", help="Write report.html and CSV files here.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 Seed = Annotated[int, Option(min=0, help="Seed of the simulation.")]
 Prices = Annotated[
     list[Path], Option(metavar="FILE", help="Real-time prices, history included. Repeat for more.")

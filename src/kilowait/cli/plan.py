@@ -27,6 +27,7 @@ def plan(
     export_c: Annotated[
         Path | None, Option(metavar="FILE", help="Save the threshold table as a C header.")
     ] = None,
+    out: options.Out = None,
     json: options.Json = False,
     **given: Any,
 ) -> None:
@@ -48,7 +49,4 @@ def plan(
     if export_c:
         result.thresholds.save_c_header(export_c)
     terminal.tell_written(filter(None, [export_json, export_c]))
-    if json:
-        print(result.to_json())
-    else:
-        terminal.show_plan(result)
+    terminal.deliver(result, out, json)

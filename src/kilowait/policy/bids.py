@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from kilowait._support.arrays import Floats
+from kilowait._support.arrays import Bools, Floats
 from kilowait._support.errors import InputError, number
 from kilowait.policy._kernels import TIE
 from kilowait.policy.fixed_points import price_limits
@@ -14,6 +14,7 @@ from kilowait.policy.loads import DUST_KWH, Loads
 from kilowait.policy.products import PriceKnown
 from kilowait.policy.solver import ReservePrice, Solver
 from kilowait.policy.tables import TableIndex
+from kilowait.prices.model import Quote
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,31 @@ class Steps(NamedTuple):
         found = worth[index.table_of[:, None, None], pieces, column]
         return cls(kwh.reshape(len(kwh), len(pieces), 6), found.reshape(len(kwh), len(pieces), 6))
 
+    @classmethod
+    def priced(
+        cls, solver: Solver, loads: Loads, index: TableIndex, slot: int, reserve: Quote
+    ) -> "Steps":
+        """The steps, each worth the highest energy price at which it is taken."""
+        blocks, tables = (
+            max(index.blocks, default=0) + 1,
+            solver.prepare(index, range(slot, slot + 1)),
+        )
+        later = np.reshape([table.row(slot, blocks) for table in tables], (-1, solver.model.states))
+        limits = price_limits(solver, slot, later, reserve._replace(energy=np.zeros(())))
+        return cls.of(
+            loads, index, slot, limits.reshape(solver.product.pieces, -1, blocks).swapaxes(0, 1)
+        )
+
+    @property
+    def real(self) -> Bools:
+        """Which steps are more than rounding."""
+        return self.kwh > 1e-3 * DUST_KWH
+
+    @property
+    def limits(self) -> Floats:
+        """The highest price at which each load draws anything; minus infinity if it is full."""
+        return np.asarray(np.where(self.real, self.worth, -np.inf).max(axis=(1, 2)))
+
 
 def bid(
     solver: Solver,
@@ -82,14 +108,10 @@ def bid(
             "A bid is cleared at the slot's own price, so it needs price_known='before'. "
             "Use decide for a load that cannot see the price."
         )
-    product, blocks = solver.product, max(index.blocks, default=0) + 1
-    reserve = solver.expected_reserve(slot, reserve_price)
-    tables = solver.prepare(index, range(slot, slot + 1))
-    later = np.reshape([table.row(slot, blocks) for table in tables], (-1, solver.model.states))
-    limits = price_limits(solver, slot, later, reserve).reshape(product.pieces, -1, blocks)
-    steps = Steps.of(loads, index, slot, limits.swapaxes(0, 1))
+    product, reserve = solver.product, solver.expected_reserve(slot, reserve_price)
+    steps = Steps.priced(solver, loads, index, slot, reserve)
 
-    real = steps.kwh > 1e-3 * DUST_KWH
+    real = steps.real
     falling, step = np.unique(np.append(-np.inf, -steps.worth[real]), return_inverse=True)
     sold = np.stack(product.rates(reserve)) > 0
     changes = np.column_stack([np.ones(product.pieces), product.reserve_per_energy * sold])

@@ -16,10 +16,11 @@ from kilowait._support.progress import Progress
 from kilowait.fleet.sessions import Sessions
 from kilowait.prices.fitted import FittedModel
 from kilowait.prices.series import PriceSeries
-from kilowait.report import words
+from kilowait.report import answer, tables, words
 from kilowait.report.words import amount, percent
 from kilowait.simulate.plan import Plan
 from kilowait.simulate.results import Backtest
+from kilowait.simulate.study import Study
 
 
 def console() -> Console:
@@ -81,43 +82,41 @@ def show_solutions(results: Mapping[str, Mapping[str, float | None]]) -> None:
     )
 
 
+def deliver(result: Backtest | Study | Plan, folder: Path | None, as_json: bool) -> None:
+    """Print a result, and then write its report if there is a `folder` for it."""
+    if as_json:
+        print(result.to_json())
+    elif isinstance(result, Backtest):
+        show_backtest(result)
+    elif isinstance(result, Study):
+        show_study(result)
+    else:
+        show_plan(result)
+    if folder:
+        from kilowait.report.pages import write_report  # Plotly is slow to load
+
+        tell_written(write_report(result, folder))
+
+
+def show_study(study: Study) -> None:
+    """The findings, the normalised costs, and the peaks."""
+    out, sigma = console(), words.nearest_sigma(study)
+    out.print(*answer.of_study(study), sep="\n")
+    out.print("\nThe cost of a session, over that of the optimum without reserve:")
+    show_table(*tables.study_costs(study))
+    out.print(f"At a spread of {sigma:g}:")
+    show_table(*tables.study_peaks(study, sigma), bold="optimal")
+    out.print(*study.notes, sep="\n", style="dim")
+
+
 def show_backtest(result: Backtest) -> None:
-    """The answer, the table behind it, and how to read that."""
-    out, currency = console(), result._setting.market.currency
+    """The table of policies, and how to read it."""
+    out = console()
     if result.simulated:
-        out.print("Simulated prices and sessions: these savings are an illustration.", style="bold")
+        out.print(words.SIMULATED, style="bold")
     out.print(words.scope(result))
-    show_table(
-        [
-            "Policy",
-            f"Cost\n{currency}" if currency else "Cost",
-            "Cost\n/MWh",
-            "Reserve\nrevenue",
-            "Saving",
-            "95%\n±",
-            "Captured",
-            "Short\nkWh",
-            "Peak\nkW",
-        ],
-        (
-            [
-                name,
-                *map(amount, (r.cost, r.cost_per_mwh, r.reserve_revenue, r.saving)),
-                words.margin(r),
-                percent(r.captured),
-                amount(r.shortfall_kwh, 1),
-                amount(r.peak_kw, 0),
-            ]
-            for name, r in result.policies.items()
-        ),
-        bold="optimal",
-    )
-    out.print(
-        f"Cost is energy less reserve revenue. Saving is against {result.reference} "
-        f"({words.POLICIES[result.reference]}), give or take the next column. Captured is the "
-        "share of the saving that perfect hindsight would make. Short is energy not delivered.",
-        style="dim",
-    )
+    show_table(*tables.policies(result), bold="optimal")
+    out.print(words.legend(result), style="dim")
     priced = {name: r.shortfall_cost for name, r in result.policies.items() if r.shortfall_cost}
     if priced:
         costs = ", ".join(f"{name} {amount(cost)}" for name, cost in priced.items())
@@ -150,11 +149,7 @@ def show_plan(plan: Plan) -> None:
     """What to do now, what it should cost, and the limits of the coming slots."""
     out = console()
     out.print(words.advice(plan), style="bold")
-    low, high = (words.money(cost, plan.currency) for cost in plan.cost_range)
-    out.print(
-        f"Expected cost until {plan.by:%a %H:%M}: {words.money(plan.expected_cost, plan.currency)}"
-        f" ({low} to {high} in 8 of 10 cases)."
-    )
+    out.print(words.outlay(plan), *plan.notes, sep="\n")
     show_table(
         [
             "From",
@@ -183,5 +178,3 @@ def show_plan(plan: Plan) -> None:
     if (table := plan.thresholds).loss > 2 * table.loss_error:
         loss, error = (words.money(x, plan.currency, 4) for x in (table.loss, table.loss_error))
         out.print(f"Following the limits alone costs {loss} more (standard error {error}).")
-    for note in plan.notes:
-        out.print(note)

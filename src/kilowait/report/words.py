@@ -9,16 +9,19 @@ from kilowait.fleet.sessions import Sessions
 from kilowait.prices.series import PriceSeries
 from kilowait.simulate.plan import Plan
 from kilowait.simulate.results import Backtest, PolicyResult
+from kilowait.simulate.study import Study
 
 POLICIES = {
     "optimal": "kilowait's price thresholds",
     "optimal-energy-only": "the same, selling no reserve",
     "certainty-equivalent": "re-plans every slot on one forecast",
+    "static-certainty-equivalent": "plans once, on mean prices",
     "day-ahead": "the cheapest day-ahead hours",
     "average-rate": "steady power until departure",
     "immediate": "flat out on arrival",
     "hindsight": "knows every price; no one can do better",
 }
+SIMULATED = "Simulated prices and sessions: these savings are an illustration."
 _SYMBOLS = {"USD": "$", "EUR": "€", "GBP": "£"}
 
 
@@ -37,6 +40,36 @@ def money(value: float, currency: str | None, decimals: int = 2) -> str:
     if currency in _SYMBOLS:
         return "-" * digits.startswith("-") + _SYMBOLS[currency] + digits.lstrip("-")
     return f"{digits} {currency}" if currency else digits
+
+
+def rounded(value: float, currency: str | None) -> str:
+    """Money without the cents, unless it is small."""
+    return money(value, currency, 0 if abs(value) >= 10 else 2)
+
+
+def per_mwh(currency: str | None) -> str:
+    """The unit of a price."""
+    return f"{currency}/MWh" if currency else "per MWh"
+
+
+def nearest_sigma(study: Study, wanted: float = 10) -> float:
+    """The spread whose loads are shown. The paper shows those at 10."""
+    return min(study.results, key=lambda sigma: abs(sigma - wanted))
+
+
+def legend(result: Backtest) -> str:
+    """How to read the table of policies."""
+    return (
+        f"Cost is energy less reserve revenue. Saving is against {result.reference} "
+        f"({POLICIES[result.reference]}), give or take the next column. Captured is the "
+        "share of the saving that perfect hindsight would make. Short is energy not delivered."
+    )
+
+
+def outlay(plan: Plan) -> str:
+    """What a plan is expected to cost."""
+    low, high, mean = (money(x, plan.currency) for x in (*plan.cost_range, plan.expected_cost))
+    return f"Expected cost until {plan.by:%a %H:%M}: {mean} ({low} to {high} in 8 of 10 cases)."
 
 
 def percent(share: float | None) -> str:
@@ -62,7 +95,7 @@ def scope(result: Backtest) -> str:
     )
 
 
-def reading(read: PriceSeries | Sessions) -> dict[str, str]:
+def reading(read: PriceSeries | Sessions, timezone: str = "UTC") -> dict[str, str]:
     """How a file was understood, and what it holds."""
     if isinstance(read, Sessions):
         span = (read.arrival_s.min(), read.departure_s.max())
@@ -73,7 +106,7 @@ def reading(read: PriceSeries | Sessions) -> dict[str, str]:
             f"{count(len(prices), 'interval')} of {read.minutes:g} min; per MWh "
             f"{amount(prices.min())} to {amount(prices.max())}, mean {amount(prices.mean())}"
         )
-    first, last = (clock.spell(time_s, read.timezone or "UTC") for time_s in span)
+    first, last = (clock.spell(time_s, read.timezone or timezone) for time_s in span)
     return {"File": read.source, **read.about, "Range": f"{first} to {last}", "Holds": holds}
 
 

@@ -4,6 +4,7 @@ import heapq
 import math
 from collections.abc import Callable, Iterable
 from datetime import date, timedelta
+from functools import partial
 from itertools import chain
 from typing import Unpack, cast
 
@@ -12,6 +13,7 @@ import numpy as np
 from kilowait._support import clock
 from kilowait._support.arrays import Floats
 from kilowait._support.errors import InputError, check_keywords, keywords_of, number, one_of
+from kilowait._support.jobs import run_jobs
 from kilowait._support.progress import Progress, Tally
 from kilowait._support.threads import small_matrices
 from kilowait.fleet import planners
@@ -45,6 +47,7 @@ def backtest(
     start: Day = None,
     end: Day = None,
     policies: Iterable[str] | None = None,
+    scheduler: str | None = None,
     progress: Progress | None = None,
     **options: Unpack[BacktestOptions],
 ) -> Backtest:
@@ -65,11 +68,44 @@ def backtest(
         Keep only the sessions that lie within these days, both included.
     policies
         Run only these, besides the ones that `captured` is measured between.
+    scheduler
+        The address of a Dask scheduler to run on.
     progress
         Called with the share of the work that is done.
     options
         More prices, and how to read the files: see `MarketOptions` and `SessionOptions`.
     """
+    setting = prepare(
+        prices,
+        sessions,
+        reserve=reserve,
+        model=model,
+        shortfall_price=shortfall_price,
+        efficiency=efficiency,
+        start=start,
+        end=end,
+        policies=policies,
+        **options,
+    )
+    if scheduler:
+        return run_jobs(partial(run, progress=None), [setting], scheduler, progress)[0]
+    return run(setting, progress)
+
+
+def prepare(
+    prices: Prices,
+    sessions: SessionSource,
+    *,
+    reserve: str | None = None,
+    model: str = "markov",
+    shortfall_price: float = math.inf,
+    efficiency: float = 1.0,
+    start: Day = None,
+    end: Day = None,
+    policies: Iterable[str] | None = None,
+    **options: Unpack[BacktestOptions],
+) -> Setting:
+    """Read and check all that `backtest` was given."""
     check_keywords(options, BacktestOptions)
     files = MarketFiles.read(prices, cast(MarketOptions, keywords_of(options, MarketOptions)))
     market, product = files.market(), files.product(reserve)
@@ -91,7 +127,7 @@ def backtest(
     check_history(fleet, market, files.prices.source)
     if shortfall_price != math.inf:
         number("shortfall_price", shortfall_price)
-    setting = Setting(
+    return Setting(
         market,
         fleet,
         product,
@@ -100,11 +136,16 @@ def backtest(
         number("efficiency", efficiency, above=0, at_most=1),
         one_of("model", model, MODELS),
         notes=files.notes + fleet.notes,
+        policies=None
+        if policies is None
+        else (policies,)
+        if isinstance(policies, str)
+        else tuple(policies),
+        inputs={**files.series, "Sessions": recorded},
     )
-    return run(setting, policies, progress)
 
 
-def run(setting: Setting, policies: Iterable[str] | None, progress: Progress | None) -> Backtest:
+def run(setting: Setting, progress: Progress | None) -> Backtest:
     """Run the policies of a checked setting side by side."""
     market, visits, product = setting.market, setting.visits, setting.product
     walk = WalkForward(market, setting.slots.start, setting.model)
@@ -117,8 +158,7 @@ def run(setting: Setting, policies: Iterable[str] | None, progress: Progress | N
         "immediate": engine.immediate,
         "hindsight": planners.hindsight(market, product, setting.slots.start),
     }
-    if policies is not None:
-        names = [policies] if isinstance(policies, str) else policies
+    if (names := setting.policies) is not None:
         wanted = {one_of("policies", name, rules) for name in names} | {"immediate", "hindsight"}
         rules = {name: rule for name, rule in rules.items() if name in wanted}
     # Where no reserve is sold, the two optimal policies are one.

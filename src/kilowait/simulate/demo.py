@@ -85,6 +85,7 @@ def demo(seed: int = 0, *, progress: Progress | None = None) -> Backtest:
         day_ahead=data.day_ahead,
         reserve_prices=data.reserve_prices,
         timezone=TIMEZONE,
+        unit="USD/MWh",
         progress=progress,
     )
     result.simulated = True

@@ -1,7 +1,8 @@
 """What a backtest is run on, checked so that every session has the prices it needs."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from kilowait.fleet.sessions import Sessions
 from kilowait.policy.products import PriceKnown, Product
 from kilowait.prices.fitted import MIN_HISTORY_DAYS
 from kilowait.prices.market import Market
+from kilowait.prices.series import PriceSeries
 from kilowait.simulate.engine import Visits
 
 
@@ -27,6 +29,8 @@ class Setting:
     efficiency: float = 1.0
     model: str = "markov"
     notes: tuple[str, ...] = ()
+    policies: tuple[str, ...] | None = None
+    inputs: Mapping[str, PriceSeries | Sessions] = field(default_factory=dict)
 
     @cached_property
     def visits(self) -> Visits:

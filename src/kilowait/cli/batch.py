@@ -1,0 +1,28 @@
+"""`kilowait batch`."""
+
+import json as json_module
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+import kilowait
+from kilowait.cli import options
+
+
+def batch(
+    file: Annotated[Path, Argument(help="A TOML file with a table of options for each run.")],
+    scheduler: options.Scheduler = None,
+    json: options.Json = False,
+) -> None:
+    """Backtests of many sites or settings, here or on a cluster."""
+    from kilowait.report import tables, terminal
+    from kilowait.simulate.batch import read_runs
+
+    with terminal.progress_bar("Replaying the runs") as progress:
+        results = kilowait.backtests(read_runs(file), scheduler=scheduler, progress=progress)
+    if json:
+        runs = {name: json_module.loads(result.to_json()) for name, result in results.items()}
+        print(json_module.dumps({"runs": runs}, indent=2))
+    else:
+        terminal.show_table(*tables.runs(results))
