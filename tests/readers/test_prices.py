@@ -128,6 +128,32 @@ def test_hour_ending_numbers_on_a_clock_change(read, day, hours):
     assert frame["price"].to_list() == list(range(len(hours)))
 
 
+def test_hour_24_as_a_spreadsheet_shows_it(read):
+    text = "".join(f"2025-01-13,{hour % 24}:00,{hour}\n" for hour in range(1, 25))
+    frame = read("Date,Hour Ending,Price\n" + text, timezone="UTC").frame
+    assert (frame["start"][0].hour, frame["price"].to_list()) == (0, list(range(1, 25)))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,Price per kWh (cents)\n2025-01-13 00:00,1\n2025-01-13 00:30,2",
+        "time,Price (EURct/kWh)\n2025-01-13 00:00,1\n2025-01-13 00:30,2",
+        "time,Price per kWh\n2025-01-13 00:00,1p\n2025-01-13 00:30,2p",
+        "time,Usage (kWh),EUR\n2025-01-13 00:00,5,10\n2025-01-13 00:30,5,20",
+        "date,hour,minute,price\n2025-01-13,0,0,10\n2025-01-13,0,30,20",
+        "Date,Interval Ending,Price\n2025-01-13,0030,10\n2025-01-13,0100,20",
+        "SettlementDate,SettlementPeriod,Price\n2025-01-13,1,10\n2025-01-13,2,20",
+        "Datum;von;Zeitzone von;bis;Preis\n13.01.2025;01:00;CET;01:30;10\n"
+        "13.01.2025;01:30;CET;02:00;20",
+    ],
+)
+def test_the_same_two_half_hours_in_other_forms(read, text):
+    frame = read(text, timezone="UTC").frame
+    assert frame["start"].dt.strftime("%d %R").to_list() == ["13 00:00", "13 00:30"]
+    assert frame["price"].to_list() == [10, 20]
+
+
 def rows(*pairs):
     return "start,price\n" + "".join(f"2025-01-01T{time}Z,{price}\n" for time, price in pairs)
 
@@ -185,6 +211,10 @@ def test_data_frames():
         ("time,price\n2025-01-01T00:00Z,1\n2025-01-01T00:00Z,2", "row 2 and .*row 3", None),
         ("time,price\n2025-01-01T00:00Z,1\n\n2025-13-01T01:00Z,2", "row 4", None),
         ("time (CET),price\n2025-03-30 02:00,1", "skipped that time", None),
+        ("time,price\n25-01-13 00:00Z,1", "--date-order ymd", {"date_order": "ymd"}),
+        ("time,price\n2025-12-03 00:00Z,1\n13/03/2025 00:00Z,1", "swapped", None),
+        ("delivery_start,price\n2025-01-13 00:00,1", "--timezone", {"timezone": "UTC"}),
+        ("Prices at the West hub\ntime,price\n2025-01-13 00:00,1", "--timezone", None),
         ("<html>", "not a table", None),
         ("", "no rows", None),
     ],
@@ -193,6 +223,13 @@ def test_doubts_are_named_and_options_settle_them(read, text, words, settled):
     with pytest.raises(kilowait.InputError, match=words):
         read(text)
     assert not settled or len(read(text, **settled).frame)
+
+
+def test_each_file_keeps_its_own_unit_and_location(tmp_path):
+    (tmp_path / "a.csv").write_text("In EUR/MWh\ntime,NO1\n2025-01-01T00:00Z,30")
+    (tmp_path / "b.csv").write_text("In ct/kWh\ntime,NO1\n2025-01-01T01:00Z,3")
+    (tmp_path / "c.csv").write_text("In ct/kWh\ntime,SE3\n2025-01-01T02:00Z,9")
+    assert kilowait.read_prices(tmp_path, location="NO1").frame["price"].to_list() == [30, 30]
 
 
 def test_size_limits(tmp_path, monkeypatch):

@@ -30,6 +30,12 @@ def read(tmp_path):
         '{"_items": [{"connectionTime": "Mon, 20 Jan 2025 17:00:00 GMT", "kWhRequested": 30, '
         '"doneChargingTime": "Mon, 20 Jan 2025 19:00:00 GMT", "kWhDelivered": 12.5, '
         '"disconnectTime": "Tue, 21 Jan 2025 06:30:00 GMT"}]}',
+        "Start Date,Start Time Zone,End Date,End Time Zone,Energy (kWh)\n"
+        "1/20/2025 9:00,PST,1/21/2025 6:30,UTC,12.5",
+        "Start,End,Connected time,Start kWh,End kWh,Total kWh,Power Factor\n"
+        "2025-01-20 18:00,2025-01-21 07:30,13:30:00,100,112.5,12.5,0.98",
+        "Start,Charge end time,Total duration (h),Energy charge ($),kWh\n"
+        "2025-01-20 18:00,2025-01-20 20:00,13.5,4,12.5",
         "2025-01-20 18:00,2025-01-21 07:30,12.5",
         "Report\n\nbegin\tstop\tenergy_kwh\n1737392400\t1737441000\t12.5\nTotal\t\t12.5",
     ],

@@ -23,13 +23,16 @@ class Layout:
     price: tuple[str, ...] = ()  # by preference
     location: tuple[str, ...] = ()
     only: Mapping[str, str] = field(default_factory=dict)  # the rows that count
-    repeats: Literal["equal", "mean"] = "equal"  # what several rows of one time must be
+    repeats: Literal["equal", "mean"] = "equal"  # for the two rows that an ERCOT load zone has
 
 
 LAYOUTS = [
     Layout(
         "ERCOT",
-        ("deliverydate|scedtimestamp", "hourending|deliveryhour|repeatedhourflag"),
+        (
+            "deliverydate|scedtimestamp|operday",
+            "settlementpoint.*|regup|ancillarytype|[hl][bz]houston",
+        ),
         "America/Chicago",
         "USD/MWh",
         "mdy",
@@ -88,7 +91,13 @@ LAYOUTS = [
         "SMARD", ("datum(von)?", ".*(auflösungen|mwh)", "datumbis|anfang|uhrzeit"), "Europe/Berlin"
     ),
     Layout("SMARD", ("startdate|date", ".*mwh(original|calculated)resolutions"), "Europe/Berlin"),
-    Layout("Nord Pool", ("deliverystart.*",), "Europe/Oslo", "/MWh", "dmy"),
+    Layout(
+        "Nord Pool",
+        ("deliverystart.*", "entryperarea.*|.+price[a-z]{3}|sys|[a-z]{2}[1-5]"),
+        "Europe/Oslo",
+        "/MWh",
+        "dmy",
+    ),
     Layout("Nord Pool", ("hours", "sys|se3|dk1|oslo"), "Europe/Oslo", "/MWh", "dmy"),
     Layout(
         "Octopus Agile",

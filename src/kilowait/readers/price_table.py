@@ -10,17 +10,17 @@ import polars as pl
 
 from kilowait._support.arrays import Floats
 from kilowait._support.errors import InputError
-from kilowait.readers.intervals import Intervals, TimeColumns, read_intervals
+from kilowait.readers.intervals import Intervals, read_intervals
 from kilowait.readers.layouts import layout_of
 from kilowait.readers.tables.numbers import read_numbers
 from kilowait.readers.tables.table import Table, TextOptions, key, listed
+from kilowait.readers.time_columns import TimeColumns
 from kilowait.readers.units import Unit
 
 _PRICE = (
-    "price|preis|pris|prix|pre[cz]|prijs|hinta|cena|cost|tariff|rate$|value|spot"
-    "|lb?mp|spp|rrp|mcpc|[mk]wh"
+    "price|preis|pris|prix|pre[cz]|prijs|hinta|cena|cost|tariff|rate$|value|spot|lb?mp|spp|rrp|mcpc"
 )
-_NOT_PRICE = "congest|loss|demand|load(?!zone)|volume|consum|verbrauch|generation"
+_NOT_PRICE = "congest|loss|demand|load(?!zone)|volume|consum|verbrauch|generation|usage|quantity"
 _COUNTER = r"index|unnamed.*|.*(id|nbr|number)|no|row|minutes|year|month|day|hour|interval"
 _LOCATION = (
     "settlementpoint(name)?",
@@ -67,15 +67,26 @@ class PriceTable:
         values = self.table.cells[long].drop_nulls().unique().sort().to_list() if long else []
         if len(columns) == 1 and values:
             return {value: (columns[0], value) for value in values}
-        if len(values) > 1:
+        if len(values) > 1 or (values and all(re.search(_PRICE, key(name)) for name in columns)):
             raise InputError(
                 f"{self.table.name} has several columns of prices: {listed(columns)}. "
                 "Choose one with --column price=NAME."
             )
+        if len(columns) == 1 and (zone := self.table.find(["bzn.+"])):
+            return {zone: (columns[0], None)}
         labels = [_label(name) for name in columns]
         if len(set(labels)) < len(labels):
             labels = columns
         return {label: (name, None) for label, name in zip(labels, columns, strict=True)}
+
+    @property
+    def is_placed(self) -> bool:
+        """Whether it names its locations. A lone column titled like `price` goes with any."""
+        (name, (_, value)), *others = self.locations.items()
+        code = re.fullmatch(r"BZN.+|[A-Z]{2,3}\d|[A-Z]{2}_[A-Z]+", name) and not re.search(
+            _PRICE, key(name)
+        )
+        return bool(others or value or code)
 
     def rows(self, location: str) -> Rows | None:
         """The rows of one of `locations` that have a price."""
@@ -105,7 +116,7 @@ class PriceTable:
         numeric = [
             n for n in table.holding("number") if n not in taken and not _counts_rows(table, n)
         ]
-        priced = [name for name in numeric if re.search(_PRICE, key(name))]
+        priced = [name for name in numeric if re.search(_PRICE, key(name)) or _names_money(name)]
         likely = [n for n in priced or numeric if not re.search(_NOT_PRICE, key(n))]
         found = likely if priced else [n for n in likely if not re.fullmatch(_COUNTER, key(n))]
         return found or [table.find(["price"]) or table.lacks("price")]
@@ -119,7 +130,7 @@ class PriceTable:
         ):
             return named
         # Whatever its title, a column that tells rows of the same time apart is a location.
-        when = [name for name in self._times[:4] if isinstance(name, str)]
+        when = [name for name in self._times if isinstance(name, str)]
         moments = table.cells.n_unique(when)
         if len(table) < 1.5 * moments:
             return None
@@ -142,6 +153,10 @@ def _label(title: str) -> str:
     return re.sub(r"(?i)^entryPerArea\.|\s*\[.*|(?<=.) price\b.*", "", title)
 
 
+def _names_money(title: str) -> bool:
+    return bool(Unit.named_in(title).currency or re.search(r"(?i)(/|per|ct).?[mk]wh", title))
+
+
 def _counts_rows(table: Table, name: str) -> bool:
     """Whether an untitled first column is an index that a data frame left behind."""
     whole = all(cell.isdecimal() for cell in table.sample(name))
@@ -159,7 +174,7 @@ def _stated_unit(table: Table, column: str) -> Unit:
                 f"Other rows are in {written[0]}. Give one throughout.",
             )
             texts.append(written[0])
-    units = [Unit.named_in(text) for text in (*texts, table.sheet.about)]
+    units = [Unit.named_in(text) for text in (" ".join(texts), table.sheet.about)]
     return Unit(*(next(filter(None, stated), None) for stated in zip(*units, strict=True)))
 
 
@@ -169,6 +184,9 @@ def _hours_as_rows(table: Table) -> Table:
     hours = {name: match for name, match in found.items() if match}
     if len(hours) < 23:
         return table
+    taken = [name for name in found if key(name) in ("hour", "price")]
+    table = replace(table, cells=table.cells.drop(taken))
+    found = {name: match for name, match in found.items() if name not in taken}
     title = "Hour ending" if (next(iter(hours.values()))[1] or "").lower() == "he" else "Hour"
     cells = (
         table.cells.with_row_index("#")

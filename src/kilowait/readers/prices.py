@@ -75,8 +75,7 @@ def read_reserve_prices(source: Reserve, **options: Unpack[TextOptions]) -> Rese
 
 def _choose(tables: Sequence[PriceTable], location: str | None) -> list[str | None]:
     """The location to read in each table. None leaves a table out."""
-    # A lone column of prices names no place, so it goes with any.
-    placed = [t for t in tables if len(t.locations) > 1 or any(v for _, v in t.locations.values())]
+    placed = [table for table in tables if table.is_placed]
     names = list(dict.fromkeys(name for table in placed for name in table.locations))
     matching = names
     if location and names:
@@ -134,12 +133,16 @@ def _series(
         for part, ((*_, rows), unit) in enumerate(zip(found, units, strict=True))
     ]
     merged = _without_repeats(
-        pl.concat(frames), [rows for *_, rows in found], first.layout, source, notes
+        pl.concat(frames),
+        [rows for *_, rows in found],
+        first.layout.repeats == "mean" and location.startswith("LZ_"),
+        source,
+        notes,
     )
     start_s, end_s, prices = (merged[name].to_numpy() for name in ("start", "end", "price"))
     raw = grid.on_grid(start_s, end_s, prices, source)
     whole = grid.filled(raw)
-    named = zone_in(first_rows.intervals.marks.partition(" is the")[0])
+    named = zone_in(first_rows.intervals.marks)
     timezone = (
         options.get("timezone")
         or first.layout.timezone
@@ -147,6 +150,8 @@ def _series(
         or (named if named != "UTC" else None)
     )
     shown = clock.zone(timezone or "UTC").key
+    if (np.diff(np.sort(start_s)) == 0).any():
+        notes.append(f"{source} has prices of two resolutions for some times. The finer are used.")
     gap_notes = _gap_notes(raw, whole, shown)
     about = {
         "Layout": first.layout.name,
@@ -199,7 +204,7 @@ def _frame(rows: Rows, unit: Unit, part: int) -> pl.DataFrame:
 
 
 def _without_repeats(
-    frame: pl.DataFrame, parts: Sequence[Rows], layout: Layout, source: str, notes: list[str]
+    frame: pl.DataFrame, parts: Sequence[Rows], paired: bool, source: str, notes: list[str]
 ) -> pl.DataFrame:
     if frame["start"].n_unique() == len(frame):
         return frame
@@ -208,7 +213,7 @@ def _without_repeats(
         (price - price.first().over(interval)).abs() > 0.011 + 1e-3 * price.abs()
     )
     crowded = len(clashing) and frame.select(price.n_unique().over(interval).max()).item() > 2
-    if crowded or (len(clashing) and layout.repeats == "equal"):
+    if crowded or (len(clashing) and not paired):
         clash = clashing.row(0, named=True)
         other = frame.filter(start=clash["start"], end=clash["end"]).row(0, named=True)
         places = (parts[row["part"]].table.place(row["row"]) for row in (other, clash))
@@ -217,7 +222,7 @@ def _without_repeats(
             "the column that tells them apart with --column location=NAME."
         )
     merged = frame.group_by(interval).agg(price.unique().mean())
-    if layout.repeats == "equal" and len(merged) < len(frame):
+    if not paired and len(merged) < len(frame):
         notes.append(f"{source}: repeated rows counted once: {len(frame) - len(merged):,}.")
     return merged
 

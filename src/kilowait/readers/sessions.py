@@ -23,7 +23,7 @@ _TITLES = {
     "arrival": [
         ".*(arriv|plug(ged)?in|ankunft).*|(?!.*dis).*connect(?!.*(end|stop)).*",
         ".*(start|begin).*",
-        ".*(from|von)",
+        ".*(from|von)|created(at)?",
     ],
     "departure": [
         ".*(depart|plug(ged)?out|unplug|disconnect|abfahrt).*",
@@ -34,7 +34,12 @@ _TITLES = {
         ".*(connect|plug|park|dwell|stay|total|session).*(time|duration|hours|minutes).*",
         ".*(duration|dauer|dwell).*",
     ],
-    "energy": [".*deliver.*", ".*(energ|consum|verbrauch).*", ".*wh.*|.*(volume|charged).*"],
+    "energy": [
+        ".*delivered.*",
+        "(?=.*(wh|energ)).*(total|added|charged).*",
+        ".*(energ|consum|verbrauch).*",
+        ".*wh.*|.*(volume|charged).*",
+    ],
     "max_kw": [
         ".*(max|rated|peak|limit|charger).*(kw(?!h)|power).*|powermax.*",
         ".*(kw(?!h)|power|leistung).*",
@@ -44,11 +49,12 @@ _NOT_MEASURED = (
     "request|estimat|expect|planned|price|cost|fee|average|avg|mean|saving|capacity|per[mk]wh"
     "|meter(start|stop)|(start|stop|end)(meter|value)"
 )
+_NOT_AN_AMOUNT = r"(?i)[$€£%]|\b(eur|usd|gbp)|start|stop|(\b|_)end|initial|final|soc|factor|id$"
 _DURATION = (
     r"^(?:(\d+) ?d[a-su-z]*[ ,t]*)?(?:(\d+(?:\.\d+)?) ?(?:h[a-z]*|:) *)?"
     r"(?:(\d+) ?(?:m[a-z]*|:|$) *)?(?:(\d+(?:\.\d+)?) ?(?:s[a-z]*)?)?$"
 )
-_SECONDS = {"hours": HOUR_S, "minutes": 60, "seconds": 1}
+_SECONDS = {"days": 24 * HOUR_S, "hours": HOUR_S, "minutes": 60, "seconds": 1}
 _DURATION_TITLES = {
     "hours": "h|hrs?|hours?|std",
     "minutes": "mins?|minutes?",
@@ -139,6 +145,7 @@ def _rows(table: Table, options: SessionOptions) -> tuple[pl.DataFrame, dict[str
     max_kw = np.full(len(table), np.nan)
     if name := columns.get("max_kw"):
         in_watts = re.search(r"(?i)(\b|_)w(atts?)?\b|[a-z](?<![kK])(?-i:W)$", name)
+        in_watts = in_watts or re.search(r"\d ?w$", "".join(table.sample(name)[:1]))
         max_kw = read_numbers(table, name, options) / (1000 if in_watts else 1)
         table.refuse(
             (max_kw < 0) | (max_kw == 0) & (energy > 0), name, "Give the charger's power, above 0."
@@ -168,13 +175,15 @@ def _columns(table: Table, options: TextOptions) -> dict[str, str]:
             n for kind in kinds for n in table.holding(kind) if not re.search(_NOT_MEASURED, key(n))
         ]
 
-    amounts = measured("number", "")
+    amounts = [name for name in measured("number", "") if not re.search(_NOT_AN_AMOUNT, name)]
+    clocks = [name for name in measured("date", "clock") if "duration" not in key(name)]
+    moments = [name for name in measured("date") if not times.only_dates(table, name)]
     candidates = {
         "id": table.cells.columns,
-        "arrival": measured("date", "clock"),
-        "departure": measured("date", "clock", ""),
+        "arrival": moments or clocks,
+        "departure": [*moments, *clocks, *measured("")],
         "duration": measured("clock", "number", "text"),
-        "energy": amounts + measured("text"),
+        "energy": amounts + [name for name in measured("text") if "wh" in key(name)],
         "max_kw": amounts,
     }
     found: dict[str, str] = {}
@@ -189,7 +198,11 @@ def _columns(table: Table, options: TextOptions) -> dict[str, str]:
         name := table.find([".*request.*(wh|energy).*|.*(wh|energy).*request.*"])
     ):
         found["energy"] = name
-    if "departure" in found and table.chosen("duration", options) is None:
+    until_full = key(found.get("departure", "")).startswith("charg") and not table.chosen(
+        "departure", options
+    )
+    stayed = until_full and re.fullmatch(_TITLES["duration"][0], key(found.get("duration", "")))
+    if "departure" in found and not (stayed or table.chosen("duration", options)):
         found.pop("duration", None)
     elif "duration" in found:
         found.pop("departure", None)
@@ -206,9 +219,9 @@ def _stay(
     roles = [role for role in ("arrival", "departure") if role in columns]
     texts = [_moment_text(table, role, columns[role]) for role in roles]
     stamps = times.read_stamps(table, texts, options)
-    zone = times.needed_zone(
-        table, stamps[0], times.zone_in(table.sheet.about) or options.get("timezone")
-    )
+    sides = ("start|arrival|", "end|stop|departure|")
+    stamps = [times.with_zone_column(table, *pair) for pair in zip(stamps, sides, strict=False)]
+    zone = times.needed_zone(table, stamps[0], times.zone_above(table) or options.get("timezone"))
     arrival_s = _moments(stamps[0], zone)[0]
     if "duration" in columns:
         departure_s = arrival_s + _duration_s(table, columns["duration"], options)
@@ -225,11 +238,7 @@ def _stay(
         departure_s = np.where(earlier < arrival_s, later, earlier)
     name = columns.get("departure") or columns["duration"]
     table.refuse(departure_s < arrival_s, name, "The departure must come after the arrival.")
-    return (
-        arrival_s,
-        departure_s,
-        zone if stamps[0].naive.any() else "as written, with their offsets",
-    )
+    return (arrival_s, departure_s, times.placement(table, stamps[0], zone))
 
 
 def _moment_text(table: Table, role: str, name: str) -> pl.Series:
@@ -268,12 +277,17 @@ def _duration_s(table: Table, name: str, options: SessionOptions) -> Floats:
         )
         if not (unit := next(titled, None) or options.get("duration_unit")):
             raise InputError(
-                f"{table.name}: {name} has no unit. Give --duration-unit hours, minutes or seconds."
+                f"{table.name}: {name} has no unit. Give --duration-unit days, hours, minutes or "
+                "seconds."
             )
         return np.round(
             read_numbers(table, name, options) * _SECONDS[one_of("duration_unit", unit, _SECONDS)]
         )
-    text = times.clock_text(table.cells[name]).str.replace(r"^pt?", "")
+    # A workbook writes a day and more as a date in January 1900.
+    text = table.cells[name].str.to_lowercase().str.replace(r"^1900-01-(\d\d) ", "${1}d ")
+    text = times.clock_text(text).str.replace(r"^pt?", "")
+    if re.search(r"(?i)(?<!:)\bmm:ss", name):
+        text = text.str.replace(r"^(\d+:\d+)$", "0:$1")
     parts = text.str.extract_groups(_DURATION).struct.unnest().cast(pl.Float64).to_numpy()
     unread = np.isnan(parts).all(axis=1)
     table.refuse(unread & text.is_not_null().to_numpy(), name, "Write it like 7:30:00 or 7h 30m.")
@@ -281,13 +295,17 @@ def _duration_s(table: Table, name: str, options: SessionOptions) -> Floats:
 
 
 def _energy_unit(table: Table, name: str, energy: Floats, options: SessionOptions) -> str:
-    written = f"{name} {' '.join(table.sample(name)[:1])}".lower()
+    suffixes = table.cells[name].str.extract(r"(?i)([km]?wh)$").str.to_lowercase()
+    written = f"{suffixes.drop_nulls().first()!s} {name}".lower()
+    mixed = (suffixes != written.split()[0]).fill_null(False).to_numpy()
+    table.refuse(mixed, name, "Other rows are in another unit. Give one throughout.")
     if stated := re.search(r"([km]?)wh", written):
         return {"k": "kWh", "m": "MWh", "": "Wh"}[stated[1]]
     if given := options.get("energy_unit"):
         return one_of("energy_unit", given, _KWH)
-    typical = np.median(energy[energy > 0]) if (energy > 0).any() else 0
-    if 200 < typical < 2000:
+    used = energy[energy > 0] if (energy > 0).any() else np.zeros(1)
+    low, typical, high = np.quantile(used, [0.2, 0.5, 0.9])
+    if 200 < typical < 2000 or (low < 200 and high > 2000):
         raise InputError(
             f"{table.name}: {name} has no unit, and may be in either. Give --energy-unit kWh or Wh."
         )

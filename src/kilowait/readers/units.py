@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 _CODES = "usd|eur|gbp|aud|cad|nzd|nok|sek|dkk|pln|chf|czk|huf|ron|bgn|jpy|inr"
 _SIGNS = {r"€|\beuros?\b|\beurocent": "EUR", r"£|\b(p|pence|gbx)\b": "GBP", r"\$": "USD"}
-_HUNDREDTHS = r"¢|\b(c|ct|cts|snt|(euro)?cents?|p|pence|gbx|[øöo]re)\b"
+_HUNDREDTHS = (
+    r"¢|\b(cts|snt|(euro)?cents?|pence|gbx|[øö]re|rappen)\b"
+    r"|\b(c|ct|p|ore|rp|gr)\b\W*(€|per|[mk]wh)|\d\s+(p|c|ct)\b|\b(price|preis|eur)\W+ct\b"
+)
 
 
 class Unit(NamedTuple):
@@ -21,12 +24,12 @@ class Unit(NamedTuple):
         >>> Unit.named_in("LBMP ($/MWHr)"), Unit.named_in("price_ct_per_kwh")
         (Unit(factor=1.0, currency='USD'), Unit(factor=10.0, currency=None))
         """
-        text = re.sub(r"(?i)([mk]wh)", r" \1 ", text)
+        text = re.sub(r"(?i)([mk]wh|(?<=eur)ct|(?<=\d)(?=[a-z]))", r" \1 ", text)
         words = re.sub(r"(?<=[a-z])(?=[A-Z][a-zA-Z])(?![Ww][Hh])|_", " ", text).lower()
-        per = re.search(r"\b([mk])wh\b", words)
-        before = words[: per.start()] if per else ""
-        small = re.search(rf"(?:{_HUNDREDTHS})\W*(?:per)?\W*$", before)
-        factor = (1000 if per[1] == "k" else 1) / (100 if small else 1) if per else None
+        per, small = re.search(r"\b([mk])wh\b", words), re.search(_HUNDREDTHS, words)
+        factor = {"k": 1000.0, "m": 1.0}[per[1]] if per else None
+        if small:  # nobody quotes cents per MWh without saying so
+            factor = (factor or 1000) / 100
         code = re.search(rf"\b({_CODES})\b", words)
         signed = (currency for sign, currency in _SIGNS.items() if re.search(sign, words))
         return cls(factor, code[1].upper() if code else next(signed, None))

@@ -8,6 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
+from zoneinfo import available_timezones
 
 import fastexcel
 import polars as pl
@@ -55,6 +56,7 @@ def sheets(name: str, content: Any) -> Iterator[Sheet]:
         pl.exceptions.PolarsError,
         fastexcel.FastExcelError,
         csv.Error,
+        OSError,
         RecursionError,
     ) as error:
         cause = str(error).partition("\n")[0][:120]
@@ -127,7 +129,7 @@ def _as_polars(frame: Any) -> pl.DataFrame:
     for name, column in frame.items():
         if zone := getattr(column.dtype, "tz", None):
             utc = pl.Series(column.dt.tz_convert(None).to_numpy("datetime64[us]"))
-            named = str(zone) if "/" in str(zone) else "UTC"
+            named = str(zone) if str(zone) in available_timezones() else "UTC"
             columns[str(name)] = utc.dt.replace_time_zone("UTC").dt.convert_time_zone(named)
         elif column.dtype.kind in "Mm":
             columns[str(name)] = pl.Series(column.to_numpy(f"{column.dtype.kind}8[us]"))
@@ -182,8 +184,9 @@ def _records(node: Any) -> list[dict[str, Any]]:
         return [_flat(row) for row in rows if isinstance(row, dict)]
     if not isinstance(node, dict):
         return []
-    if isinstance(node.get("columns"), list) and isinstance(node.get("data"), list):
-        titles = {str(i): str(title) for i, title in enumerate(node["columns"])}
+    if isinstance(fields := node.get("columns", node.get("fields")), list) and "data" in node:
+        names = (field.get("name") if isinstance(field, dict) else field for field in fields)
+        titles = {str(position): str(name) for position, name in enumerate(names)}
         return [{titles.get(k, k): x for k, x in row.items()} for row in _records(node["data"])]
     parts = {k: dict(enumerate(x)) if isinstance(x, list) else x for k, x in node.items()}
     plain = {k: x for k, x in parts.items() if isinstance(x, dict) and x and _is_plain(x)}
@@ -191,6 +194,8 @@ def _records(node: Any) -> list[dict[str, Any]]:
     columns = {title: x for title, x in plain.items() if x.keys() == keys}
     if not columns and _is_plain(node):
         return [{"time": key, "value": value} for key, value in node.items()]
+    if columns and all(title[:1].isdigit() for title in columns):  # they are rows after all
+        return _records([{"index": title} | row for title, row in columns.items()])
     by_columns = [{"index": key} | {t: x[key] for t, x in columns.items()} for key in keys]
     nested = (_records(node[key]) for key in node.keys() - plain.keys())
     return max([by_columns, *nested], key=len)

@@ -31,10 +31,11 @@ _EPOCH = date(1970, 1, 1).toordinal()
 
 
 class Day(NamedTuple):
-    """A date read both ways, as days since 1970. A reading that is no date is None."""
+    """A date read in each order, as days since 1970. A reading that is no date is None."""
 
     day_first: int | None
     month_first: int | None
+    year_first: int | None = None
 
 
 def read_day(text: str) -> Day:
@@ -42,8 +43,8 @@ def read_day(text: str) -> Day:
 
     >>> read_day("oct 27, 2024") == read_day("27.10.24") == read_day("2024/10/27")
     True
-    >>> read_day("1/2/1970"), read_day("1/13/1970")
-    (Day(day_first=31, month_first=1), Day(day_first=None, month_first=12))
+    >>> read_day("1/2/1970")[:2], read_day("1/13/1970")[:2]
+    ((31, 1), (None, 12))
     """
     digits = re.findall(r"\d+", text)
     numbers = [int(group) for group in digits]
@@ -60,7 +61,8 @@ def read_day(text: str) -> Day:
     day_first = _days(year, second, first)
     # No country that writes the month first puts dots between.
     dotted = re.search(r"\d\. ?\d", text)
-    return Day(day_first, day_first if dotted else _days(year, first, second))
+    year_first = _days(*numbers) if re.fullmatch(r"\d\d-\d\d-\d\d", text) else None
+    return Day(day_first, day_first if dotted else _days(year, first, second), year_first)
 
 
 def read_clock(text: str) -> tuple[int | None, int | None]:

@@ -36,7 +36,7 @@ _BLANKS = [
 ]
 _DATE = re.compile(rf"{DATE}(?:$|[t ,_])|(?:19|20)\d{{6}}(?:t\d{{4}}.*|\d{{4}}|\d{{6}})?$")
 _COUNTED_TIME = re.compile(r"1\d{9}(?:\d{3})*(?:\.\d*)?|[3-6]\d{4}(?:[.,]\d+)?")
-_CLOCK = re.compile(rf"(?:1899-12-3\d |1900-01-01 )?{CLOCK}|\d\d?\s*[-–]\s*\d\d?$")
+_CLOCK = re.compile(rf"(?:1899-12-3\d |1900-01-\d\d )?{CLOCK}|\d\d?\s*[-–]\s*\d\d?$")
 _NUMBER = re.compile(r"[^\w]{0,3}\d[\d.,'’\s]*(?:e[-+]?\d+)?\s*[^\d]{0,9}")
 _TIME_NAME = (
     "time|date|datum|zeit|start|begin|stop|arriv|depart|epoch|unix|index|end$"
@@ -50,7 +50,7 @@ class TextOptions(TypedDict, total=False):
     timezone
         The IANA zone of times that have no offset, and of the market's clock.
     date_order
-        `dmy` or `mdy`, for dates such as 03/04/2025.
+        `dmy`, `mdy` or `ymd`, for dates such as 03/04/2025.
     decimal
         `.` or `,`, for numbers such as 1,234.
     columns
@@ -159,7 +159,7 @@ def read_tables(source: Source) -> list[Table]:
     for name, content in open_all(source):
         for sheet in sheets(name, content):
             if table := _table(sheet):
-                alike.setdefault(tuple(map(key, table.cells.columns)), []).append(table)
+                alike.setdefault(_likeness(table), []).append(table)
             elif len(sheet.cells):
                 skipped.append(f"{sheet.name} has no rows with a date, and was left out.")
     if not alike:
@@ -179,6 +179,12 @@ def read_tables(source: Source) -> list[Table]:
         for group in alike.values()
         for first in group[:1]
     ]
+
+
+def _likeness(table: Table) -> tuple[str, ...]:
+    """What must be the same for rows to be read together. Dates in a title may differ."""
+    sheet, titles = table.sheet, (name.casefold() for name in table.cells.columns)
+    return (str(sheet.separator), str(sheet.timezone), re.sub(r"[\d\s]", "", sheet.about), *titles)
 
 
 def _kind(cell: str, timely: bool) -> str:
@@ -217,7 +223,7 @@ def _table(sheet: Sheet) -> Table | None:
         keep &= ~cells.select(pl.all_horizontal(same)).to_series().to_numpy()
     rows = np.flatnonzero(keep)
     notes = sheet.notes + (() if sheet.named else _drop_footer(sheet, cells, keep, rows[-20:]))
-    names = [title or f"column {n}" for n, title in enumerate(titles, 1)]
+    names = [title.lstrip("^") or f"column {n}" for n, title in enumerate(titles, 1)]
     names = [f"{name} {n + 1}" if name in names[:n] else name for n, name in enumerate(names)]
     origins = pl.DataFrame({"row": np.arange(len(cells)) + 1}).select(
         sheet=pl.lit(sheet.name, pl.Categorical), row="row"

@@ -11,14 +11,14 @@ from kilowait._support import clock
 from kilowait._support.arrays import Bools, Floats
 from kilowait._support.clock import DAY_S
 from kilowait._support.errors import InputError, one_of
-from kilowait.readers.tables.spelling import DATE, read_clock, read_day
+from kilowait.readers.tables.spelling import DATE, read_clock, read_day, read_offset
 from kilowait.readers.tables.table import Table, TextOptions
 
 _ZONES = {
     "utc|gmt": "UTC",
     "cet|cest|mez|mesz": "Europe/Brussels",
     "eet|eest": "Europe/Helsinki",
-    "wet|west": "Europe/Lisbon",
+    "wet": "Europe/Lisbon",
     "ept": "America/New_York",
     "cpt": "America/Chicago",
     "ppt": "America/Los_Angeles",
@@ -53,7 +53,8 @@ def read_stamps(
     """
     normal = [_normal(text) for text in texts]
     dates = [text.str.extract(f"^{DATE}", 0) for text in normal]
-    days = [_each(date, read_day) for date in dates]
+    days = [_each(date, read_day, 3) for date in dates]
+    _refuse_half_converted(table, texts[0].name, dates[0])
     order = _order(table, texts[0].name, np.hstack(days), options, usual_order, consecutive)
     stamps = []
     for text, whole, date, day in zip(texts, normal, dates, days, strict=True):
@@ -70,7 +71,7 @@ def read_clocks(text: pl.Series) -> Floats:
     """`[(seconds since midnight, offset), row]` of clock times."""
     if text.head(50).str.contains(r"\d[.,]\d{3}").any():  # fractions make every text distinct
         text = text.str.replace(r"([.,]\d)\d\d+", "$1")
-    return _each(text, read_clock)
+    return _each(text, read_clock, 2)
 
 
 def clock_text(text: pl.Series) -> pl.Series:
@@ -106,6 +107,34 @@ def zone_in(title: str) -> str | None:
     if fixed and len(named) == 1 and abs(int(fixed[1])) <= 12:
         return f"Etc/GMT{-int(fixed[1]):+d}"
     return "UTC" if words.startswith("utc") else named[-1] if named else None
+
+
+def zone_above(table: Table) -> str | None:
+    """The zone that the lines above a table name, unless it is that of a time of download."""
+    return zone_in(" " + re.sub(r"\d:\d\d\S*\s*\S+", "", table.sheet.about))
+
+
+def with_zone_column(table: Table, stamps: Stamps, side: str) -> Stamps:
+    """`stamps` with the offsets in a column of zones, whose title may hold the words `side`."""
+    name = table.find([f"({side})(timezone|zeitzone|tz|utcoffset)({side})"])
+    if name is None or not stamps.naive.any():
+        return stamps
+    offset_s = stamps.offset_s.copy()
+    for written in table.cells[name].drop_nulls().unique():
+        rows = stamps.naive & table.cells[name].eq_missing(written).to_numpy()
+        if (stated_s := read_offset(written.lower())) is not None:
+            offset_s[rows] = stated_s
+        elif "/" in written:
+            offset_s[rows] = (stamps.wall_s - instants(stamps, clock.zone(written).key)[0])[rows]
+    return stamps._replace(offset_s=offset_s)
+
+
+def placement(table: Table, stamps: Stamps, zone: str) -> str:
+    """How `stamps` were placed in time, for people."""
+    if stamps.naive.any():
+        return zone
+    counted = table.sample(stamps.column)[0].isdecimal()
+    return "counted from 1970 in UTC" if counted else "as written, with their offsets"
 
 
 def needed_zone(table: Table, stamps: Stamps, zone: str | None) -> str:
@@ -152,10 +181,10 @@ def _normal(text: pl.Series) -> pl.Series:
     return spelt.zip_with(pl.Series(in_days), (spelt + "z").zip_with(pl.Series(in_unix), text))
 
 
-def _each(text: pl.Series, read: Callable[[str], tuple[int | None, int | None]]) -> Floats:
-    """`[2, row]`: `read` of every cell. Each distinct text is read once."""
+def _each(text: pl.Series, read: Callable[[str], tuple[int | None, ...]], width: int) -> Floats:
+    """`[width, row]`: `read` of every cell. Each distinct text is read once."""
     distinct = text.drop_nulls().unique()
-    results = np.array([*map(read, distinct), (None, None)], np.float64)
+    results = np.array([*map(read, distinct), (None,) * width], np.float64)
     codes = text.cast(pl.Enum(distinct)).to_physical().cast(pl.Int64).fill_null(-1)
     return np.asarray(results[codes.to_numpy()].T)
 
@@ -168,23 +197,34 @@ def _order(
     usual: str | None,
     consecutive: bool,
 ) -> int:
-    """Which reading of `days[(day first, month first), row]` holds."""
-    orders = ["dmy", "mdy"]
+    """Which reading of `days[order, row]` holds."""
+    orders = ["dmy", "mdy", "ymd"]
     faults = np.isnan(days).sum(axis=1)
-    given = options.get("date_order") and one_of(
-        "date_order", str(options["date_order"]).lower(), orders
-    )
-    if faults[0] != faults[1] or np.array_equal(days[0], days[1], equal_nan=True):
-        return int(faults.argmin())
-    if given:
-        return orders.index(given)
-    spans = np.nanmax(days, axis=1) - np.nanmin(days, axis=1)
-    if consecutive and 5 * spans.min() < spans.max():
-        return int(spans.argmin())
-    if usual:
+    possible = np.flatnonzero(faults == faults.min()).tolist()
+    doubtful = np.ptp(days[possible], axis=0) > 0
+    if not doubtful.any():
+        return int(possible[0])
+    if given := options.get("date_order"):
+        return orders.index(one_of("date_order", given.lower(), orders))
+    spans = np.nanmax(days[possible], axis=1) - np.nanmin(days[possible], axis=1)
+    if consecutive and 5 * spans.min() < np.sort(spans)[1]:
+        return int(possible[spans.argmin()])
+    if usual and orders.index(usual) in possible:
         return orders.index(usual)
-    row = int((np.abs(days[0] - days[1]) > 0).argmax()) % len(table)
+    row = int(doubtful.argmax()) % len(table)
+    choices = " or ".join(f"--date-order {orders[order]}" for order in possible)
     raise InputError(
         f"{table.place(row)}: {name} is {table.cells[name][row]!r}, and no date in the file shows "
-        "whether the day or the month comes first. Give --date-order dmy or --date-order mdy."
+        f"in which order its day and month come. Give {choices}."
     )
+
+
+def _refuse_half_converted(table: Table, name: str, dates: pl.Series) -> None:
+    """A spreadsheet set to another country swaps what dates it can, and leaves the rest as text."""
+    distinct = dates.drop_nulls().unique()
+    converted = distinct.filter(distinct.str.contains(r"^\d{4}-"))
+    swappable = converted.str.contains(r"-(0\d|1[0-2])$").all()
+    left = distinct.filter(~distinct.str.contains(r"^\d{4}-"))
+    if len(left) and swappable and left.str.contains(r"(^|[/.-])(1[3-9]|[23]\d)[/.-]").all():
+        remedy = "A spreadsheet seems to have swapped its day and month. Give the original file."
+        table.refuse(dates.is_in(converted.implode()).fill_null(False).to_numpy(), name, remedy)
