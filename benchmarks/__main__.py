@@ -4,7 +4,7 @@ import json
 import os
 import platform
 
-from benchmarks import peers, scaling
+from benchmarks import peers, scaling, site
 from kilowait._support.files import write_atomically
 
 TARGETS = {
@@ -13,7 +13,13 @@ TARGETS = {
     peers.decision_vs_highs: 5000,
     peers.simulation_vs_numpy: 10,
 }
-OTHERS = [scaling.second_thread, scaling.tenfold, scaling.start_up]
+OTHERS = [
+    scaling.second_thread,
+    scaling.tenfold,
+    scaling.start_up,
+    site.slot_of_10000_cars,
+    site.acn_sim,
+]
 
 results = {"machine": f"{platform.machine()}, {os.cpu_count()} cores", "ratios": {}, "seconds": {}}
 for compare, target in TARGETS.items():

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import kilowait
 from kilowait._support.files import write_atomically
+from kilowait.report.words import percent
 
 PAGES = [Path(__file__).parents[1] / f"docs/{name}.md" for name in ("results", "study")]
 YEARS = (2023, 2024)
@@ -95,6 +96,44 @@ def weaker() -> Iterator[list[str]]:
         yield [name, *(shares(results, "optimal") for results in runs)]
 
 
+def limits() -> Iterator[list[str]]:
+    names = ["optimal", "certainty-equivalent", "day-ahead", "least-laxity", "hindsight"]
+    yield ["Site", "Year", "Captured", *(f"`{name}`: $ (kWh short)" for name in names)]
+    for place, limit_kw in (("home", 65), ("work", 120)):
+        for year in YEARS:
+            each = backtest(
+                place, year, reserve="none", site_limit=limit_kw, policies=names
+            ).policies
+            cells = (f"{each[name].cost:,.0f} ({each[name].shortfall_kwh:,.0f})" for name in names)
+            yield [f"{place}, {limit_kw} kW", str(year), f"{each['optimal'].captured:.1%}", *cells]
+
+
+def realities() -> Iterator[list[str]]:
+    yield ["`optimal` with", "Cost", "Added cost", "Deliverable", "Tracking error", "Starts"]
+    signal = {"regulation_signal": DATA / "regulation/regd_2s_two_days.csv"}
+    cases = {
+        "`unreserved`, called": signal,
+        "`headroom`, called": signal | {"reserve": "headroom"},
+        "`up-down`, called": signal | {"reserve": "up-down"},
+        "`headroom`, at least 1.38 kW for 30 min": {
+            "reserve": "headroom",
+            "min_kw": 1.38,
+            "min_run_minutes": 30,
+        },
+    }
+    for name, options in cases.items():
+        result = backtest("home", 2024, policies="optimal", **options)
+        ours = result.policies["optimal"]
+        assert ours.shortfall_kwh < 1e-3
+        money = (f"{x:z,.0f}" for x in (ours.cost, *result.added_costs.values()))
+        yield [
+            name,
+            *money,
+            *map(percent, (ours.deliverable_share, ours.tracking_error)),
+            f"{ours.starts:,}",
+        ]
+
+
 def paper() -> Iterator[list[str]]:
     yield ["Reserve prices", "Mean, $/MW per hour", *(f"Spread {s}" for s in (0, 6, 10, 12))]
     for scale in (1, 0.6, 0.5, 0.4):
@@ -104,7 +143,7 @@ def paper() -> Iterator[list[str]]:
         yield [f"{scale:.0%} of 2024's", f"{mean:.2f}", *(f"{saving:.1%}" for saving in savings)]
 
 
-TABLES = {table.__name__: table for table in (captured, money, weaker, paper)}
+TABLES = {table.__name__: table for table in (captured, money, weaker, limits, realities, paper)}
 
 for name in sys.argv[2:] or TABLES:
     heading, *rows = TABLES[name]()

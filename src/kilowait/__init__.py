@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from kilowait.readers.prices import read_reserve_prices as read_reserve_prices
     from kilowait.readers.sessions import SessionOptions as SessionOptions
     from kilowait.readers.sessions import read_sessions as read_sessions
+    from kilowait.readers.site import SiteOptions as SiteOptions
     from kilowait.readers.tables.table import TextOptions as TextOptions
     from kilowait.report.pages import write_report as write_report
     from kilowait.simulate.backtest import backtest as backtest
@@ -63,6 +64,7 @@ _PUBLIC = {
     "readers.market": ["MarketOptions"],
     "readers.prices": ["PriceOptions", "read_prices", "read_reserve_prices"],
     "readers.sessions": ["SessionOptions", "read_sessions"],
+    "readers.site": ["SiteOptions"],
     "readers.tables.table": ["TextOptions"],
     "report.pages": ["write_report"],
     "simulate.backtest": ["backtest"],

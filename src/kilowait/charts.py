@@ -8,6 +8,7 @@ from kilowait.report.charts import (
     saving_over_time,
     savings,
     session,
+    sizing,
     thresholds,
 )
 
@@ -19,5 +20,6 @@ __all__ = [
     "saving_over_time",
     "savings",
     "session",
+    "sizing",
     "thresholds",
 ]

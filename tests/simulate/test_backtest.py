@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 from oracles import tree_cost
 from polars.testing import assert_frame_equal
+from scipy.stats import ttest_1samp
 from strategies import PRODUCTS
 
 import kilowait
@@ -104,11 +105,11 @@ def test_the_interval_is_that_of_the_weekly_savings(sample):
     result = run(sample, start=None, end=None, policies=[])
     rows = result.sessions.pivot("policy", index=["id", "arrival"], values="cost")
     week = (pl.col("arrival") - pl.col("arrival").min()).dt.total_days() // 7
-    weekly = rows.group_by(week).agg((pl.col("immediate") - pl.col("hindsight")).sum())["immediate"]
+    saved = (pl.col("immediate") - pl.col("hindsight")).sum()
+    weekly = rows.group_by(week).agg(saved)["immediate"].to_numpy()
     best = result.policies["hindsight"]
-    assert best.saving_low < best.saving < best.saving_high
-    normal_width = 2 * 1.96 * weekly.std(ddof=0) * len(weekly) ** 0.5
-    assert best.saving_high - best.saving_low == pytest.approx(normal_width, rel=0.1)
+    low, high = len(weekly) * np.array(ttest_1samp(weekly, 0).confidence_interval())
+    assert (best.saving_low, best.saving_high) == pytest.approx((low, high), abs=0.1 * (high - low))
     assert run(sample, policies=[]).policies["hindsight"].saving_low is None
 
 

@@ -1,6 +1,7 @@
 """Running independent jobs here or on a Dask cluster, with the same results."""
 
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from functools import partial
 
 from kilowait._support.errors import InputError
@@ -47,6 +48,10 @@ def _on_cluster(
         except TimeoutError:
             raise InputError(
                 f"{scheduler} has no workers. Run `dask worker {scheduler}`."
+            ) from None
+        except (CancelledError, OSError):
+            raise InputError(
+                f"The scheduler at {scheduler} was lost. Start it and run again."
             ) from None
         except KilledWorker:
             raise InputError("A job brought down several workers. Give them more memory.") from None

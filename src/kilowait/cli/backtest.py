@@ -10,7 +10,12 @@ from kilowait.cli import options
 
 
 @options.with_groups(
-    options.market, options.terms, options.price_files, options.session_files, options.text
+    options.market,
+    options.terms,
+    options.site,
+    options.price_files,
+    options.session_files,
+    options.text,
 )
 def backtest(
     prices: options.Prices,

@@ -92,6 +92,36 @@ def terms(
     return locals() | {"shortfall_price": math.inf if shortfall_price is None else shortfall_price}
 
 
+def _site(metavar: str, help: str) -> Any:
+    return Option(metavar=metavar, help=help, rich_help_panel="The site")
+
+
+def site(
+    site_limit: Annotated[
+        str | None, _site("KW", "A number, a day like 00:00=80,17:00=40, or a file.")
+    ] = None,
+    building_load: Annotated[
+        str | None, _site("KW", "Other load behind the limit, in the same forms.")
+    ] = None,
+    sweep_limits: Annotated[
+        str, _site("KW,KW,...", "Also try these limits, to size a connection.")
+    ] = "",
+    regulation_signal: Annotated[
+        Path | None, _site("FILE", "Calls on the reserve, from -1 to 1.")
+    ] = None,
+    min_kw: Annotated[float, _site("KW", "A charger's least power: 6 A is 1.38 kW a phase.")] = 0,
+    min_run_minutes: Annotated[float, _site("N", "How long a charger stays on once started.")] = 0,
+) -> Keywords:
+    """A real connection, real calls and real chargers."""
+    given = dict(locals())
+    try:
+        return given | {"sweep_limits": [float(kw) for kw in sweep_limits.split(",") if kw]}
+    except ValueError:
+        raise kilowait.InputError(
+            f"--sweep-limits is {sweep_limits!r}. Write it like 40,60,80."
+        ) from None
+
+
 def text(
     timezone: Annotated[str | None, _reading("ZONE", "Such as America/Chicago or UTC.")] = None,
     column: Annotated[

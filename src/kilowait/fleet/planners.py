@@ -32,6 +32,10 @@ class Planner(NamedTuple):
     replans: Ints
     believe: Callable[[range, int], Belief]
 
+    def replan_before(self, slot: int) -> int:
+        """Where the plan that holds in `slot` begins."""
+        return int(self.replans[np.searchsorted(self.replans, slot, side="right") - 1])
+
 
 def optimal(walk: WalkForward, product: Product, price_known: PriceKnown) -> Planner:
     """Thresholds from the whole distribution of coming prices."""
@@ -44,7 +48,7 @@ def optimal(walk: WalkForward, product: Product, price_known: PriceKnown) -> Pla
         ladders, rungs = model.prices.energy[1 - lag :, 0], np.arange(model.states)
         states = np.array([np.interp(p, at, rungs) for p, at in zip(latest, ladders, strict=False)])
         states[np.isnan(states)] = model.states // 2  # in a gap in the prices
-        seen = walk.market.prices.at(np.s_[slots.start : slots.stop])
+        seen = Quote(*np.nan_to_num(walk.market.prices.at(np.s_[slots.start : slots.stop])))
         if price_known is PriceKnown.AFTER:
             model = model.foreseen()
             expected = map(between_states, model.prices.energy[1:, 0], states)

@@ -6,17 +6,22 @@ import numpy as np
 
 from kilowait._support.arrays import Bools, Ints
 from kilowait._support.clock import HOUR_S
-from kilowait.prices.fitted import fit_model, outlooks
+from kilowait.prices.fitted import FittedModel, fit_model, outlooks
 from kilowait.prices.forecast.base import REPLAN_HOURS
 from kilowait.prices.market import Market
 from kilowait.prices.model import Outlook, PriceModel
 
 
 class WalkForward:
-    """The price model as it would have stood at each moment from `first_slot` on."""
+    """The price model as it would have stood at each moment from `first_slot` on.
 
-    def __init__(self, market: Market, first_slot: int, model: str = "markov") -> None:
-        self.market, self.first_slot, self._name = market, first_slot, model
+    Given a model and not its name, it keeps to that one, and the caller heeds `refits`.
+    """
+
+    def __init__(
+        self, market: Market, first_slot: int, model: str | FittedModel = "markov"
+    ) -> None:
+        self.market, self.first_slot, self._model = market, first_slot, model
         self._over: tuple[int, Outlook] | None = None
         self._latest: tuple[int, PriceModel] | None = None
 
@@ -45,7 +50,8 @@ class WalkForward:
         refit, end = int(self.refits[number - 1]), len(self.market.energy)
         if self._over is None or self._over[0] != refit:
             issued = range(refit, self.refits[number] if number < len(self.refits) else end)
-            fitted = fit_model(self.market, refit, self._name)
+            model = self._model
+            fitted = fit_model(self.market, refit, model) if isinstance(model, str) else model
             self._over = refit, outlooks(fitted, self.market, issued)
         slots = stop - slot + 1
         if self._latest is None or self._latest[0] != slot or self._latest[1].slots < slots:

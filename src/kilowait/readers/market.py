@@ -123,7 +123,11 @@ class MarketFiles:
 
     def product(self, reserve: str | None) -> Product:
         """The product that `reserve` names, or the default for these files."""
-        product = one_of("reserve", reserve or ("unreserved" if self.reserve else "none"), Product)
+        product = one_of(
+            "reserve",
+            ("unreserved" if self.reserve else "none") if reserve is None else reserve,
+            Product,
+        )
         if product is not Product.NONE and self.reserve is None:
             raise InputError(f"Selling {product} reserve needs its prices. Give --reserve-prices.")
         return product

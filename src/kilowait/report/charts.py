@@ -106,6 +106,24 @@ def daily_load(result: Backtest) -> go.Figure:
     return _by_hour(figure, f"Hour of the day ({result._setting.market.timezone})")
 
 
+def sizing(result: Backtest) -> go.Figure:
+    """Cost, shortfall and peak at each of the limits that were swept."""
+    panels = {
+        "cost": f"Cost ({_money(result)})",
+        "shortfall_kwh": "Short (kWh)",
+        "peak_kw": "Peak (kW)",
+    }
+    figure = make_subplots(3, 1, shared_xaxes=True, vertical_spacing=0.05)
+    for row, (column, title) in enumerate(panels.items(), 1):
+        for (name,), rows in result.sizing.group_by("policy", maintain_order=True):
+            points = {"x": rows["limit_kw"].to_list(), "y": rows[column].to_list()}
+            figure.add_trace(
+                style.line(name, **points, mode="lines+markers", showlegend=row == 1), row, 1
+            )
+        figure.update_yaxes(title=title, rangemode="tozero", row=row)
+    return style.finish(figure.update_xaxes(title="Site limit (kW)", row=3), 600)
+
+
 def session(result: Backtest, id: str | None = None) -> go.Figure:
     """One session under `optimal`: price, threshold and power. By default a typical one."""
     if "optimal" not in result.policies:

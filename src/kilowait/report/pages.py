@@ -54,6 +54,8 @@ def _backtest(result: Backtest) -> str:
     if "optimal" in result.policies:
         figures["session"] = charts.session(result)
         session = result._setting.sessions.frame.row(typical_session(result, "optimal"), named=True)
+    if len(result.sizing):
+        figures["sizing"] = charts.sizing(result)
     return _render(
         "backtest.html",
         figures,
@@ -61,6 +63,7 @@ def _backtest(result: Backtest) -> str:
         setting=result._setting,
         answer=answer.of_backtest(result),
         policies=tables.policies(result),
+        sizing=tables.sizing(result),
         session=session,
     )
 

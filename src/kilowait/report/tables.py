@@ -44,6 +44,15 @@ def policies(result: Backtest) -> Grid:
     return Grid(headings, rows)
 
 
+def sizing(result: Backtest) -> Grid:
+    """Cost, shortfall and peak at each limit."""
+    rows = [
+        [f"{limit_kw:,g}", name, amount(cost), amount(short_kwh, 1), amount(peak_kw, 0)]
+        for limit_kw, name, cost, short_kwh, peak_kw in result.sizing.rows()
+    ]
+    return Grid(["Limit kW", "Policy", "Cost", "Short kWh", "Peak kW"], rows)
+
+
 def study_costs(study: Study) -> Grid:
     """Normalised costs, a row for each spread."""
     names = next(iter(study.results.values()))
@@ -75,10 +84,11 @@ def study_peaks(study: Study, sigma: float) -> Grid:
 
 
 def runs(results: Mapping[str, Backtest]) -> Grid:
-    """What `optimal` made of each of several backtests."""
+    """The first policy of each of several backtests."""
     rows = [
         [
             name,
+            policy,
             amount(r.cost),
             amount(r.saving),
             words.margin(r),
@@ -87,10 +97,10 @@ def runs(results: Mapping[str, Backtest]) -> Grid:
             amount(r.peak_kw, 0),
         ]
         for name, result in results.items()
-        if (r := result.policies.get("optimal"))
+        for policy, r in list(result.policies.items())[:1]
     ]
     return Grid(
-        ["Run", "Cost of\noptimal", "Saving", "95%\n±", "Captured", "Short\nkWh", "Peak\nkW"], rows
+        ["Run", "Policy", "Cost", "Saving", "95%\n±", "Captured", "Short\nkWh", "Peak\nkW"], rows
     )
 
 

@@ -117,10 +117,10 @@ def show_backtest(result: Backtest) -> None:
     out.print(words.scope(result))
     show_table(*tables.policies(result), bold="optimal")
     out.print(words.legend(result), style="dim")
-    priced = {name: r.shortfall_cost for name, r in result.policies.items() if r.shortfall_cost}
-    if priced:
-        costs = ", ".join(f"{name} {amount(cost)}" for name, cost in priced.items())
-        out.print(f"Saving also counts the energy left undrawn, at the shortfall price: {costs}.")
+    for sentence in words.caveats(result):
+        out.print(sentence)
+    if len(result.sizing):
+        show_table(*tables.sizing(result))
     for note in result.notes:
         out.print(note)
 

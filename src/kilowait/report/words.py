@@ -18,6 +18,7 @@ POLICIES = {
     "static-certainty-equivalent": "plans once, on mean prices",
     "day-ahead": "the cheapest day-ahead hours",
     "average-rate": "steady power until departure",
+    "least-laxity": "the most urgent car first",
     "immediate": "flat out on arrival",
     "hindsight": "knows every price; no one can do better",
 }
@@ -64,6 +65,35 @@ def legend(result: Backtest) -> str:
         f"({POLICIES[result.reference]}), give or take the next column. Captured is the "
         "share of the saving that perfect hindsight would make. Short is energy not delivered."
     )
+
+
+def caveats(result: Backtest) -> list[str]:
+    """What a shortfall price, a regulation signal and real chargers did to the figures."""
+    setting, sentences = result._setting, []
+    if priced := [
+        f"{n} {amount(r.shortfall_cost)}" for n, r in result.policies.items() if r.shortfall_cost
+    ]:
+        price = money(setting.shortfall_price, setting.market.currency)
+        sentences.append(
+            f"Saving also counts the energy left undrawn, at {price} a MWh: {', '.join(priced)}."
+        )
+    added = {
+        cause: money(cost, setting.market.currency) for cause, cost in result.added_costs.items()
+    }
+    if "regulation" in added:
+        ours = result.policies["optimal"]
+        sentences.append(
+            f"Under real calls, optimal could deliver {percent(ours.deliverable_share)} of the "
+            f"reserve it offered, with a tracking error of {percent(ours.tracking_error)}. It cost "
+            f"{added['regulation']} more than if calls summed to zero."
+        )
+    if "chargers" in added:
+        sentences.append(
+            f"On these chargers, optimal made {count(result.policies['optimal'].starts, 'start')} "
+            f"and cost {added['chargers']} more than on ideal ones, where it makes "
+            f"{result._ideal_starts:,}."
+        )
+    return sentences
 
 
 def outlay(plan: Plan) -> str:

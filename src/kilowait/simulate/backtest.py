@@ -1,38 +1,42 @@
 """What each policy would have cost on a user's own history."""
 
-import heapq
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from dataclasses import replace
 from datetime import date, timedelta
-from functools import partial
-from itertools import chain
 from typing import Unpack, cast
 
-import numpy as np
-
 from kilowait._support import clock
-from kilowait._support.arrays import Floats
 from kilowait._support.errors import InputError, check_keywords, keywords_of, number, one_of
 from kilowait._support.jobs import run_jobs
-from kilowait._support.progress import Progress, Tally
-from kilowait._support.threads import small_matrices
-from kilowait.fleet import planners
+from kilowait._support.progress import Progress
 from kilowait.fleet.sessions import Sessions
 from kilowait.policy.products import Product
 from kilowait.prices.fitted import MODELS
-from kilowait.prices.walk import WalkForward
 from kilowait.readers.market import MarketFiles, MarketOptions
 from kilowait.readers.prices import Prices
 from kilowait.readers.sessions import SessionOptions, SessionSource, read_sessions
-from kilowait.simulate import engine
-from kilowait.simulate.engine import Schedule
+from kilowait.readers.site import SiteOptions, read_signal, read_site
+from kilowait.readers.tables.table import TextOptions
+from kilowait.simulate.replay import run
 from kilowait.simulate.results import Backtest
 from kilowait.simulate.setting import Setting, check_history, covered
+
+POLICIES = (
+    "optimal",
+    "optimal-energy-only",
+    "certainty-equivalent",
+    "day-ahead",
+    "average-rate",
+    "least-laxity",
+    "immediate",
+    "hindsight",
+)
 
 Day = date | str | None
 
 
-class BacktestOptions(MarketOptions, SessionOptions):
+class BacktestOptions(MarketOptions, SessionOptions, SiteOptions):
     """The keywords for all of a backtest's files."""
 
 
@@ -47,6 +51,7 @@ def backtest(
     start: Day = None,
     end: Day = None,
     policies: Iterable[str] | None = None,
+    sweep_limits: Iterable[float] = (),
     scheduler: str | None = None,
     progress: Progress | None = None,
     **options: Unpack[BacktestOptions],
@@ -68,12 +73,14 @@ def backtest(
         Keep only the sessions that lie within these days, both included.
     policies
         Run only these, besides the ones that `captured` is measured between.
+    sweep_limits
+        Site limits to try as well, for `Backtest.sizing`. [kW]
     scheduler
         The address of a Dask scheduler to run on.
     progress
         Called with the share of the work that is done.
     options
-        More prices, and how to read the files: see `MarketOptions` and `SessionOptions`.
+        See `MarketOptions`, `SessionOptions` and `SiteOptions`.
     """
     setting = prepare(
         prices,
@@ -85,10 +92,11 @@ def backtest(
         start=start,
         end=end,
         policies=policies,
+        sweep_limits=sweep_limits,
         **options,
     )
     if scheduler:
-        return run_jobs(partial(run, progress=None), [setting], scheduler, progress)[0]
+        return run_jobs(run, [setting], scheduler, progress)[0]
     return run(setting, progress)
 
 
@@ -103,6 +111,7 @@ def prepare(
     start: Day = None,
     end: Day = None,
     policies: Iterable[str] | None = None,
+    sweep_limits: Iterable[float] = (),
     **options: Unpack[BacktestOptions],
 ) -> Setting:
     """Read and check all that `backtest` was given."""
@@ -127,7 +136,7 @@ def prepare(
     check_history(fleet, market, files.prices.source)
     if shortfall_price != math.inf:
         number("shortfall_price", shortfall_price)
-    return Setting(
+    setting = Setting(
         market,
         fleet,
         product,
@@ -136,52 +145,46 @@ def prepare(
         number("efficiency", efficiency, above=0, at_most=1),
         one_of("model", model, MODELS),
         notes=files.notes + fleet.notes,
-        policies=None
-        if policies is None
-        else (policies,)
-        if isinstance(policies, str)
-        else tuple(policies),
         inputs={**files.series, "Sessions": recorded},
     )
+    text = TextOptions(
+        timezone=market.timezone,
+        date_order=options.get("date_order"),
+        decimal=options.get("decimal"),
+    )
+    signal = options.get("regulation_signal")
+    if signal is not None and product is Product.NONE:
+        raise InputError(
+            "A regulation signal calls on reserve, and none is sold. Give --reserve-prices."
+        )
+    limits_kw = sorted({number("sweep_limits", kw, above=0) for kw in sweep_limits})
+    setting = replace(
+        setting,
+        site=read_site(options, market, setting.slots, text),
+        signal=None if signal is None else read_signal(signal, market, text),
+        sizes={
+            kw: read_site(
+                cast(SiteOptions, {**options, "site_limit": kw}), market, setting.slots, text
+            )
+            for kw in limits_kw
+        },
+    )
+    return replace(setting, policies=_policies(setting, policies))
 
 
-def run(setting: Setting, progress: Progress | None) -> Backtest:
-    """Run the policies of a checked setting side by side."""
-    market, visits, product = setting.market, setting.visits, setting.product
-    walk = WalkForward(market, setting.slots.start, setting.model)
-    rules: dict[str, planners.Planner | Callable[[engine.Visits], Floats]] = {
-        "optimal": planners.optimal(walk, product, setting.price_known),
-        "optimal-energy-only": planners.optimal(walk, Product.NONE, setting.price_known),
-        "certainty-equivalent": planners.certainty_equivalent(walk, product, setting.price_known),
-        **({} if market.day_ahead is None else {"day-ahead": planners.day_ahead(walk, product)}),
-        "average-rate": engine.average_rate,
-        "immediate": engine.immediate,
-        "hindsight": planners.hindsight(market, product, setting.slots.start),
+def _policies(setting: Setting, chosen: Iterable[str] | None) -> tuple[str, ...]:
+    absent = {
+        "day-ahead": setting.market.day_ahead is None,
+        "least-laxity": setting.site.room_kwh is None,
     }
-    if (names := setting.policies) is not None:
-        wanted = {one_of("policies", name, rules) for name in names} | {"immediate", "hindsight"}
-        rules = {name: rule for name, rule in rules.items() if name in wanted}
-    # Where no reserve is sold, the two optimal policies are one.
-    twins = product is Product.NONE and "optimal" in rules
-    same_as = {name: name.removesuffix("-energy-only") if twins else name for name in rules}
-    distinct = list(dict.fromkeys(same_as.values()))
-    schedules, runs = {}, []
-    for name in distinct:
-        schedules[name] = Schedule(*np.zeros((3, len(visits.slot))))
-        if isinstance(rule := rules[name], planners.Planner):
-            runs.append(engine.planned(visits, rule, schedules[name]))
-        else:
-            schedules[name].energy_kwh[:] = rule(visits)
-    # The policies move through time together, so that they share each forecast.
-    tally, reached = Tally(len(setting.slots), progress), setting.slots.start
-    with small_matrices():
-        for slot in chain(heapq.merge(*runs), [setting.slots.stop]):
-            tally.add(slot - reached)
-            reached = slot
-    for name, schedule in schedules.items():
-        sold = Product.NONE if name == "optimal-energy-only" else product
-        schedules[name] = Schedule.selling(schedule.energy_kwh, sold, visits, market)
-    return Backtest(setting, {name: schedules[twin] for name, twin in same_as.items()})
+    names = [name for name in POLICIES if not absent.get(name)]
+    if chosen is None:
+        return tuple(names)
+    wanted = {
+        one_of("policies", name, names)
+        for name in ([chosen] if isinstance(chosen, str) else chosen)
+    }
+    return tuple(name for name in names if name in {*wanted, setting.reference, "hindsight"})
 
 
 def _between(sessions: Sessions, start: Day, end: Day, timezone: str) -> Sessions:

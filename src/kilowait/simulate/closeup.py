@@ -39,7 +39,7 @@ def closeup(result: Backtest, session: int, policy: str) -> pl.DataFrame:
     planner, limits = planners.optimal(walk, setting.product, setting.price_known), []
     with small_matrices():
         for slot, need in zip(slots.tolist(), need_kwh, strict=True):
-            start = int(walk.replans[np.searchsorted(walk.replans, slot, side="right") - 1])
+            start = planner.replan_before(slot)
             model, sight = planner.believe(range(start, slot + 1), int(slots[-1]) + 1)
             car = (
                 visits.loads.take(np.array([session]))

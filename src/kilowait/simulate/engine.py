@@ -1,55 +1,23 @@
 """Running a fleet through history, and recording what each load drew in each slot."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from kilowait._support.arrays import Floats, Ints
+from kilowait.fleet.dispatch import dispatch
 from kilowait.fleet.planners import Planner
+from kilowait.fleet.program import cheapest
+from kilowait.fleet.regulation import Signal, respond
+from kilowait.fleet.rules import Rule
+from kilowait.fleet.site import Site
 from kilowait.policy.loads import DUST_KWH, Loads
 from kilowait.policy.products import Product
 from kilowait.policy.solver import Solver
+from kilowait.policy.visits import Visits
 from kilowait.prices.market import Market
-
-
-@dataclass(frozen=True, eq=False)
-class Visits:
-    """One row for each slot in which each load is plugged in, load after load."""
-
-    loads: Loads
-    load: Ints  # [row]
-    slot: Ints  # [row]
-    row_of: Ints  # [load]: its row for slot `t` is this plus `t`
-
-    @classmethod
-    def of(cls, loads: Loads) -> "Visits":
-        """The rows of `loads`."""
-        stays = loads.deadline - loads.first_slot
-        row_of = stays.cumsum() - stays - loads.first_slot
-        load = np.repeat(np.arange(len(stays)), stays)
-        return cls(loads, load, np.arange(len(load)) - row_of[load], row_of)
-
-    @property
-    def cap_kwh(self) -> Floats:
-        """The most that can be drawn in each row."""
-        rows = self.loads.take(self.load)
-        return rows.presence(self.slot) * rows.slot_kwh
-
-    def by_load(self, values: Floats) -> Floats:
-        """The sum of each load's rows."""
-        return np.asarray(np.bincount(self.load, values), dtype=np.float64)
-
-    def need_kwh(self, energy_kwh: Floats) -> Floats:
-        """What is still needed as each row begins, if `energy_kwh` is drawn."""
-        # Summed load by load, so that no rounding leaks from one load into the next.
-        drawn = pl.DataFrame({"load": self.load, "kwh": energy_kwh}).select(
-            pl.col("kwh").shift(fill_value=0).cum_sum().over("load")
-        )
-        return np.asarray(np.maximum(self.loads.need_kwh[self.load] - drawn["kwh"].to_numpy(), 0))
 
 
 class Schedule(NamedTuple):
@@ -58,14 +26,13 @@ class Schedule(NamedTuple):
     energy_kwh: Floats
     up_kwh: Floats
     down_kwh: Floats
+    calls_kwh: Floats  # totals under a signal: the reserve deliverable, called, and missed
 
     @classmethod
-    def selling(
-        cls, energy_kwh: Floats, product: Product, visits: Visits, market: Market
-    ) -> "Schedule":
-        """Draw `energy_kwh`, and offer all the reserve that goes with it."""
-        prices, need_kwh = market.prices.at(visits.slot), visits.need_kwh(energy_kwh)
-        return cls(energy_kwh, *product.offers(prices, energy_kwh, visits.cap_kwh, need_kwh))
+    def empty(cls, visits: Visits) -> "Schedule":
+        """Nothing drawn yet."""
+        energy_kwh, up_kwh, down_kwh = np.zeros((3, len(visits.slot)))
+        return cls(energy_kwh, up_kwh, down_kwh, np.zeros(3))
 
 
 def immediate(visits: Visits) -> Floats:
@@ -92,6 +59,64 @@ def planned(visits: Visits, planner: Planner, schedule: Schedule) -> Iterator[in
         solver = Solver(model, planner.product)
         rows, energy_kwh = visits.row_of[waiting] + origin, schedule.energy_kwh[:, None]
         need_kwh[waiting] = solver.follow(loads, solver.index(loads), sight, rows, energy_kwh)
+
+
+def dispatched(
+    visits: Visits,
+    market: Market,
+    product: Product,
+    site: Site,
+    rule: Rule,
+    signal: Signal | None,
+    schedule: Schedule,
+) -> Iterator[int]:
+    """Fill in `schedule` for a site whose loads decide together. Yields each slot before it."""
+    fleet = visits.loads._replace(need_kwh=visits.loads.need_kwh.copy())
+    on_since = np.full(len(fleet.arrival), np.nan)
+    for (slot, *_), here in periods(
+        fleet, fleet.need_kwh, np.arange(fleet.first_slot.min(), fleet.deadline.max())
+    ):
+        yield slot
+        loads, rows = fleet.take(here).since(slot), visits.row_of[here] + slot
+        orders = dispatch(
+            site,
+            product,
+            slot,
+            loads,
+            rule(slot, loads),
+            market.prices.at(slot),
+            on_since[here] - slot,
+        )
+        energy_kwh = orders.energy_kwh
+        if signal and site.called:
+            change_kwh, *calls_kwh = respond(
+                orders, signal.during(int(market.time_s(slot)), market.slot_s)
+            )
+            schedule.calls_kwh[:] += [(orders.up_kwh + orders.able_kwh).sum(), *calls_kwh]
+            energy_kwh = energy_kwh + change_kwh
+        schedule.energy_kwh[rows] = energy_kwh
+        schedule.up_kwh[rows], schedule.down_kwh[rows] = orders.up_kwh, orders.down_kwh
+        fleet.need_kwh[here] -= energy_kwh
+        on_since[here] = orders.on_since + slot
+
+
+def best_under_limit(
+    visits: Visits, market: Market, product: Product, room_kwh: Floats, schedule: Schedule
+) -> Iterator[int]:
+    """Fill in the optimum for known prices and arrivals. Yields the slots at which it splits."""
+    loads, order = visits.loads, np.argsort(visits.loads.arrival, kind="stable")
+    apart = loads.first_slot[order][1:] >= np.maximum.accumulate(loads.deadline[order])[:-1]
+    for group in np.split(order, np.flatnonzero(apart) + 1):
+        yield (first := int(loads.first_slot[group[0]]))
+        part = Visits.of(loads.take(group).since(first))
+        slots = np.s_[first : first + part.slot.max() + 1]
+        best = cheapest(part, market.prices.at(slots), room_kwh[slots], product)
+        energy_kwh, quote = best.energy_kwh, market.prices.at(first + part.slot)
+        up_kwh, down_kwh = product.offers(quote, energy_kwh, part.cap_kwh, energy_kwh)
+        rows = visits.row_of[group][part.load] + first + part.slot
+        schedule.energy_kwh[rows] = energy_kwh
+        schedule.up_kwh[rows] = best.down_kwh if product is Product.HEADROOM else up_kwh
+        schedule.down_kwh[rows] = down_kwh if product is Product.UNRESERVED else best.down_kwh
 
 
 def periods(loads: Loads, need_kwh: Floats, starts: Ints) -> Iterator[tuple[range, Ints]]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from scipy.special import ndtri, stdtrit
 
 from kilowait._support import clock
 from kilowait._support.arrays import Floats
@@ -16,6 +17,8 @@ from kilowait._support.errors import one_of
 from kilowait.policy.loads import DUST_KWH
 from kilowait.simulate.engine import Schedule
 from kilowait.simulate.setting import Setting
+
+_WEEK_S = 7 * clock.DAY_S
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,11 @@ class PolicyResult:
         Its 95% interval, from resampling whole weeks; None with fewer than four weeks.
     captured
         Its saving as a share of the saving of `hindsight`; None if there was nothing to save.
+    starts
+        How often a charger was switched on.
+    deliverable_share, tracking_error
+        Under a regulation signal: the share of the offered reserve that chargers and site could
+        carry, and the share of the called energy that was not delivered. Else None.
     """
 
     cost: float
@@ -50,6 +58,9 @@ class PolicyResult:
     saving_low: float | None
     saving_high: float | None
     captured: float | None
+    starts: int
+    deliverable_share: float | None
+    tracking_error: float | None
 
 
 class Bill(NamedTuple):
@@ -94,20 +105,50 @@ class Backtest:
         The totals of each policy, by name.
     reference
         The policy from which savings are measured.
+    added_costs
+        What `optimal` paid for real `regulation` calls and real `chargers`, where those were
+        given, over a run without them.
+    sizing
+        The `cost`, `shortfall_kwh` and `peak_kw` of `optimal` and `least-laxity` at each of
+        `sweep_limits`.
     notes
         How the input was read, and what was left out.
     simulated
         Whether the prices and sessions were simulated, as in `demo`.
     """
 
-    def __init__(self, setting: Setting, schedules: Mapping[str, Schedule]) -> None:
+    def __init__(
+        self,
+        setting: Setting,
+        schedules: Mapping[str, Schedule],
+        ideals: Mapping[str, Schedule],
+        sized: Mapping[tuple[float, str], Schedule],
+    ) -> None:
         self._setting = setting
         self._schedules = dict(schedules)
         self._bills = {name: Bill.of(schedule, setting) for name, schedule in schedules.items()}
-        self.reference = "immediate"
+        self.reference = setting.reference
         self.notes = (*setting.notes, *_too_short(setting))
         self.simulated = False
         self.policies: Mapping[str, PolicyResult] = {name: self._totals(name) for name in schedules}
+        self.added_costs: Mapping[str, float] = {
+            cause: float((self._bills["optimal"].total - Bill.of(ideal, setting).total).sum())
+            for cause, ideal in ideals.items()
+        }
+        self._ideal_starts = (
+            _starts(ideals["chargers"], setting, 0) if "chargers" in ideals else None
+        )
+        self.sizing = pl.DataFrame(
+            [_sized(kw, name, schedule, setting) for (kw, name), schedule in sized.items()],
+            {
+                "limit_kw": float,
+                "policy": str,
+                "cost": float,
+                "shortfall_kwh": float,
+                "peak_kw": float,
+            },
+            orient="row",
+        )
 
     def __repr__(self) -> str:
         return f"Backtest of {len(self._setting.sessions):,} sessions\n{self.summary}"
@@ -145,17 +186,21 @@ class Backtest:
 
         Weeks keep together the sessions that met the same prices. With fewer than four it is None.
         """
-        ours, theirs = (
-            self._bills[one_of("policy", name, self._bills)] for name in (policy, against)
-        )
-        arrival_s = self._setting.sessions.arrival_s
-        week = (arrival_s - arrival_s.min()) // (7 * clock.DAY_S)
-        weekly = np.bincount(week, theirs.total - ours.total)
+        ours, theirs = (self._bills[one_of("policy", n, self._bills)] for n in (policy, against))
+        sessions = self._setting.sessions
+        since_s = sessions.arrival_s - sessions.arrival_s.min()
+        weeks = int(sessions.departure_s.max() - sessions.arrival_s.min() + clock.DAY_S) // _WEEK_S
+        # The days left over join the last week.
+        week = np.minimum(since_s // _WEEK_S, weeks - 1)
         if len(np.unique(week)) < 4:
             return None
-        resampled = np.random.default_rng(0).choice(weekly, (4000, len(weekly))).sum(axis=1)
-        low, high = np.quantile(resampled, [0.025, 0.975]).tolist()
-        return low, high
+        weekly = np.bincount(week, theirs.total - ours.total)
+        count = len(weekly)
+        resampled = np.random.default_rng(0).choice(weekly, (4000, count)).sum(axis=1)
+        # Resampling few weeks understates their spread. This widens it as Student's t does.
+        wider = stdtrit(count - 1, 0.975) / ndtri(0.975) * math.sqrt(count / (count - 1))
+        low, high = weekly.sum() + wider * (np.quantile(resampled, [0.025, 0.975]) - weekly.sum())
+        return float(low), float(high)
 
     def to_json(self) -> str:
         """What `kilowait backtest --json` prints."""
@@ -167,14 +212,14 @@ class Backtest:
             "price_known": self._setting.price_known,
             "simulated": self.simulated,
             "reference": self.reference,
+            "added_costs": self.added_costs,
+            "sizing": self.sizing.to_dicts(),
             "notes": self.notes,
         }
         return json.dumps({"policies": policies, **about}, indent=2, allow_nan=False)
 
     def _kw(self, name: str) -> Floats:
-        setting = self._setting
-        slot = setting.visits.slot - setting.slots.start
-        return np.bincount(slot, self._schedules[name].energy_kwh) / setting.market.slot_hours
+        return _power_kw(self._schedules[name], self._setting)
 
     def _totals(self, name: str) -> PolicyResult:
         bill = self._bills[name]
@@ -184,6 +229,8 @@ class Backtest:
         saving = float((reference - bill.total).sum())
         possible = float((reference - self._bills["hindsight"].total).sum())
         low, high = self.saving_interval(name, self.reference) or (None, None)
+        schedule, site = self._schedules[name], self._setting.site
+        deliverable, called, missed = schedule.calls_kwh.tolist()
         return PolicyResult(
             cost=cost,
             **sums,
@@ -193,7 +240,31 @@ class Backtest:
             saving_low=low,
             saving_high=high,
             captured=saving / possible if possible > 1e-9 * np.abs(reference).sum() else None,
+            starts=_starts(schedule, self._setting, site.least_kwh * (name != "hindsight")),
+            deliverable_share=deliverable / float((schedule.up_kwh + schedule.down_kwh).sum())
+            if called
+            else None,
+            tracking_error=missed / called if called else None,
         )
+
+
+def _power_kw(schedule: Schedule, setting: Setting) -> Floats:
+    slot = setting.visits.slot - setting.slots.start
+    return np.bincount(slot, schedule.energy_kwh) / setting.market.slot_hours
+
+
+def _starts(schedule: Schedule, setting: Setting, least_kwh: float) -> int:
+    visits = setting.visits
+    on = schedule.energy_kwh > DUST_KWH
+    least_share = np.minimum(least_kwh / visits.loads.slot_kwh[visits.load], 1)
+    stays_on = on & (schedule.energy_kwh >= least_share * visits.cap_kwh - DUST_KWH)
+    return int(on.sum() - (on[1:] & stays_on[:-1] & (np.diff(visits.load) == 0)).sum())
+
+
+def _sized(limit_kw: float, name: str, schedule: Schedule, setting: Setting) -> tuple[object, ...]:
+    bill, peak_kw = Bill.of(schedule, setting), _power_kw(schedule, setting).max()
+    cost = (bill.energy_cost - bill.reserve_revenue).sum()
+    return limit_kw, name, cost, bill.shortfall_kwh.sum(), peak_kw
 
 
 def _too_short(setting: Setting) -> list[str]:

@@ -9,12 +9,14 @@ import numpy as np
 
 from kilowait._support import clock
 from kilowait._support.errors import InputError
+from kilowait.fleet.regulation import Signal
 from kilowait.fleet.sessions import Sessions
+from kilowait.fleet.site import Site
 from kilowait.policy.products import PriceKnown, Product
+from kilowait.policy.visits import Visits
 from kilowait.prices.fitted import MIN_HISTORY_DAYS
 from kilowait.prices.market import Market
 from kilowait.prices.series import PriceSeries
-from kilowait.simulate.engine import Visits
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +31,16 @@ class Setting:
     efficiency: float = 1.0
     model: str = "markov"
     notes: tuple[str, ...] = ()
-    policies: tuple[str, ...] | None = None
+    policies: tuple[str, ...] = ()
+    site: Site = field(default_factory=Site)
+    signal: Signal | None = None
+    sizes: Mapping[float, Site] = field(default_factory=dict)  # other limits to try, by kW
     inputs: Mapping[str, PriceSeries | Sessions] = field(default_factory=dict)
+
+    @property
+    def reference(self) -> str:
+        """The policy from which savings are measured."""
+        return "immediate" if self.site.room_kwh is None else "least-laxity"
 
     @cached_property
     def visits(self) -> Visits:

@@ -143,10 +143,18 @@ def study(
     if sessions is not None:
         stays, sources["Vehicles"], left_out = _recorded(sessions, timezone, options)
         notes += left_out
+    if reserve_scale != 1:
+        sources["Reserve prices"] += f", times {reserve_scale:g}"
+    elif reserve_prices is None and currency not in (None, "USD"):
+        raise InputError(
+            f"The prices are in {currency}, and the built-in reserve prices in USD. "
+            "Give --reserve-prices, or the exchange rate as --reserve-scale."
+        )
     reserve = reserve * number("reserve_scale", reserve_scale, at_least=0)
 
     design = Design(mean, reserve, spreads, vehicles, stays, int(number("seed", seed, at_least=0)))
-    sizes = np.diff([*range(0, scenarios, _BATCH_SCENARIOS), scenarios])
+    count = max(scenarios // _BATCH_SCENARIOS, min(scenarios // 2, 10), 1)
+    sizes = np.diff(np.arange(count + 1) * scenarios // count)
     batches = [Batch(design, index, int(size)) for index, size in enumerate(sizes)]
     outcomes = run_jobs(run_batch, batches, scheduler, progress)
     return Study(

@@ -152,13 +152,16 @@ class Table:
         return kinds
 
 
-def read_tables(source: Source) -> list[Table]:
-    """Every table in `source`. Sheets and files with the same header become one."""
+def read_tables(source: Source, dated: bool = True) -> list[Table]:
+    """Every table in `source`. Sheets and files with the same header become one.
+
+    Unless it must be `dated`, a table of numbers alone counts too.
+    """
     alike: dict[tuple[str, ...], list[Table]] = {}
     name, skipped = str(source)[:200], []
     for name, content in open_all(source):
         for sheet in sheets(name, content):
-            if table := _table(sheet):
+            if table := _table(sheet, dated):
                 alike.setdefault(_likeness(table), []).append(table)
             elif len(sheet.cells):
                 skipped.append(f"{sheet.name} has no rows with a date, and was left out.")
@@ -197,7 +200,7 @@ def _kind(cell: str, timely: bool) -> str:
     return "number" if _NUMBER.fullmatch(cell) else "text"
 
 
-def _table(sheet: Sheet) -> Table | None:
+def _table(sheet: Sheet, must_be_dated: bool) -> Table | None:
     if not sheet.cells.width:
         return None
     tidy = pl.all().str.strip_chars(" \t\n\u00a0\u202f\ufeff\u200b")
@@ -206,6 +209,8 @@ def _table(sheet: Sheet) -> Table | None:
     if not sheet.named:
         top = [[(cell or "").lower() for cell in row] for row in cells.head(200).rows()]
         kinds = [{_kind(cell, timely=True) for cell in row if cell} for row in top]
+        if not must_be_dated:
+            kinds = [held | {"date"} if held == {"number"} else held for held in kinds]
         dated = next((n for n, held in enumerate(kinds) if {"date", "number"} <= held), None)
         if (
             dated is None
