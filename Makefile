@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 demo: .venv/.runtime
 	@$(BIN)/kilowait demo
 
-test: lint
+test: lint build/node_modules/ocpp-rpc
 	$(BIN)/pytest
 
 bench: .venv/.bench
@@ -22,6 +22,10 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# An independent OCPP client. Without npm, its tests are skipped.
+build/node_modules/ocpp-rpc:
+	if command -v npm >/dev/null; then npm install --silent --no-save --prefix build ocpp-rpc@2.2.1; fi
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "kilowait needs Python 3.11 or later: run make PYTHON=python3.11")'

@@ -4,7 +4,7 @@ import json
 import os
 import platform
 
-from benchmarks import peers, scaling, site
+from benchmarks import peers, scaling, service, site
 from kilowait._support.files import write_atomically
 
 TARGETS = {
@@ -19,6 +19,7 @@ OTHERS = [
     scaling.start_up,
     site.slot_of_10000_cars,
     site.acn_sim,
+    service.full_house,
 ]
 
 results = {"machine": f"{platform.machine()}, {os.cpu_count()} cores", "ratios": {}, "seconds": {}}

@@ -41,6 +41,15 @@ def lacking(reason):
 
 
 @pytest.fixture
+def node_environment():
+    """For running scripts that use the OCPP client that `make test` installs."""
+    modules = ROOT / "build/node_modules"
+    if not (modules / "ocpp-rpc").is_dir():
+        lacking("no ocpp-rpc: install npm, and run make test")
+    return os.environ | {"NODE_PATH": str(modules)}
+
+
+@pytest.fixture
 def page():
     """A phone-sized page in headless Chromium, which notes its `errors` and `requests`."""
     program = shutil.which("chromium") or shutil.which("google-chrome") or lacking("no Chromium")

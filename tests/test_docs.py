@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+import kilowait
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -42,3 +44,8 @@ def test_links_lead_somewhere(page):
     prose = re.sub(r"`[^`]*`|^    .*", "", page.read_text(), flags=re.MULTILINE)
     for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", prose):
         assert (page.parent / target).exists(), target
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set(re.findall(r"`(\w+)`", (ROOT / "docs/reference.md").read_text()))
+    assert set(kilowait.__all__) <= listed

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import kilowait
-from kilowait.cli import backtest, batch, demo, fit, plan, read, solve, study
+from kilowait.cli import backtest, batch, demo, fit, plan, read, serve, solve, study
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
@@ -18,6 +18,7 @@ for command in (
     fit.fit,
     read.prices,
     read.sessions,
+    serve.serve,
     study.study,
     solve.solve,
 ):

@@ -97,7 +97,7 @@ class Bidding:
     def __init__(self, planner: Planner, site: Site, arrivals: Arrivals) -> None:
         self.planner, self.site, self.arrivals = planner, site, arrivals
         self._plan: tuple[int, ...] = ()
-        self._hour = -1
+        self._hour, self._replaced = -1, False
         self._congestion = np.zeros(0)
         self._coming: list[Loads] = []  # on each like day, counted from `_looked`
         self._looked = 0
@@ -109,14 +109,14 @@ class Bidding:
         belief = self.planner.believe(range(start, slot + 1), slot + slots)
         now, room_kwh = slot - start + 1, self.site.room_from(slot, slots + 1)
         plan, hour = (start, belief.model.states), int(slot * belief.model.slot_minutes // 60)
-        stale = plan != self._plan or belief.model.slots > self.solver.model.slots
+        stale = plan != self._plan or self._replaced or belief.model.slots > self.solver.model.slots
         if self.site.room_kwh is not None and (plan != self._plan or hour != self._hour):
             stale |= bool(self._congestion.any())
             self._look_ahead(slot, loads, belief)
             stale |= bool(self._congestion.any())
         if stale:
             self.solver = Solver(_dearer(belief.model, self._congestion), self.planner.product)
-        self._plan, self._hour = plan, hour
+        self._plan, self._hour, self._replaced = plan, hour, False
         self.sight = Sight(now, belief.sight.states[-1:], belief.sight.prices.at(np.s_[-1:]))
 
         outbid = np.zeros(1)
@@ -134,9 +134,9 @@ class Bidding:
             self._bids(loads.since(-now), outbid), vital * np.isinf(loads.shortfall_price)
         )
 
-    def forget(self) -> None:
-        """Plan afresh at the next call, because the prices that were planned on have changed."""
-        self._plan = ()
+    def replace_planner(self, planner: Planner) -> None:
+        """Go on with a planner that has newer prices."""
+        self.planner, self._replaced = planner, True
 
     def _look_ahead(self, slot: int, loads: Loads, belief: Belief) -> None:
         like_days = self.arrivals.like(slot, int(loads.deadline.max()))

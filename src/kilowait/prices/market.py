@@ -105,7 +105,7 @@ class Market:
         """When `slot` starts."""
         return np.asarray(self.start_s + self.slot_s * slot)
 
-    def position(self, time_s: Ints) -> Floats:
+    def position(self, time_s: Ints | Floats) -> Floats:
         """A moment as a slot and a share of it."""
         return (time_s - self.start_s) / self.slot_s
 

@@ -6,7 +6,7 @@ from typing import TypedDict
 import numpy as np
 
 from kilowait._support import clock
-from kilowait._support.arrays import Floats
+from kilowait._support.arrays import Floats, Ints
 from kilowait._support.clock import DAY_S
 from kilowait._support.errors import InputError, number
 from kilowait.fleet.regulation import Signal
@@ -96,18 +96,28 @@ def _power_kw(field: str, given: Power, market: Market, slots: range, text: Text
     if isinstance(given, int | float | np.number):
         return np.full(count, number(field, float(given), above=0 if is_limit else -np.inf))
     if isinstance(given, str) and re.match(r"\s*\d\d?:\d\d\s*=", given):
-        changes_s, kw = _day(field, given)
-        starts_s = market.wall_clock_s % DAY_S
-    else:
-        changes_s, kw = _timed(given, market, slots, text, must_last=not is_limit)
-        starts_s = market.time_s(np.arange(count))
+        return daily_power_kw(field, given, market, is_limit)
+    changes_s, kw = _timed(given, market, slots, text, must_last=not is_limit)
+    return _by_slot(changes_s, kw, market.time_s(np.arange(count)), market, is_limit)
+
+
+def daily_power_kw(field: str, profile: str, market: Market, is_limit: bool = True) -> Floats:
+    """A day such as `00:00=80,17:00=40`, in each slot."""
+    changes_s, kw = read_day_profile(field, profile)
+    return _by_slot(changes_s, kw, market.wall_clock_s % DAY_S, market, is_limit)
+
+
+def _by_slot(
+    changes_s: Floats, kw: Floats, starts_s: Ints, market: Market, is_limit: bool
+) -> Floats:
     first = np.searchsorted(changes_s, starts_s, side="right") - 1
     last = np.searchsorted(changes_s, starts_s + market.slot_s) - 1
     within = [kw[np.minimum(first + later, last)] for later in range((last - first).max() + 1)]
     return np.asarray((np.min if is_limit else np.max)(within, axis=0))
 
 
-def _day(field: str, profile: str) -> tuple[Floats, Floats]:
+def read_day_profile(field: str, profile: str) -> tuple[Floats, Floats]:
+    """The seconds of the day at which the power changes, and the kW from then on."""
     steps = {}
     for step in profile.split(","):
         at, _, kw = step.partition("=")

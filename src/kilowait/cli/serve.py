@@ -1,0 +1,61 @@
+"""`kilowait serve`."""
+
+import sys
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated
+
+from typer import Option
+
+import kilowait
+
+
+def serve(
+    state: Annotated[
+        Path | None,
+        Option(
+            metavar="DIR",
+            help="The folder of its settings and database.",
+            show_default="kilowait-state",
+        ),
+    ] = None,
+    port: Annotated[
+        int | None, Option(metavar="N", help="In place of the one in the settings.")
+    ] = None,
+    demo: Annotated[
+        bool, Option("--demo", help="Simulated cars and prices, on a fast clock.")
+    ] = False,
+    init: Annotated[bool, Option("--init", help="Only write the settings file.")] = False,
+) -> None:
+    """Steer the chargers of one site: an HTTP API, an OCPP server and a dashboard."""
+    from kilowait.live.config import read_config, write_config
+
+    if init:
+        print(f"The settings are in {write_config(state or Path('kilowait-state'))}")
+        return
+    try:
+        from kilowait.live import service
+        from kilowait.live.demo import Demo
+    except ModuleNotFoundError as error:
+        raise kilowait.InputError(
+            f"serve needs {error.name}. Run: pip install 'kilowait[serve]'"
+        ) from None
+
+    # The demo's database is thrown away, so that it can never mix with a real one.
+    with TemporaryDirectory(prefix="kilowait-demo-") as scratch:
+        path = write_config(state or Path(scratch if demo else "kilowait-state"))
+        config = read_config(path)
+        listener = service.listen(
+            "127.0.0.1" if demo else config.server.host,
+            config.server.port if port is None else port,
+        )
+        simulation = Demo(config, Path(scratch)) if demo else None
+        site = simulation.service if simulation else service.Service(config, path.parent)
+        address = service.address(site.config, listener)
+        # A terminal is no log, so there the demo's link can carry the token.
+        token = f"#{config.server.token.get_secret_value()}" if demo and sys.stdout.isatty() else ""
+        print(f"Dashboard: {address}/login{token}\nThe token is in {path}", flush=True)
+        service.run(
+            site, listener, [partial(simulation.run, address) if simulation else site.control]
+        )

@@ -1,0 +1,1 @@
+"""The controller of one site, as a service. docs/service.md describes it."""

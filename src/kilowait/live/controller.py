@@ -1,0 +1,289 @@
+"""The state of a site, the ways to change it, and the step that decides.
+
+All of it runs on the event loop. Only deciding and fitting go to threads, with copies.
+"""
+
+import asyncio
+import logging
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kilowait._support.arrays import Floats
+from kilowait._support.clock import DAY_S, HOUR_S
+from kilowait._support.errors import InputError
+from kilowait.fleet.regulation import respond
+from kilowait.live.config import Config
+from kilowait.live.deciding import Cars, Decider, Outcome, Reason
+from kilowait.live.outlets import Outlets
+from kilowait.live.prices import Fit, Interval, Kind, Picture, PriceBook
+from kilowait.live.store import Session, Store
+from kilowait.policy.loads import DUST_KWH
+
+MAX_SESSIONS, MAX_STAY_DAYS = 50_000, 7
+# A charger's car is not taken to be following its setpoint for longer than this without a reading.
+_TRUSTED_S = 900
+
+log = logging.getLogger("kilowait")
+
+
+class Setpoint(NamedTuple):
+    """What one car is to do now."""
+
+    power_kw: float
+    reason: Reason
+    energy_kwh: float = 0.0  # until the slot ends
+    reserve_up_kw: float = 0.0
+    reserve_down_kw: float = 0.0
+    price_limit: float = math.nan
+
+
+class Sample(NamedTuple):
+    """A point on the dashboard's charts."""
+
+    time_s: float
+    price: float
+    price_limit: float
+    power_kw: float
+    limit_kw: float
+
+
+class Controller:
+    """Every change is stored before it takes effect, and repeating one does no harm."""
+
+    def __init__(self, config: Config, store: Store, now: Callable[[], float] = time.time) -> None:
+        self.config, self.store, self.now = config, store, now
+        self.book = PriceBook(store, config.market)
+        self.sessions = {session.id: session for session in store.open_sessions()}
+        self.outlets = Outlets(config, store, self.sessions.values())
+        self.setpoints: dict[str, Setpoint] = {}
+        self.outcome: Outcome | None = None
+        self.faults: dict[str, str] = {}
+        self.history: deque[Sample] = deque(maxlen=DAY_S // 60)
+        self.step_seconds, self.decided_s = 0.0, now()
+        self.fit: Fit | None = None
+        self.fitting: asyncio.Task[None] | None = None
+        self.changed = asyncio.Event()
+        self._decider, self._deciding = Decider(config), asyncio.Lock()
+        self._decided: list[str] = []
+        self._on_since_s: dict[str, float] = {}
+        self._accrued_s, self._checked = now(), self.book.picture(now())._replace(slot=-1)
+        self._past: tuple[float, Floats] = (-math.inf, np.empty((4, 0)))
+        self._decider.limit_kw(self._checked)  # refuses a badly written limit at the start
+
+    def add_prices(self, kind: Kind, intervals: Iterable[Interval]) -> int:
+        """Store prices, and return how many were news."""
+        if count := self.book.add(kind, intervals, self.now()):
+            self.changed.set()
+        return count
+
+    def find(self, id: str) -> Session | None:
+        """A session, ended or not."""
+        return self.sessions.get(id) or self.store.session(id)
+
+    def put(self, sessions: list[Session]) -> None:
+        """Store new or changed sessions."""
+        if (
+            len(self.sessions) + sum(s.id not in self.sessions and not s.ended_s for s in sessions)
+            > MAX_SESSIONS
+        ):
+            raise InputError(f"There would be over {MAX_SESSIONS:,} open sessions. End some.")
+        for session in sessions:
+            if not session.arrival_s < session.departure_s <= self.now() + MAX_STAY_DAYS * DAY_S:
+                raise InputError(
+                    f"The departure of {session.id!r} must come after its arrival, and within "
+                    f"{MAX_STAY_DAYS} days from now."
+                )
+        self.store.save(sessions)
+        for session in sessions:
+            if session.ended_s is None:
+                self.sessions[session.id] = session
+            else:
+                self.sessions.pop(session.id, None)
+        self.outlets.note(sessions)
+        self.changed.set()
+
+    def change(self, session: Session, **changes: Any) -> Session:
+        """Store `session` with some fields changed."""
+        self.put([changed := replace(session, **changes)])
+        return changed
+
+    def end(self, session: Session, at_s: float | None = None) -> Session:
+        """The car has left."""
+        return session if session.ended_s else self.change(session, ended_s=at_s or self.now())
+
+    def meter(self, session: Session, delivered_kwh: float, at_s: float | None = None) -> Session:
+        """Take a reading of all that `session` has drawn. One that is out of date is ignored."""
+        at_s = min(at_s or math.inf, self.now())
+        same = delivered_kwh == session.metered_kwh and at_s <= (session.metered_s or -math.inf)
+        if same or delivered_kwh < session.metered_kwh:
+            return session
+        since_h = (self._accrued_s - at_s) / HOUR_S
+        power_kw = self.setpoints.get(session.id, Setpoint(0, Reason.WAITING)).power_kw
+        # The next step adds the time since the last one, of which this reading covers a part.
+        assumed_kwh = power_kw * min(since_h, _TRUSTED_S / HOUR_S)
+        return self.change(
+            session, metered_kwh=delivered_kwh, metered_s=at_s, assumed_kwh=assumed_kwh
+        )
+
+    def regulate(self, signal: float) -> dict[str, float]:
+        """Each car's power under a call from -1, draw more, to 1, draw less. [kW]"""
+        powers_kw = {id: setpoint.power_kw for id, setpoint in self.setpoints.items()}
+        if self.outcome:
+            changes_kw = respond(self.outcome.orders_kw, np.array([signal])).change_kwh
+            for id, change_kw in zip(self._decided, changes_kw.tolist(), strict=True):
+                powers_kw[id] += change_kw
+        return powers_kw
+
+    async def refresh(self) -> None:
+        """Decide again if anything has changed, or if the last decision is growing old."""
+        async with self._deciding:
+            slot_s = 60 * self.config.market.slot_minutes
+            aged = (
+                self.now() - self.decided_s >= 10
+                or self.now() // slot_s != self.decided_s // slot_s
+            )
+            if self.changed.is_set() or aged or not self.history:
+                await self._step()
+
+    async def _step(self) -> None:
+        started, now_s = time.perf_counter(), self.now()
+        self.changed.clear()
+        picture = self.book.picture(now_s)
+        self._accrue(now_s)
+        if picture is not self._checked:
+            await self._upon_news(picture, now_s)
+        limit_kw = self._decider.limit_kw(picture)
+        unsteered, held_kw = self.outlets.beyond_control(now_s, limit_kw is not None)
+        room_kw = None if limit_kw is None else np.maximum(limit_kw - held_kw, 0)
+
+        setpoints, cars = {}, []
+        slot_end_s = float(picture.market.time_s(picture.slot + 1))
+        for session in self.sessions.values():
+            if session.id in unsteered:
+                setpoints[session.id] = Setpoint(unsteered[session.id], Reason.UNSTEERED)
+            elif session.energy_kwh - session.delivered_kwh <= DUST_KWH:
+                setpoints[session.id] = Setpoint(0, Reason.FULL)
+            elif session.arrival_s >= slot_end_s:
+                setpoints[session.id] = Setpoint(0, Reason.NOT_ARRIVED)
+            else:
+                cars.append(session)
+        cars.sort(key=lambda session: session.arrival_s)
+        ids, outcome = [session.id for session in cars], None
+        if cars:
+            given = (now_s, self._columns(cars), picture, self.fit, room_kw, self._past[1])
+            outcome = await self._decide(*given)
+            orders = outcome.orders_kw
+            columns = (outcome.energy_kwh, orders.up_kwh, orders.down_kwh, outcome.price_limit)
+            rows = zip(
+                orders.energy_kwh.tolist(),
+                outcome.reasons,
+                *(x.tolist() for x in columns),
+                strict=True,
+            )
+            setpoints |= zip(ids, map(Setpoint._make, rows), strict=True)
+        self._on_since_s = (
+            dict(zip(ids, outcome.orders_kw.on_since, strict=True)) if outcome else {}
+        )
+        self.setpoints, self.outcome, self._decided, self.decided_s = setpoints, outcome, ids, now_s
+        self._record(now_s, picture, math.inf if limit_kw is None else limit_kw[picture.slot])
+        self.step_seconds = time.perf_counter() - started
+
+    async def _decide(
+        self, now_s: float, cars: Cars, picture: Picture, fit: Fit | None, *more: Any
+    ) -> Outcome:
+        try:
+            outcome = await asyncio.to_thread(
+                self._decider.decide, now_s, cars, picture, fit, *more
+            )
+        except Exception:  # whatever went wrong with the prices, the cars must still charge
+            log.exception("The policy failed")
+            self.report("policy", "The policy failed, so cars charge without waiting. See the log.")
+            return await asyncio.to_thread(self._decider.decide, now_s, cars, picture, None, *more)
+        self.report("policy", None)
+        return outcome
+
+    def report(self, source: str, fault: str | None) -> None:
+        """Show or clear a fault, and log it if it is new."""
+        if fault is None:
+            self.faults.pop(source, None)
+        elif self.faults.get(source) != fault:
+            self.faults[source] = fault
+            log.warning(fault)
+
+    def _accrue(self, now_s: float) -> None:
+        hours, self._accrued_s = max(now_s - self._accrued_s, 0) / HOUR_S, now_s
+        for id, setpoint in self.setpoints.items():
+            if not setpoint.power_kw or (session := self.sessions.get(id)) is None:
+                continue
+            session.assumed_kwh += setpoint.power_kw * hours
+            if session.charger:
+                # Only the meter may say that a charger's car is full.
+                left_kwh = session.energy_kwh - session.metered_kwh
+                most_kwh = min(session.max_kw * _TRUSTED_S / HOUR_S, 0.9 * max(left_kwh, 0))
+                session.assumed_kwh = min(session.assumed_kwh, most_kwh)
+
+    async def _upon_news(self, picture: Picture, now_s: float) -> None:
+        self._checked = picture
+        self.store.save(s for s in self.sessions.values() if s.assumed_kwh and not s.charger)
+        if now_s - self._past[0] >= HOUR_S and self.config.site.limit_kw is not None:
+            self._past = now_s, self.store.arrivals(now_s - 22 * DAY_S)
+        if (self.fitting is None or self.fitting.done()) and picture.outgrows(self.fit):
+            self.fitting = asyncio.create_task(self._refit(picture))
+            if self.fit is None:  # a moment's wait spares every charger a needless profile
+                await asyncio.wait([self.fitting], timeout=3)
+        stale = "Prices are stale, so cars charge without waiting. Check the price feed."
+        self.report("prices", stale if picture.stale else None)
+        young = "Until there are 7 days of prices for a model, cars charge without waiting."
+        self.report("model", young if self.fit is None else None)
+
+    async def _refit(self, picture: Picture) -> None:
+        try:
+            self.fit = await asyncio.to_thread(picture.fit)
+        except InputError as error:
+            self.report("model", str(error))
+        else:
+            log.info("Fitted the price model to %d prices", picture.prices)
+            self.report("model", None)
+            self.changed.set()
+
+    def _columns(self, sessions: list[Session]) -> Cars:
+        config, rows = self.config, []
+        for s in sessions:
+            charger = config.chargers.get(s.charger or "")
+            margin_s = 60 * config.profiles.margin_minutes if charger else 0
+            min_kw = min(6 * charger.kw_per_amp if charger else config.site.min_kw, s.max_kw)
+            since_s = self._on_since_s.get(s.id, math.nan)
+            need_kwh = s.energy_kwh - s.delivered_kwh
+            rows.append(
+                (
+                    s.arrival_s,
+                    s.departure_s - margin_s,
+                    need_kwh,
+                    s.max_kw,
+                    min_kw,
+                    since_s,
+                    s.charge_now,
+                    not charger,
+                )
+            )
+        *amounts, charge_now, regulates = np.array(rows).T.copy()
+        return Cars._make([*amounts, charge_now > 0, regulates > 0])
+
+    def _record(self, now_s: float, picture: Picture, limit_kw: float) -> None:
+        limits = [s.price_limit for s in self.setpoints.values() if math.isfinite(s.price_limit)]
+        sample = Sample(
+            now_s,
+            math.nan if picture.stale else picture.market.energy[picture.slot],
+            float(np.median(limits)) if limits else math.nan,
+            sum(setpoint.power_kw for setpoint in self.setpoints.values()),
+            limit_kw,
+        )
+        if self.history and self.history[-1].time_s // 60 == now_s // 60:
+            self.history.pop()
+        self.history.append(sample)
