@@ -185,6 +185,20 @@ def test_a_least_power_narrows_the_reserve_and_a_least_run_holds(run):
     )
 
 
+def test_cars_take_turns_if_their_least_powers_do_not_fit_together(run):
+    cars = pl.DataFrame(
+        {"arrival": [START] * 10, "departure": START + 16 * SLOT, "energy_kwh": 4.14, "max_kw": 7.4}
+    )
+    result = run(
+        cars, reserve="none", site_limit=14, min_kw=4.14, policies=["optimal", "average-rate"]
+    )
+    slot = result._setting.visits.slot
+    for name in ("optimal", "least-laxity", "average-rate"):
+        running = np.bincount(slot - slot.min(), result._schedules[name].energy_kwh > 1e-6)
+        assert np.median(running) <= 3, name
+    assert result.policies["optimal"].shortfall_kwh == 0
+
+
 def test_a_sweep_equals_separate_runs_and_shows_in_the_report(run, page, tmp_path):
     sessions = fleet(np.random.default_rng(3))
     result = run(sessions, sweep_limits=[8, 30], policies="optimal")
@@ -202,6 +216,8 @@ def test_a_sweep_equals_separate_runs_and_shows_in_the_report(run, page, tmp_pat
         ({"site_limit": "0"}, "above 0"),
         ({"site_limit": "7:00=lots"}, "Write it like 00:00=80"),
         ({"site_limit": limit_table([5.0]).with_columns(pl.col("start") + timedelta(1))}, "cover"),
+        ({"site_limit": pl.concat([limit_table([5.0])] * 2)}, "one row for each time"),
+        ({"site_limit": limit_table([63.0]).rename({"kw": "limit (A)"})}, "not a power"),
         ({"building_load": 5}, "--site-limit"),
         ({"min_run_minutes": 5}, "--min-kw"),
         (

@@ -77,10 +77,13 @@ async def test_a_session_from_start_to_end_with_every_request_repeated(tmp_path)
         assert (await twice("PUT", "/v1/sessions/van/1/meter", {"delivered_kwh": 2}))[
             "delivered_kwh"
         ] == 6
+        in_wh = await site.client.put("/v1/sessions/van/1/meter", json={"delivered_kwh": 6500})
+        assert in_wh.status_code == 422
         await twice("PATCH", "/v1/sessions/van/1", {"energy_kwh": 6})
         assert await setpoint() == (0, "full")
         await twice("DELETE", "/v1/sessions/van/1")
-        await site.ask("POST", "/v1/sessions", CAR)
+        await site.ask("POST", "/v1/sessions", CAR | {"energy_kwh": 6})
+        assert (await site.client.post("/v1/sessions", json=CAR)).status_code == 409
         assert await site.ask("GET", "/v1/sessions") == []
 
 
@@ -135,7 +138,7 @@ async def test_an_openadr_event_becomes_prices(tmp_path):
 
 @asynchronous
 async def test_the_bid_and_regulation_agree_with_the_setpoints(tmp_path, sample):
-    async with running(tmp_path, market={"reserve": "up-down"}, site={"limit_kw": 12}) as site:
+    async with running(tmp_path, market={"reserve": "up-down"}, site={"limit_kw": 15}) as site:
         past = pl.col("start").dt.epoch("s") <= EVENING_S
         await site.push(
             "real-time",
@@ -160,13 +163,16 @@ async def test_the_bid_and_regulation_agree_with_the_setpoints(tmp_path, sample)
         await site.service.controller.fitting
         offer = await site.ask("GET", "/v1/bid")
         steps = [step["power_kw"] for step in offer["steps"]]
-        assert (steps == sorted(steps), steps[-1]) == (True, 12)
+        assert (steps == sorted(steps), steps[-1]) == (True, pytest.approx(14))
         down, still, up = [
             sum((await site.ask("POST", "/v1/regulation", {"signal": s}))["power_kw"].values())
             for s in (-1, 0, 0.5)
         ]
         assert still - up == pytest.approx(offer["reserve_up_kw"] / 2)
-        assert up < still <= down <= 12 + 1e-9
+        assert up < still <= down <= 15 + 1e-9
+        await site.ask("PATCH", "/v1/sessions/a", {"charge_now": True})
+        at_any_price = (await site.ask("GET", "/v1/bid"))["steps"][0]
+        assert (offer["steps"][0]["power_kw"], at_any_price["power_kw"]) == pytest.approx((0, 7))
 
 
 @asynchronous

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 import polars as pl
 import pytest
-from sites import EVENING_S, PASSWORD, running
+from sites import EVENING_S, PASSWORD, iso, running
 from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
@@ -28,6 +28,12 @@ class Rejecting(SimulatedCharger):
 
 class Ignoring(SimulatedCharger):
     allowed_kw = math.inf
+
+
+class Slow(SimulatedCharger):
+    @property
+    def power_kw(self):
+        return super().power_kw / 2
 
 
 async def night(folder, sample, version, kind=SimulatedCharger, trouble=None):
@@ -68,6 +74,7 @@ async def night(folder, sample, version, kind=SimulatedCharger, trouble=None):
         ("2.0.1", SimulatedCharger, "offline", "a is offline"),
         ("2.0.1", SimulatedCharger, "dead", ""),
         ("1.6", Fussy, None, ""),
+        ("2.0.1", Slow, None, ""),
         ("2.0.1", Rejecting, None, "a rejects"),
         ("1.6", Ignoring, None, "a ignores"),
     ],
@@ -79,6 +86,37 @@ def test_every_car_finishes_within_the_limit(tmp_path, sample, version, kind, tr
     assert max(power_kw[2 * (kind is Ignoring) :]) <= LIMIT_KW + 1e-6
     assert (shown in faults, bool(faults)) == (True, bool(shown))
     assert sent < 3 * 11 * 8
+
+
+def test_a_full_battery_and_a_car_from_the_api_share_the_limit_with_a_third(tmp_path):
+    async def run():
+        async with running(
+            tmp_path, chargers="ab", site={"limit_kw": 7.4, "departure": "01:00"}
+        ) as site:
+            small, large = [await site.charger(name, "1.6") for name in "ab"]
+            await site.steer()
+            await small.plug_in(2)
+            await large.plug_in(50)
+            for minute in range(0, 300, 2):
+                if minute == 30:
+                    van = {
+                        "id": "van",
+                        "departure": iso(site.now_s + 3600),
+                        "energy_kwh": 6,
+                        "max_kw": 7,
+                    }
+                    await site.ask("POST", "/v1/sessions", van)
+                await site.steer()
+                van_kw = sum(
+                    s["power_kw"]
+                    for s in await site.ask("GET", "/v1/setpoints")
+                    if s["id"] == "van"
+                )
+                assert van_kw + small.power_kw + large.power_kw <= 7.4 + 1e-6
+                await site.advance(120)
+            assert large.register_kwh - 1000 >= NEED_KWH - 1e-3
+
+    asyncio.run(run())
 
 
 def open_socket(site, name, password, version="1.6"):

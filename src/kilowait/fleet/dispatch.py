@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kilowait._support.arrays import Bools, Floats
+from kilowait._support.arrays import Bools, Floats, Ints
 from kilowait.fleet import _kernels
 from kilowait.fleet.rules import Claims, flat_out
 from kilowait.fleet.site import Site
@@ -55,6 +55,11 @@ def dispatch(
         vital_kwh = np.maximum(vital_kwh, np.minimum(claims.vital, most_kwh))
     serve(run_kwh * running, vital_kwh * (claims.vital is not None), *claims.ranked)
     energy_kwh[energy_kwh < DUST_KWH / 10] = 0
+    if site.least_kwh:
+        whole_kwh = np.minimum(least_kwh * loads.presence(0), most_kwh)
+        energy_kwh[:] = _in_turns(
+            energy_kwh, whole_kwh, loads, np.lexsort((-urgency, ~running)), room_kwh
+        )
     if site.least_run_slots:
         serve(run_kwh * (energy_kwh > 0))
         too_brief = ~running & (energy_kwh < np.minimum(run_kwh, most_kwh) - DUST_KWH)
@@ -63,6 +68,8 @@ def dispatch(
     # Below its least power a charger runs for the first part of the slot, and then stops.
     steady = energy_kwh >= np.maximum(least_kwh * loads.presence(0) - DUST_KWH, DUST_KWH)
     floor_kwh = np.maximum(least_kwh * loads.presence(0), vital_kwh * site.called)
+    if site.called and np.minimum(claims.ranked[-1], most_kwh).sum() >= room_kwh[0] - DUST_KWH:
+        floor_kwh = energy_kwh  # what a full site sheds is lost to the cars yet to come
     # A call can come at any second, and must not find a car gone.
     stays = (loads.arrival <= elapsed) & (loads.departure >= 1)
     offers = _offers(
@@ -78,6 +85,35 @@ def dispatch(
     return Orders(
         energy_kwh, *offers, np.minimum(vital_kwh, energy_kwh), np.where(steady, began, np.nan)
     )
+
+
+def _in_turns(
+    energy_kwh: Floats, whole_kwh: Floats, loads: Loads, order: Ints, room_kwh: Floats
+) -> Floats:
+    """If the loads below their least power cannot all run at once, some run and the rest wait.
+
+    That is done only where it leaves no load short.
+    """
+    under = order[((energy_kwh > 0) & (energy_kwh < whole_kwh - DUST_KWH))[order]]
+    if energy_kwh.sum() + (whole_kwh - energy_kwh)[under].sum() <= room_kwh[0]:
+        return energy_kwh
+    packed_kwh, claim_kwh = energy_kwh.copy(), np.zeros((1, len(energy_kwh)))
+    packed_kwh[under] = 0
+    lucky = under[whole_kwh[under].cumsum() <= room_kwh[0] - packed_kwh.sum()]
+    packed_kwh[lucky], claim_kwh[0, lucky] = whole_kwh[lucky], flat_out(loads)[lucky]
+    _kernels.serve(
+        claim_kwh, loads.need_kwh / loads.slot_kwh, loads.slot_kwh, energy_kwh.sum(), packed_kwh
+    )
+
+    def short_kwh(drawn_kwh: Floats) -> float:
+        """What cannot be placed in the later slots."""
+        return float(
+            _kernels.due_now(
+                *loads._replace(need_kwh=loads.need_kwh - drawn_kwh)[:4], room_kwh
+            ).sum()
+        )
+
+    return packed_kwh if short_kwh(packed_kwh) <= short_kwh(energy_kwh) + DUST_KWH else energy_kwh
 
 
 def _offers(

@@ -20,7 +20,7 @@ class Signal:
     def during(self, start_s: int, length_s: int) -> Floats:
         """Its values over some time."""
         ticks_s = start_s - self.start_s + np.arange(0, length_s, min(self.step_s, length_s))
-        return self.values.take((ticks_s // self.step_s).astype(np.int64), mode="wrap")
+        return self.values[(ticks_s // self.step_s).astype(np.int64) % len(self.values)]
 
 
 class Response(NamedTuple):

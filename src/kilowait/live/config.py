@@ -1,5 +1,6 @@
 """The service's one settings file."""
 
+import logging
 import secrets
 import tomllib
 from datetime import time
@@ -17,6 +18,8 @@ from kilowait._support.files import read_bytes, write_atomically
 from kilowait.policy.products import Product
 
 FILE_NAME = "kilowait.toml"
+
+log = logging.getLogger("kilowait")
 
 Positive = Annotated[float, Field(gt=0, le=1e6)]
 Minutes = Annotated[float, Field(ge=0, le=1440)]
@@ -108,6 +111,7 @@ def write_config(folder: Path, timezone: str = "UTC") -> Path:
     if not (path := folder / FILE_NAME).exists():
         template = Template(resources.files(__package__).joinpath(f"{FILE_NAME}.in").read_text())
         fresh = {"token": secrets.token_urlsafe(24), "password": secrets.token_hex(10)}
+        log.warning("A new site: wrote default settings to %s", path)
         write_atomically(path, template.substitute(fresh, timezone=timezone), mode=0o600)
     return path
 

@@ -4,7 +4,6 @@ All of it runs on the event loop. Only deciding and fitting go to threads, with 
 """
 
 import asyncio
-import logging
 import math
 import time
 from collections import deque
@@ -18,7 +17,7 @@ from kilowait._support.arrays import Floats
 from kilowait._support.clock import DAY_S, HOUR_S
 from kilowait._support.errors import InputError
 from kilowait.fleet.regulation import respond
-from kilowait.live.config import Config
+from kilowait.live.config import Config, log
 from kilowait.live.deciding import Cars, Decider, Outcome, Reason
 from kilowait.live.outlets import Outlets
 from kilowait.live.prices import Fit, Interval, Kind, Picture, PriceBook
@@ -28,8 +27,9 @@ from kilowait.policy.loads import DUST_KWH
 MAX_SESSIONS, MAX_STAY_DAYS = 50_000, 7
 # A charger's car is not taken to be following its setpoint for longer than this without a reading.
 _TRUSTED_S = 900
-
-log = logging.getLogger("kilowait")
+# A new car charges until its power is known, for at most this long. One that draws nothing for
+# this long is taken to be full.
+_MEASURING_S = 300
 
 
 class Setpoint(NamedTuple):
@@ -66,6 +66,7 @@ class Controller:
         self.faults: dict[str, str] = {}
         self.history: deque[Sample] = deque(maxlen=DAY_S // 60)
         self.step_seconds, self.decided_s = 0.0, now()
+        self.limit_falls_s = math.inf
         self.fit: Fit | None = None
         self.fitting: asyncio.Task[None] | None = None
         self.changed = asyncio.Event()
@@ -162,13 +163,21 @@ class Controller:
         unsteered, held_kw = self.outlets.beyond_control(now_s, limit_kw is not None)
         room_kw = None if limit_kw is None else np.maximum(limit_kw - held_kw, 0)
 
-        setpoints, cars = {}, []
+        self.limit_falls_s = _next_fall_s(limit_kw, picture)
+
+        setpoints, cars, resting = {}, [], []
         slot_end_s = float(picture.market.time_s(picture.slot + 1))
         for session in self.sessions.values():
             if session.id in unsteered:
                 setpoints[session.id] = Setpoint(unsteered[session.id], Reason.UNSTEERED)
             elif session.energy_kwh - session.delivered_kwh <= DUST_KWH:
                 setpoints[session.id] = Setpoint(0, Reason.FULL)
+            elif (
+                outlet := self.outlets.get(session.charger, session.connector)
+            ) and outlet.idle_s >= _MEASURING_S:
+                resting.append(
+                    (session.id, min(6 * outlet.charger.kw_per_amp, outlet.charger.max_kw))
+                )
             elif session.arrival_s >= slot_end_s:
                 setpoints[session.id] = Setpoint(0, Reason.NOT_ARRIVED)
             else:
@@ -187,6 +196,18 @@ class Controller:
                 strict=True,
             )
             setpoints |= zip(ids, map(Setpoint._make, rows), strict=True)
+        for session in filter(self._is_new, cars):
+            if setpoints[session.id].reason is Reason.CHARGE_NOW and not session.charge_now:
+                setpoints[session.id] = setpoints[session.id]._replace(reason=Reason.MEASURING)
+        # Spare room lets a resting car show that it wants more.
+        spare_kw = (
+            math.inf
+            if room_kw is None
+            else room_kw[picture.slot] - sum(setpoints[id].power_kw for id in ids)
+        )
+        for id, least_kw in resting:
+            spare_kw -= least_kw
+            setpoints[id] = Setpoint(least_kw * (spare_kw >= 0), Reason.NOT_DRAWING)
         self._on_since_s = (
             dict(zip(ids, outcome.orders_kw.on_since, strict=True)) if outcome else {}
         )
@@ -252,6 +273,12 @@ class Controller:
             self.report("model", None)
             self.changed.set()
 
+    def _is_new(self, session: Session) -> bool:
+        outlet = self.outlets.get(session.charger, session.connector)
+        return bool(
+            outlet and not outlet.is_measured and self.now() - session.arrival_s < _MEASURING_S
+        )
+
     def _columns(self, sessions: list[Session]) -> Cars:
         config, rows = self.config, []
         for s in sessions:
@@ -268,7 +295,7 @@ class Controller:
                     s.max_kw,
                     min_kw,
                     since_s,
-                    s.charge_now,
+                    s.charge_now or self._is_new(s),
                     not charger,
                 )
             )
@@ -287,3 +314,9 @@ class Controller:
         if self.history and self.history[-1].time_s // 60 == now_s // 60:
             self.history.pop()
         self.history.append(sample)
+
+
+def _next_fall_s(limit_kw: Floats | None, picture: Picture) -> float:
+    if limit_kw is None or not (falls := np.diff(limit_kw[picture.slot :]) < 0).any():
+        return math.inf
+    return float(picture.market.time_s(picture.slot + 1 + int(falls.argmax())))

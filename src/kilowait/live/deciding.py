@@ -38,6 +38,8 @@ class Reason(StrEnum):
     FULL = "full"
     NOT_ARRIVED = "not-arrived"
     UNSTEERED = "unsteered"
+    MEASURING = "measuring"
+    NOT_DRAWING = "not-drawing"
 
 
 class Cars(NamedTuple):
@@ -107,7 +109,7 @@ class Decider:
         ).since(slot)
 
         most_kwh, limits, curve = rules.flat_out(loads), np.full(len(overdue), np.inf), None
-        claims = rules.Claims(most_kwh[None], vital=0 * most_kwh)
+        claims, eager = rules.Claims(most_kwh[None], vital=0 * most_kwh), cars.charge_now | overdue
         quote = Quote(*np.nan_to_num(market.prices.at(slot)))
         if fit and not picture.stale:
             rule = self._bidding(
@@ -115,9 +117,9 @@ class Decider:
             )
             claims = rule(slot, loads)
             limits, curve = _bids(
-                rule, loads, elapsed, math.inf if room_kw is None else room_kw[slot]
+                rule, loads, eager, elapsed, math.inf if room_kw is None else room_kw[slot]
             )
-        wanted_kwh, eager = claims.ranked[-1], cars.charge_now | overdue
+        wanted_kwh = claims.ranked[-1]
         claims = claims._replace(ranked=np.vstack([most_kwh * eager, claims.ranked]))
         on_since = market.position(cars.on_since_s) - slot
         orders = dispatch(site, terms.market.reserve, slot, loads, claims, quote, on_since, elapsed)
@@ -194,12 +196,15 @@ def _loads(picture: Picture, columns: Floats) -> Loads:
     )
 
 
-def _bids(rule: rules.Bidding, loads: Loads, elapsed: float, room_kw: float) -> tuple[Floats, Bid]:
+def _bids(
+    rule: rules.Bidding, loads: Loads, eager: Bools, elapsed: float, room_kw: float
+) -> tuple[Floats, Bid]:
     """The price up to which each car charges, and the fleet's curve for the rest of the slot."""
     now, solver, seen = rule.sight.first_slot, rule.solver, rule.sight.prices.at((0, 0))
-    index = solver.index(loads := loads.since(-now))
+    eager_kw = rules.flat_out(loads)[eager].sum() * 60 / solver.model.slot_minutes
+    index = solver.index(loads := loads._replace(need_kwh=loads.need_kwh * ~eager).since(-now))
     curve = bid(solver, loads, index, now, (float(seen.up), float(seen.down)))
-    power_kw = np.minimum(curve.power_kw / (1 - elapsed), room_kw)
+    power_kw = np.minimum((curve.power_kw + eager_kw) / (1 - elapsed), room_kw)
     up_kw = np.minimum(curve.reserve_up_kw / (1 - elapsed), power_kw)
     down_kw = np.minimum(curve.reserve_down_kw / (1 - elapsed), room_kw - power_kw)
     return Steps.priced(solver, loads, index, now, seen).limits, Bid(

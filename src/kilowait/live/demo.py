@@ -9,8 +9,7 @@ import numpy as np
 from pydantic import SecretStr
 
 from kilowait._support import clock
-from kilowait.live.config import Charger, Config, MarketTerms, SiteTerms
-from kilowait.live.controller import log
+from kilowait.live.config import Charger, Config, MarketTerms, SiteTerms, log
 from kilowait.live.feeds import intervals
 from kilowait.live.service import Service
 from kilowait.live.simulated import SimulatedCharger

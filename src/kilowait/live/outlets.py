@@ -37,6 +37,8 @@ class Outlet:
     busy: bool = False
     measured_kw: float = 0.0
     highest_kw: float = math.inf  # the most that it was allowed since the last reading
+    is_measured: bool = False  # whether its car has shown how much power it takes
+    idle_s: float = 0.0  # for how long it has drawn nothing though it was allowed to
     status_fault: str | None = None
 
     @property
@@ -48,7 +50,11 @@ class Outlet:
         """The most that it may draw at that time, if it hears nothing more."""
         if self.disobeys:
             session = self.session
-            done = session and session.metered_kwh > 0 and self.measured_kw < 0.1
+            done = (
+                session
+                and session.metered_kwh >= session.energy_kwh - 0.1
+                and self.measured_kw < 0.1
+            )
             return 0.0 if done else self.charger.max_kw
         return self.kw if time_s < self.until_s else self.share_kw
 
@@ -60,18 +66,33 @@ class Outlet:
                 f"is offline. It falls back to {self.share_kw:.1f} kW, which is held free for it."
             )
         if self.disobeys:
-            verb = "rejects" if self.rejects else "ignores"
+            verb = "rejects or does not answer" if self.rejects else "ignores"
             return f"{verb} its profiles. Its full power is held free for it."
         return self.status_fault
 
     def read(self, before: Session, after: Session) -> None:
-        """Check what it drew between two readings against what it was allowed."""
+        """Check what it drew between two readings against what it was allowed.
+
+        A car that takes less than it is allowed has its `max_kw` lowered to that.
+        """
         since_s, at_s = before.metered_s or before.arrival_s, after.metered_s or 0
         if at_s - since_s < 20:
             return
         self.measured_kw = (after.metered_kwh - before.metered_kwh) * HOUR_S / (at_s - since_s)
-        fell_back_kw = self.share_kw if at_s > self.until_s else 0
-        self.ignores |= self.measured_kw > 1.1 * max(self.highest_kw, fell_back_kw) + 0.5
+        most_kw = max(self.highest_kw, self.share_kw if at_s > self.until_s else 0)
+        # Some meters count in steps of 100 Wh.
+        step_kw = 0.1 * HOUR_S / (at_s - since_s) * (after.metered_kwh - before.metered_kwh < 0.101)
+        self.ignores |= self.measured_kw > 1.1 * most_kw + 0.5 + step_kw
+        if self.ignores and self.kw == 0 and self.measured_kw < 0.1:  # it was only slow
+            self.ignores, self.sent_s = False, -math.inf
+        if self.measured_kw > 0:
+            self.idle_s = 0
+        if self.kw > 0 and not self.disobeys and -math.inf < self.sent_s <= since_s:
+            self.is_measured = True
+            self.idle_s += (at_s - since_s) * (self.measured_kw == 0)
+            if 0.5 < self.measured_kw < 0.8 * self.kw and not step_kw:
+                after.max_kw = self.measured_kw
+        after.max_kw = min(max(after.max_kw, self.measured_kw * (not step_kw)), self.charger.max_kw)
         if at_s >= self.sent_s + 10:  # else the reading is a replay, or the car was still reacting
             self.highest_kw = self.kw if self.sent_s > -math.inf else math.inf
 
@@ -110,6 +131,8 @@ class Outlets:
             elif old and old.id == session.id:
                 # The car's profile has ended with it, and the default may have reached the share.
                 outlet.session, outlet.ignores, outlet.kw = None, False, outlet.share_kw
+            if _terms(outlet.session)[:1] != _terms(old)[:1]:
+                outlet.is_measured, outlet.idle_s = False, 0
             if _terms(outlet.session) != _terms(old):
                 outlet.sent_s, outlet.highest_kw = -math.inf, math.inf
 

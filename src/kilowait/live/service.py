@@ -21,8 +21,8 @@ from fastapi.responses import JSONResponse
 from kilowait._support.errors import InputError
 from kilowait._support.threads import small_matrices
 from kilowait.live import feeds
-from kilowait.live.config import Config
-from kilowait.live.controller import Controller, log
+from kilowait.live.config import Config, log
+from kilowait.live.controller import Controller
 from kilowait.live.ocpp.endpoint import MAX_FRAME_BYTES, serve_charger
 from kilowait.live.steering import Steering
 from kilowait.live.store import Store
@@ -87,7 +87,7 @@ class Service:
             settings.load()
         except (OSError, ssl.SSLError) as error:
             raise InputError(
-                f"The certificate or private_key cannot be used ({error}). Give PEM files."
+                f"{certificate} and {key} cannot be used for TLS ({error}). Give PEM files."
             ) from None
         return uvicorn.Server(settings)
 
@@ -171,13 +171,23 @@ def run(service: Service, listener: socket.socket, jobs: Iterable[Job]) -> None:
 
 async def _explain(request: Request, error: Exception) -> JSONResponse:
     if isinstance(error, RequestValidationError):
-        # The deepest fault is the one that names a field. Its input may be a secret.
-        fault = max(error.errors(), key=lambda fault: len(fault["loc"]))
-        place = ".".join(str(part) for part in fault["loc"] if "NewSession" not in str(part))
         return JSONResponse(
-            {"detail": f"{place}: {fault['msg']}.".encode(errors="replace").decode()}, 422
+            {"detail": _fault(request, error).encode(errors="replace").decode()}, 422
         )
     if isinstance(error, InputError):
         return JSONResponse({"detail": str(error)}, 422)
     log.error("The database failed: %s", error)
     return JSONResponse({"detail": f"Nothing was stored: {error}. Try again."}, 503)
+
+
+def _fault(request: Request, error: RequestValidationError) -> str:
+    """What is wrong with a request, without its values, which may be secrets."""
+    if request.method != "GET" and "json" not in request.headers.get("content-type", ""):
+        return "Send a JSON body, with Content-Type: application/json."
+    # The deepest fault names a field, and a misspelt field explains a missing one.
+    fault = max(error.errors(), key=lambda f: (len(f["loc"]), f["type"] == "extra_forbidden"))
+    if fault["type"] == "json_invalid":
+        return f"The body is not valid JSON, at character {fault['loc'][-1]}."
+    place = ".".join(str(part) for part in fault["loc"] if "NewSession" not in str(part))
+    is_time: bool = fault["type"].startswith(("datetime", "timezone"))
+    return f"{place}: {fault['msg']}." + " Write it like 2026-01-31T07:00+01:00." * is_time

@@ -10,11 +10,12 @@ import math
 
 import numpy as np
 
-from kilowait.live.controller import Controller, log
+from kilowait.live.config import log
+from kilowait.live.controller import Controller
 from kilowait.live.deciding import Reason
 from kilowait.live.outlets import Outlet
 
-_URGENT = {Reason.DEADLINE, Reason.CHARGE_NOW, Reason.OVERDUE, Reason.FULL}
+_URGENT = {Reason.DEADLINE, Reason.CHARGE_NOW, Reason.OVERDUE, Reason.FULL, Reason.MEASURING}
 _URGENT_INTERVAL_S = 60
 _WORTH_SENDING_KW = 0.25
 
@@ -34,9 +35,16 @@ class Steering:
         half_s = 30 * controller.config.profiles.valid_minutes
         # Renewed a few minutes before they would expire.
         until_s = ((now_s + half_s / 5) // half_s + 1) * half_s
+        until_s = min(until_s, controller.limit_falls_s)
         times_s = sorted({now_s, *(o.until_s for o in outlets if now_s < o.until_s < until_s)})
         allowed = {o: np.array([o.allowed_kw(t) for t in times_s]) for o in outlets}
         total = sum(allowed.values(), np.zeros(len(times_s)))
+        unsteered = (
+            s
+            for s in controller.sessions.values()
+            if not s.charger and s.id in controller.setpoints
+        )
+        total += sum(controller.setpoints[session.id].power_kw for session in unsteered)
         wanted = {o: self._wanted(o) for o in outlets if o.link}
         # Lowering a charger is urgent while the site is over its limit, or another lacks room.
         raising_kw = sum(
@@ -77,9 +85,11 @@ class Steering:
 
     def _wanted(self, outlet: Outlet) -> tuple[float, bool]:
         setpoint = self._controller.setpoints.get(outlet.session.id) if outlet.session else None
-        if setpoint is None:
+        if setpoint is None or outlet.session is None:
             return 0.0, False
-        return setpoint.power_kw, setpoint.reason in _URGENT
+        # A slow car may be on fewer phases than its charger, so it gets its share of the current.
+        scale = outlet.charger.max_kw / outlet.session.max_kw
+        return min(setpoint.power_kw * scale, outlet.charger.max_kw), setpoint.reason in _URGENT
 
     def _is_due(
         self, outlet: Outlet, kw: float, urgent: bool, crowded: bool, until_s: float
@@ -88,7 +98,17 @@ class Steering:
         interval_s = 60 * self._controller.config.profiles.min_interval_minutes
         if outlet.disobeys:
             return waited_s >= max(interval_s, _URGENT_INTERVAL_S)
-        if waited_s == math.inf or outlet.until_s < until_s or (crowded and kw < outlet.kw - 0.01):
+        probe_is_over = (
+            outlet.session
+            and kw == 0 < outlet.kw
+            and outlet.sent_s < outlet.session.arrival_s + 300
+        )
+        if (
+            probe_is_over
+            or waited_s == math.inf
+            or outlet.until_s < until_s
+            or (crowded and kw < outlet.kw - 0.01)
+        ):
             return True
         changed = abs(kw - outlet.kw) > _WORTH_SENDING_KW or (urgent and kw > outlet.kw + 0.01)
         return changed and waited_s >= (
@@ -101,7 +121,9 @@ class Steering:
             accepted = link is not None and await link.limit(outlet, kw, now_s, until_s)
         except OSError:  # a timeout too
             log.warning("%s did not answer its profile", outlet.name)
-            return
+            if outlet.link is not link:
+                return
+            accepted = False
         finally:
             outlet.busy = False
         self.sent += 1

@@ -54,6 +54,10 @@ class Session:
     register_kwh: float | None = None  # the meter as it began
     driver: str | None = None
 
+    def could_have_drawn(self, kwh: float, now_s: float) -> bool:
+        """Whether a reading is believable. One in the wrong unit would stop the charge."""
+        return kwh <= 2 * self.max_kw * max(now_s - self.arrival_s, 0) / 3600 + 50
+
     @property
     def delivered_kwh(self) -> float:
         """The best estimate of what it has drawn."""

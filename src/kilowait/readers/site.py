@@ -11,6 +11,7 @@ from kilowait._support.clock import DAY_S
 from kilowait._support.errors import InputError, number
 from kilowait.fleet.regulation import Signal
 from kilowait.fleet.site import Site
+from kilowait.prices.grid import MAX_FILLED_S
 from kilowait.prices.market import Market
 from kilowait.readers.intervals import read_intervals
 from kilowait.readers.layouts import Layout
@@ -45,8 +46,6 @@ class SiteOptions(TypedDict, total=False):
 def read_site(options: SiteOptions, market: Market, slots: range, text: TextOptions) -> Site:
     """The site on the slots of `market`. Its tables must cover `slots`."""
     limit, building = options.get("site_limit"), options.get("building_load")
-    if limit is None and building is not None:
-        raise InputError("--building-load is taken off a limit. Give --site-limit too.")
     room_kwh = None
     if limit is not None:
         room_kw = _power_kw("site_limit", limit, market, slots, text)
@@ -97,7 +96,7 @@ def _power_kw(field: str, given: Power, market: Market, slots: range, text: Text
         return np.full(count, number(field, float(given), above=0 if is_limit else -np.inf))
     if isinstance(given, str) and re.match(r"\s*\d\d?:\d\d\s*=", given):
         return daily_power_kw(field, given, market, is_limit)
-    changes_s, kw = _timed(given, market, slots, text, must_last=not is_limit)
+    changes_s, kw = _timed(given, market, slots, text, is_limit)
     return _by_slot(changes_s, kw, market.time_s(np.arange(count)), market, is_limit)
 
 
@@ -122,7 +121,7 @@ def read_day_profile(field: str, profile: str) -> tuple[Floats, Floats]:
     for step in profile.split(","):
         at, _, kw = step.partition("=")
         time = clock.read_time_of_day(field, at)
-        if not re.fullmatch(r"\s*\d+(\.\d*)?\s*", kw):
+        if not re.fullmatch(r"\s*-?\d+(\.\d*)?\s*", kw) or ("-" in kw and "limit" in field):
             raise InputError(f"{field} has {step!r}. Write it like 00:00=80,17:00=40.")
         steps[3600 * time.hour + 60 * time.minute] = float(kw)
     changes_s, kw_from = np.array(sorted(steps.items())).T
@@ -130,27 +129,38 @@ def read_day_profile(field: str, profile: str) -> tuple[Floats, Floats]:
 
 
 def _timed(
-    source: Source, market: Market, slots: range, text: TextOptions, must_last: bool
+    source: Source, market: Market, slots: range, text: TextOptions, is_limit: bool
 ) -> tuple[Floats, Floats]:
     table = _one_table(source)
     columns = TimeColumns.of(table, text)
     name = _value_column(
         table, [n for n in table.holding("number") if n not in columns], ".*(kw|limit|load|power).*"
     )
-    if re.search("(?i)wh", name):
-        raise InputError(f"{table.name}: {name} is energy. Give the mean power in kW.")
-    kw = read_numbers(table, name, text) * (1000 if re.search(r"(?i)(\b|_)mw\b", name) else 1)
-    table.refuse(np.isnan(kw), name, "Give the power in kW.")
-    start_s, end_s, *_ = read_intervals(
-        table, columns, Layout("power", timezone=market.timezone), text
-    )
+    words = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|_", " ", name).lower()
+    if re.search(r"wh|\b(a|amps?)\b", words):
+        raise InputError(f"{table.name}: {name} is not a power. Give the mean power in kW.")
+    unit = re.search(r"\b(mw|w)\b", words)
+    kw = read_numbers(table, name, text) * {"mw": 1e3, "w": 1e-3, "": 1}[unit[1] if unit else ""]
+    table.refuse(np.isnan(kw) | (kw < 0) & is_limit, name, "Give the power in kW.")
+    layout = Layout("power", timezone=market.timezone)
+    start_s, end_s, *_ = read_intervals(table, columns, layout, text)
     stamps_s = end_s if start_s is None else start_s
     assert stamps_s is not None
     order = np.argsort(stamps_s, kind="stable")
-    step_s = np.median(np.diff(stamps_s[order])) if len(order) > 1 else np.inf
-    changes_s = stamps_s[order] - (step_s if start_s is None else 0.0)
+    waits_s = np.diff(stamps_s[order])
+    step_s = np.median(waits_s) if len(waits_s) else np.inf
+    # A limit holds until the next one. A building's load must be there throughout.
+    odd = (waits_s == 0) | (waits_s > max(2 * step_s, MAX_FILLED_S)) & (not is_limit)
+    remedy = "Give one row for each time, with no long gap."
+    table.refuse(
+        np.isin(np.arange(len(kw)), order[1:][odd]), columns.start or columns.end or name, remedy
+    )
+    changes_s = stamps_s[order].astype(np.float64)
+    last_s = end_s.max() if end_s is not None else np.inf if is_limit else changes_s[-1] + step_s
+    if start_s is None:
+        changes_s = np.append(changes_s[0] - step_s, changes_s[:-1])
     first_s, stop_s = market.time_s(np.array([slots.start, slots.stop]))
-    if changes_s[0] > first_s or (must_last and changes_s[-1] + step_s < stop_s):
+    if changes_s[0] > first_s or last_s < stop_s:
         span = f"{market.spell(slots.start)} to {market.spell(slots.stop)}"
         raise InputError(f"{table.name} does not cover the sessions. Give the power from {span}.")
     return changes_s, kw[order]

@@ -68,7 +68,7 @@ def legend(result: Backtest) -> str:
 
 
 def caveats(result: Backtest) -> list[str]:
-    """What a shortfall price, a regulation signal and real chargers did to the figures."""
+    """What shortfalls, a regulation signal and real chargers did to the figures."""
     setting, sentences = result._setting, []
     if priced := [
         f"{n} {amount(r.shortfall_cost)}" for n, r in result.policies.items() if r.shortfall_cost
@@ -76,6 +76,15 @@ def caveats(result: Backtest) -> list[str]:
         price = money(setting.shortfall_price, setting.market.currency)
         sentences.append(
             f"Saving also counts the energy left undrawn, at {price} a MWh: {', '.join(priced)}."
+        )
+    usual_kwh = (
+        result.policies[result.reference].shortfall_kwh + setting.sessions.energy_kwh.sum() / 1000
+    )
+    if not priced and (
+        short := [n for n, r in result.policies.items() if r.shortfall_kwh > usual_kwh]
+    ):
+        sentences.append(
+            f"Energy not delivered is not paid for, which flatters {', '.join(short)}."
         )
     added = {
         cause: money(cost, setting.market.currency) for cause, cost in result.added_costs.items()

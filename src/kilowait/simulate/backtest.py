@@ -158,6 +158,12 @@ def prepare(
             "A regulation signal calls on reserve, and none is sold. Give --reserve-prices."
         )
     limits_kw = sorted({number("sweep_limits", kw, above=0) for kw in sweep_limits})
+    if (
+        options.get("building_load") is not None
+        and options.get("site_limit") is None
+        and not limits_kw
+    ):
+        raise InputError("--building-load is taken off a limit. Give --site-limit too.")
     setting = replace(
         setting,
         site=read_site(options, market, setting.slots, text),

@@ -8,7 +8,8 @@ from contextlib import suppress
 
 from fastapi import Response, WebSocket, WebSocketDisconnect
 
-from kilowait.live.controller import Controller, log
+from kilowait.live.config import log
+from kilowait.live.controller import Controller
 from kilowait.live.ocpp.v16 import Link16
 from kilowait.live.ocpp.v201 import Link201
 from kilowait.live.rates import Bucket

@@ -15,8 +15,8 @@ from ocpp.charge_point import ChargePoint
 from ocpp.exceptions import OCPPError, PropertyConstraintViolationError
 
 from kilowait._support import clock
-from kilowait.live.config import Needs
-from kilowait.live.controller import MAX_STAY_DAYS, Controller, log
+from kilowait.live.config import Needs, log
+from kilowait.live.controller import MAX_STAY_DAYS, Controller
 from kilowait.live.outlets import Outlet
 from kilowait.live.store import Session
 
@@ -235,8 +235,7 @@ class ChargerLink(ChargePoint, ABC):  # type: ignore[misc]
             if session.register_kwh is None:
                 session = self.controller.change(session, register_kwh=register_kwh)
             delivered_kwh = register_kwh - (session.register_kwh or 0)
-            hours = (self.controller.now() - session.arrival_s) / clock.HOUR_S
-            credible = delivered_kwh <= 2 * session.max_kw * hours + 50
+            credible = session.could_have_drawn(delivered_kwh, self.controller.now())
             if outlet := self.controller.outlets.get(self.id, session.connector):
                 outlet.status_fault = (
                     None if credible else "reports more energy than it can deliver. Check its unit."

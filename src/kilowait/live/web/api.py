@@ -34,7 +34,7 @@ def routes(controller: Controller) -> APIRouter:
     def found(id: str) -> Session:
         if session := controller.find(id):
             return session
-        raise HTTPException(404, "There is no session with this id. Add it first.")
+        raise HTTPException(404, "There is no session with this id. See GET /v1/sessions.")
 
     @api.post("/prices/{kind}")
     async def add_prices(kind: Kind, prices: list[PriceRow]) -> Stored:
@@ -53,13 +53,16 @@ def routes(controller: Controller) -> APIRouter:
 
     @api.post("/sessions")
     async def add_sessions(sessions: Annotated[list[NewSession] | NewSession, Body()]) -> Stored:
-        """Add one session or many. One whose id is known, even if it has ended, stays as it is."""
+        """Add one session or many. An id names one visit, so it cannot be used again."""
         new, now_s = {}, controller.now()
         for given in sessions if isinstance(sessions, list) else [sessions]:
-            if controller.find(given.id) is None:
+            terms = (given.departure.timestamp(), given.energy_kwh, given.max_kw)
+            if (known := controller.find(given.id)) is None:
                 arrival_s = given.arrival.timestamp() if given.arrival else now_s
-                new[given.id] = Session(
-                    given.id, arrival_s, given.departure.timestamp(), given.energy_kwh, given.max_kw
+                new[given.id] = Session(given.id, arrival_s, *terms)
+            elif terms != (known.departure_s, known.energy_kwh, known.max_kw):
+                raise HTTPException(
+                    409, f"{given.id!r} is taken. PATCH it, or give a new visit a new id."
                 )
         controller.put(list(new.values()))
         return Stored(stored=len(new))
@@ -73,7 +76,9 @@ def routes(controller: Controller) -> APIRouter:
     async def report_meter(id: str, reading: Reading) -> SessionState:
         """Correct the remaining need. A reading lower than an earlier one is ignored."""
         at_s = reading.at.timestamp() if reading.at else None
-        return SessionState.of(controller.meter(found(id), reading.delivered_kwh, at_s))
+        if not (session := found(id)).could_have_drawn(reading.delivered_kwh, controller.now()):
+            raise InputError("delivered_kwh is more than it can have drawn. Give it in kWh.")
+        return SessionState.of(controller.meter(session, reading.delivered_kwh, at_s))
 
     @api.get("/sessions/{id:path}")
     async def get_session(id: str) -> SessionState:
@@ -86,12 +91,17 @@ def routes(controller: Controller) -> APIRouter:
         changes: dict[str, Any] = change.model_dump(exclude_none=True)
         if departure := changes.pop("departure", None):
             changes["departure_s"] = departure.timestamp()
-        return SessionState.of(controller.change(found(id), **changes))
+        if (session := found(id)).ended_s:
+            raise HTTPException(409, "This session has ended. Add a new one, with a new id.")
+        return SessionState.of(controller.change(session, **changes))
 
     @api.delete("/sessions/{id:path}")
     async def end_session(id: str) -> SessionState:
         """The car has left. Until then it charges, even past its deadline."""
-        return SessionState.of(controller.end(found(id)))
+        if (session := found(id)).charger and not session.ended_s:
+            # Its transaction goes on until the charger ends it, and must be told to stop drawing.
+            return SessionState.of(controller.change(session, energy_kwh=session.metered_kwh))
+        return SessionState.of(controller.end(session))
 
     @api.get("/setpoints")
     async def list_setpoints() -> list[CarSetpoint]:

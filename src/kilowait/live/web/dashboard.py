@@ -36,6 +36,8 @@ _WHY = {
     Reason.OVERDUE: "Charging: its time is up, and it is not full",
     Reason.PRICES_STALE: "Charging: prices are stale",
     Reason.NO_MODEL: "Charging: there is no price model yet",
+    Reason.MEASURING: "Charging briefly, to see how much power the car takes",
+    Reason.NOT_DRAWING: "The car takes no power; it may be full",
     Reason.FULL: "Done",
     Reason.NOT_ARRIVED: "Not here yet",
     Reason.UNSTEERED: "Not steered: see the faults",
