@@ -13,6 +13,7 @@ from typing import Any, Protocol
 from ocpp import messages
 from ocpp.charge_point import ChargePoint
 from ocpp.exceptions import OCPPError, PropertyConstraintViolationError
+from ocpp.routing import on
 
 from kilowait._support import clock
 from kilowait.live.config import Needs, log
@@ -21,6 +22,7 @@ from kilowait.live.outlets import Outlet
 from kilowait.live.store import Session
 
 HEARTBEAT_S, METER_INTERVAL_S, _ANSWER_S = 300, 60, 20
+ACCEPTED = {"status": "Accepted"}
 REGISTER = "Energy.Active.Import.Register"
 # Chargers accept less than they advertise, so each stack level and unit is tried in turn.
 _STYLES = [(1, "A"), (0, "A"), (1, "W"), (0, "W")]
@@ -112,11 +114,23 @@ class ChargerLink(ChargePoint, ABC):  # type: ignore[misc]
         await asyncio.sleep(1)  # it may want to say BootNotification first
         await self.ask(self.metering_call())
 
-    def booted(self) -> None:
+    @on("Heartbeat")
+    def heartbeat(self, **_: Any) -> object:
+        return self._call_result.Heartbeat(stamp(self.controller.now()))
+
+    @on("Authorize")
+    def authorize(self, **_: Any) -> object:
+        return self._call_result.Authorize(ACCEPTED)
+
+    @on("BootNotification")
+    def boot(self, **_: Any) -> object:
         """A charger that has restarted may have lost its profiles."""
         for outlet in self.outlets:
             outlet.sent_s, outlet.has_fallback, outlet.rejects = -math.inf, False, False
         self.controller.changed.set()
+        return self._call_result.BootNotification(
+            stamp(self.controller.now()), HEARTBEAT_S, "Accepted"
+        )
 
     @property
     def outlets(self) -> list[Outlet]:

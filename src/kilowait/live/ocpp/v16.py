@@ -9,17 +9,14 @@ from ocpp.routing import on
 from ocpp.v16 import call, call_result
 
 from kilowait.live.ocpp.link import (
-    HEARTBEAT_S,
+    ACCEPTED,
     METER_INTERVAL_S,
     REGISTER,
     ChargerLink,
     Payload,
     seconds,
-    stamp,
 )
 from kilowait.live.outlets import Outlet
-
-_ACCEPTED = {"status": "Accepted"}
 
 
 class Link16(ChargerLink, v16.ChargePoint):  # type: ignore[misc]
@@ -40,19 +37,6 @@ class Link16(ChargerLink, v16.ChargePoint):  # type: ignore[misc]
 
     def metering_call(self) -> object:
         return call.ChangeConfiguration("MeterValueSampleInterval", str(METER_INTERVAL_S))
-
-    @on("BootNotification")
-    def boot(self, **_: Any) -> object:
-        self.booted()
-        return call_result.BootNotification(stamp(self.controller.now()), HEARTBEAT_S, "Accepted")
-
-    @on("Heartbeat")
-    def heartbeat(self) -> object:
-        return call_result.Heartbeat(stamp(self.controller.now()))
-
-    @on("Authorize")
-    def authorize(self, **_: Any) -> object:
-        return call_result.Authorize(_ACCEPTED)
 
     @on("DataTransfer")
     def data_transfer(self, **_: Any) -> object:
@@ -76,7 +60,7 @@ class Link16(ChargerLink, v16.ChargePoint):  # type: ignore[misc]
         id = f"{self.id}.{connector_id}.{int(at_s)}.{meter_start}"
         session = self.begin(id, str(number), connector_id, id_tag, at_s)
         self.read(session, [(at_s, meter_start / 1000)])
-        return call_result.StartTransaction(int(session.transaction or 0), _ACCEPTED)
+        return call_result.StartTransaction(int(session.transaction or 0), ACCEPTED)
 
     @on("MeterValues")
     def meter_values(

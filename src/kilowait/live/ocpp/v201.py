@@ -8,17 +8,14 @@ from ocpp.routing import on
 from ocpp.v201 import call, call_result
 
 from kilowait.live.ocpp.link import (
-    HEARTBEAT_S,
+    ACCEPTED,
     METER_INTERVAL_S,
     REGISTER,
     ChargerLink,
     Payload,
     seconds,
-    stamp,
 )
 from kilowait.live.outlets import Outlet
-
-_ACCEPTED = {"status": "Accepted"}
 
 
 class Link201(ChargerLink, v201.ChargePoint):  # type: ignore[misc]
@@ -44,19 +41,6 @@ class Link201(ChargerLink, v201.ChargePoint):  # type: ignore[misc]
             "variable": {"name": "TxUpdatedInterval"},
         }
         return call.SetVariables([{"attribute_value": str(METER_INTERVAL_S), **setting}])
-
-    @on("BootNotification")
-    def boot(self, **_: Any) -> object:
-        self.booted()
-        return call_result.BootNotification(stamp(self.controller.now()), HEARTBEAT_S, "Accepted")
-
-    @on("Heartbeat")
-    def heartbeat(self, **_: Any) -> object:
-        return call_result.Heartbeat(stamp(self.controller.now()))
-
-    @on("Authorize")
-    def authorize(self, **_: Any) -> object:
-        return call_result.Authorize(_ACCEPTED)
 
     @on("NotifyEvent")
     def notify_event(self, **_: Any) -> object:
@@ -98,7 +82,7 @@ class Link201(ChargerLink, v201.ChargePoint):  # type: ignore[misc]
             session = self.read(session, readings)
             if event_type == "Ended":
                 self.controller.end(session, at_s)
-        return call_result.TransactionEvent(id_token_info=_ACCEPTED if id_token else None)
+        return call_result.TransactionEvent(id_token_info=ACCEPTED if id_token else None)
 
     @on("MeterValues")
     def meter_values(self, evse_id: int, meter_value: list[Payload], **_: Any) -> object:
