@@ -80,6 +80,11 @@ class Charger(Needs):
         """What a current on each phase comes to."""
         return self.phases * self.volts / 1000
 
+    @property
+    def min_kw(self) -> float:
+        """No car may be given under 6 A a phase (IEC 61851)."""
+        return min(6 * self.kw_per_amp, self.max_kw)
+
 
 class Driver(Needs):
     id_tag: SecretStr

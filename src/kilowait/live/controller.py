@@ -7,7 +7,7 @@ import asyncio
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -162,58 +162,63 @@ class Controller:
         limit_kw = self._decider.limit_kw(picture)
         unsteered, held_kw = self.outlets.beyond_control(now_s, limit_kw is not None)
         room_kw = None if limit_kw is None else np.maximum(limit_kw - held_kw, 0)
-
         self.limit_falls_s = _next_fall_s(limit_kw, picture)
 
-        setpoints, cars, resting = {}, [], []
-        slot_end_s = float(picture.market.time_s(picture.slot + 1))
-        for session in self.sessions.values():
-            if session.id in unsteered:
-                setpoints[session.id] = Setpoint(unsteered[session.id], Reason.UNSTEERED)
-            elif session.energy_kwh - session.delivered_kwh <= DUST_KWH:
-                setpoints[session.id] = Setpoint(0, Reason.FULL)
-            elif (
-                outlet := self.outlets.get(session.charger, session.connector)
-            ) and outlet.idle_s >= _MEASURING_S:
-                resting.append(
-                    (session.id, min(6 * outlet.charger.kw_per_amp, outlet.charger.max_kw))
-                )
-            elif session.arrival_s >= slot_end_s:
-                setpoints[session.id] = Setpoint(0, Reason.NOT_ARRIVED)
-            else:
-                cars.append(session)
-        cars.sort(key=lambda session: session.arrival_s)
+        setpoints, cars = self._sort(unsteered, float(picture.market.time_s(picture.slot + 1)))
         ids, outcome = [session.id for session in cars], None
         if cars:
-            given = (now_s, self._columns(cars), picture, self.fit, room_kw, self._past[1])
-            outcome = await self._decide(*given)
-            orders = outcome.orders_kw
-            columns = (outcome.energy_kwh, orders.up_kwh, orders.down_kwh, outcome.price_limit)
-            rows = zip(
-                orders.energy_kwh.tolist(),
-                outcome.reasons,
-                *(x.tolist() for x in columns),
-                strict=True,
-            )
-            setpoints |= zip(ids, map(Setpoint._make, rows), strict=True)
-        for session in filter(self._is_new, cars):
-            if setpoints[session.id].reason is Reason.CHARGE_NOW and not session.charge_now:
-                setpoints[session.id] = setpoints[session.id]._replace(reason=Reason.MEASURING)
-        # Spare room lets a resting car show that it wants more.
-        spare_kw = (
-            math.inf
-            if room_kw is None
-            else room_kw[picture.slot] - sum(setpoints[id].power_kw for id in ids)
+            columns = self._columns(cars)
+            outcome = await self._decide(now_s, columns, picture, self.fit, room_kw, self._past[1])
+            setpoints |= zip(ids, self._setpoints(cars, outcome), strict=True)
+        self._on_since_s = dict(
+            zip(ids, outcome.orders_kw.on_since if outcome else [], strict=True)
         )
-        for id, least_kw in resting:
-            spare_kw -= least_kw
-            setpoints[id] = Setpoint(least_kw * (spare_kw >= 0), Reason.NOT_DRAWING)
-        self._on_since_s = (
-            dict(zip(ids, outcome.orders_kw.on_since, strict=True)) if outcome else {}
-        )
+        # A resting car gets only spare room, with which it can show that it wants more.
+        spare_kw = math.inf if room_kw is None else room_kw[picture.slot]
+        spare_kw -= sum(setpoints[id].power_kw for id in ids)
+        for id, setpoint in setpoints.items():
+            if (
+                setpoint.reason is Reason.NOT_DRAWING
+                and (spare_kw := spare_kw - setpoint.power_kw) < 0
+            ):
+                setpoints[id] = setpoint._replace(power_kw=0)
         self.setpoints, self.outcome, self._decided, self.decided_s = setpoints, outcome, ids, now_s
         self._record(now_s, picture, math.inf if limit_kw is None else limit_kw[picture.slot])
         self.step_seconds = time.perf_counter() - started
+
+    def _sort(
+        self, unsteered_kw: dict[str, float], slot_end_s: float
+    ) -> tuple[dict[str, Setpoint], list[Session]]:
+        """The setpoints that need no policy, and the other sessions in order of arrival."""
+        plain, cars = {}, []
+        for id, session in self.sessions.items():
+            outlet = self.outlets.get(session.charger, session.connector)
+            if id in unsteered_kw:
+                plain[id] = Setpoint(unsteered_kw[id], Reason.UNSTEERED)
+            elif session.energy_kwh - session.delivered_kwh <= DUST_KWH:
+                plain[id] = Setpoint(0, Reason.FULL)
+            elif outlet and outlet.idle_s >= _MEASURING_S:
+                plain[id] = Setpoint(outlet.charger.min_kw, Reason.NOT_DRAWING)
+            elif session.arrival_s >= slot_end_s:
+                plain[id] = Setpoint(0, Reason.NOT_ARRIVED)
+            else:
+                cars.append(session)
+        return plain, sorted(cars, key=lambda session: session.arrival_s)
+
+    def _setpoints(self, cars: list[Session], outcome: Outcome) -> Iterator[Setpoint]:
+        orders = outcome.orders_kw
+        columns = [
+            orders.energy_kwh,
+            outcome.energy_kwh,
+            orders.up_kwh,
+            orders.down_kwh,
+            outcome.price_limit,
+        ]
+        for car, reason, (kw, *rest) in zip(
+            cars, outcome.reasons, np.transpose(columns).tolist(), strict=True
+        ):
+            unasked = reason is Reason.CHARGE_NOW and not car.charge_now
+            yield Setpoint(kw, Reason.MEASURING if unasked else reason, *rest)
 
     async def _decide(
         self, now_s: float, cars: Cars, picture: Picture, fit: Fit | None, *more: Any
@@ -284,7 +289,7 @@ class Controller:
         for s in sessions:
             charger = config.chargers.get(s.charger or "")
             margin_s = 60 * config.profiles.margin_minutes if charger else 0
-            min_kw = min(6 * charger.kw_per_amp if charger else config.site.min_kw, s.max_kw)
+            min_kw = min(charger.min_kw if charger else config.site.min_kw, s.max_kw)
             since_s = self._on_since_s.get(s.id, math.nan)
             need_kwh = s.energy_kwh - s.delivered_kwh
             rows.append(

@@ -167,7 +167,7 @@ def _shares_kw(config: Config) -> dict[tuple[str, int], float]:
     equal_kw, shares = left_kw / max(len(places), 1), {}
     for name, connector in places:
         charger = config.chargers[name]
-        share_kw = min(max(equal_kw, 6 * charger.kw_per_amp), charger.max_kw)
+        share_kw = min(max(equal_kw, charger.min_kw), charger.max_kw)
         shares[name, connector] = share_kw if share_kw <= left_kw + 1e-9 else 0.0
         left_kw -= shares[name, connector]
     return shares

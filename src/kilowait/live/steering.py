@@ -60,9 +60,7 @@ class Steering:
                 continue
             room_kw = np.maximum(limit_kw - total, 0) + allowed[outlet]
             fitted_kw = 0.0 if outlet.disobeys and kw == 0 else min(kw, float(room_kw.min()))
-            fitted_kw *= (
-                fitted_kw >= min(6 * outlet.charger.kw_per_amp, outlet.charger.max_kw) - 1e-6
-            )
+            fitted_kw *= fitted_kw >= outlet.charger.min_kw - 1e-6
             # Others are about to make room, so it is too soon to settle for less.
             hopeful = (
                 fitted_kw < kw - _WORTH_SENDING_KW
