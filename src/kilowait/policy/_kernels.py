@@ -212,6 +212,26 @@ def count_cheaper(
 
 
 @kernel
+def count_in_passing(
+    offers: tuple[Floats, Floats, Floats, Floats, Ints],
+    keys: Floats,
+    blocks: Ints,
+    first_slot: int,
+    states: Floats,
+    prices: Floats,
+    counts: Counts,
+) -> None:
+    """`fill_rows` and `count_cheaper` for each of `keys`, keeping no table."""
+    nothing = np.empty((0, offers[0].shape[-1]))
+    for table in range(len(keys)):
+        last, piece, shortfall = int(keys[table, 0]) - 1, int(keys[table, 1]), keys[table, 2]
+        kept = max(min(len(prices), last - first_slot), 0)
+        rows, widths = np.empty((kept, blocks[table], nothing.shape[1])), np.empty(kept, np.int64)
+        fill_rows(*offers[:], shortfall, last, nothing, piece, first_slot, rows, widths)
+        count_cheaper(rows, widths, 0, shortfall, states, prices, counts[table])
+
+
+@kernel
 def _search(row: Floats, blocks: int, state: float, price: float) -> int:
     below, weight = int(state), state - int(state)
     low, high = 0, blocks

@@ -66,7 +66,7 @@ class Product(StrEnum):
         if self is Product.NONE:
             return quote.energy[None]
         up, down = (np.maximum(rate, 0) for rate in self.rates(quote))
-        return np.stack([quote.energy - a * up - b * down for a, b in _RESERVE_PER_ENERGY[self]])
+        return np.array([quote.energy - a * up - b * down for a, b in _RESERVE_PER_ENERGY[self]])
 
     def idle_pay(self, quote: Quote) -> Floats:
         """What a unit of need earns while it waits, by standing ready to draw."""

@@ -44,10 +44,13 @@ class _Job(NamedTuple):
 class Solver:
     """Computes tables when they are first needed, shares them between loads, and applies them."""
 
-    def __init__(self, model: PriceModel, reserve: str, price_known: str = "before") -> None:
+    def __init__(
+        self, model: PriceModel, reserve: str, price_known: str = "before", *, once: bool = False
+    ) -> None:
         if not isinstance(model, PriceModel):
             raise InputError("prices is not a price model. Build one with kilowait.models.")
         self.model = model
+        self._once = once  # it will be asked once, so its tables are not worth keeping
         self.product = one_of("reserve", reserve, Product)
         self.price_known = one_of("price_known", price_known, PriceKnown)
         self.acted_on = model if self.price_known is PriceKnown.BEFORE else model.foreseen()
@@ -127,6 +130,11 @@ class Solver:
         """`[table, slot, piece, path]`: how many blocks are expected to be cheaper later."""
         prices = np.ascontiguousarray(self.product.piece_prices(sight.prices).swapaxes(0, 1))
         counts = np.empty((len(index.keys), *prices.shape), np.float32)
+        if self._once:
+            keys, blocks = np.array(index.keys, np.float64), np.array(index.blocks)
+            seen = (sight.first_slot, sight.states, prices)
+            _kernels.count_in_passing(self.offers, keys, blocks, *seen, counts)
+            return counts
         for table, out in zip(self.prepare(index, sight.slots), counts, strict=True):
             table.count_cheaper(sight.first_slot, sight.states, prices, out)
         return counts

@@ -37,10 +37,13 @@ class Offers(NamedTuple):
     @classmethod
     def of(cls, model: PriceModel, product: Product) -> "Offers":
         """Split the slots of `model` into the pieces of `product`."""
+        idle_pay = product.idle_pay(model.prices)
         return cls(
             np.ascontiguousarray(product.piece_prices(model.prices).swapaxes(0, 1)),
             model.noise_std,
-            np.ascontiguousarray(product.idle_pay(model.prices).mean(axis=1)),
+            np.ascontiguousarray(
+                idle_pay[:, 0] if idle_pay.shape[1] == 1 else idle_pay.mean(axis=1)
+            ),
             np.ascontiguousarray(model.transitions.swapaxes(1, 2)),
             model.matrix_of,
         )

@@ -1,5 +1,6 @@
 """Walking forward through history: when the model is refitted, and when plans are redrawn."""
 
+from concurrent.futures import Executor, Future
 from functools import cached_property
 
 import numpy as np
@@ -19,9 +20,15 @@ class WalkForward:
     """
 
     def __init__(
-        self, market: Market, first_slot: int, model: str | FittedModel = "markov"
+        self,
+        market: Market,
+        first_slot: int,
+        model: str | FittedModel = "markov",
+        spare_thread: Executor | None = None,
     ) -> None:
         self.market, self.first_slot, self._model = market, first_slot, model
+        self._spare_thread = spare_thread  # fits the next model while this one is in use
+        self._fitting: dict[int, Future[Outlook]] = {}
         self._over: tuple[int, Outlook] | None = None
         self._latest: tuple[int, PriceModel] | None = None
 
@@ -46,17 +53,27 @@ class WalkForward:
 
         The latest fit and outlook are kept, so this is quick for callers who move forward together.
         """
-        number = np.searchsorted(self.refits, slot, side="right")
-        refit, end = int(self.refits[number - 1]), len(self.market.energy)
-        if self._over is None or self._over[0] != refit:
-            issued = range(refit, self.refits[number] if number < len(self.refits) else end)
-            model = self._model
-            fitted = fit_model(self.market, refit, model) if isinstance(model, str) else model
-            self._over = refit, outlooks(fitted, self.market, issued)
+        number, end = (
+            int(np.searchsorted(self.refits, slot, side="right")) - 1,
+            len(self.market.energy),
+        )
+        if self._over is None or self._over[0] != number:
+            fitting = self._fitting.pop(number, None)
+            self._over = number, fitting.result() if fitting else self._from_refit(number)
+            if self._spare_thread and number + 1 < len(self.refits):
+                self._fitting = {
+                    number + 1: self._spare_thread.submit(self._from_refit, number + 1)
+                }
         slots = stop - slot + 1
         if self._latest is None or self._latest[0] != slot or self._latest[1].slots < slots:
             self._latest = slot, self._over[1](slot, min(stop + self.market.slots_a_day // 4, end))
         return self._latest[1].until(slots)
+
+    def _from_refit(self, number: int) -> Outlook:
+        start, stop = np.append(self.refits, len(self.market.energy))[number : number + 2].tolist()
+        model = self._model
+        fitted = fit_model(self.market, start, model) if isinstance(model, str) else model
+        return outlooks(fitted, self.market, range(start, stop))
 
     def _after(self, changes: Bools) -> Ints:
         slots = np.flatnonzero(changes) + 1

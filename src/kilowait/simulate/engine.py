@@ -56,7 +56,7 @@ def planned(visits: Visits, planner: Planner, schedule: Schedule) -> Iterator[in
         origin = slots.start - 1
         loads = visits.loads._replace(need_kwh=need_kwh).take(waiting).since(origin)
         model, sight = planner.believe(slots, origin + int(loads.deadline.max()))
-        solver = Solver(model, planner.product)
+        solver = Solver(model, planner.product, once=True)
         rows, energy_kwh = visits.row_of[waiting] + origin, schedule.energy_kwh[:, None]
         need_kwh[waiting] = solver.follow(loads, solver.index(loads), sight, rows, energy_kwh)
 

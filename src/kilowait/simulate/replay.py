@@ -2,13 +2,14 @@
 
 import heapq
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
 from kilowait._support.progress import Progress, Tally
-from kilowait._support.threads import small_matrices
+from kilowait._support.threads import small_matrices, thread_count
 from kilowait.fleet import planners, rules
 from kilowait.fleet.arrivals import Arrivals
 from kilowait.fleet.site import Site
@@ -45,7 +46,9 @@ class _Replay:
 
     def __init__(self, setting: Setting) -> None:
         self._setting = setting
-        self._walk = WalkForward(setting.market, setting.slots.start, setting.model)
+        self._pool = ThreadPoolExecutor(1)
+        spare_thread = self._pool if thread_count() > 1 else None
+        self._walk = WalkForward(setting.market, setting.slots.start, setting.model, spare_thread)
         self._schedules: dict[tuple[str, Site], Schedule] = {}
         self._runs: list[Iterator[int]] = []
 
@@ -61,7 +64,7 @@ class _Replay:
     def finish(self, progress: Progress | None) -> None:
         slots = self._setting.slots
         tally, reached = Tally(len(slots), progress), slots.start
-        with small_matrices():
+        with small_matrices(), self._pool:
             for slot in chain(heapq.merge(*self._runs), [slots.stop]):
                 tally.add(slot - reached)
                 reached = slot
