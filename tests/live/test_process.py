@@ -60,15 +60,16 @@ def test_kill_9_loses_no_acknowledged_write_and_charging_goes_on(tmp_path):
         "old", read_config(tmp_path / "kilowait.toml").chargers["old"], "1.6", time.time()
     )
 
-    async def charge_a_kwh(address):
+    async def charge_a_kwh(address, is_full):
+        charger.profiles.clear()
         await charger.connect(address)
         if not charger.plugged:
             await charger.plug_in(50)
-        charger.profiles.clear()
         charger.register_kwh += 1
         await charger.advance(time.time())
         async with asyncio.timeout(90):
-            while "TxProfile" not in charger.profiles:
+            # A profile may go out before the reading arrives, and then another follows it.
+            while "TxProfile" not in charger.profiles or (charger.allowed_kw == 0) != is_full:
                 await asyncio.sleep(0.05)
         await charger.disconnect()
 
@@ -83,7 +84,7 @@ def test_kill_9_loses_no_acknowledged_write_and_charging_goes_on(tmp_path):
             for id in stored.keys() - {"old"}:
                 site.client.delete(f"/v1/sessions/{id}").raise_for_status()
             acknowledged.clear()
-            asyncio.run(charge_a_kwh(site.address))
+            asyncio.run(charge_a_kwh(site.address, is_full=metered_kwh == 2))
             assert (charger.allowed_kw > 0) == (metered_kwh < 2)
             threading.Timer(rng.uniform(0.2, 0.6), site.child.kill).start()
             with suppress(httpx.TransportError):
