@@ -29,7 +29,7 @@ MAX_SESSIONS, MAX_STAY_DAYS = 50_000, 7
 _TRUSTED_S = 900
 # A new car charges until its power is known, for at most this long. One that draws nothing for
 # this long is taken to be full.
-_MEASURING_S = 300
+MEASURING_S = 300
 
 
 class Setpoint(NamedTuple):
@@ -197,7 +197,7 @@ class Controller:
                 plain[id] = Setpoint(unsteered_kw[id], Reason.UNSTEERED)
             elif session.energy_kwh - session.delivered_kwh <= DUST_KWH:
                 plain[id] = Setpoint(0, Reason.FULL)
-            elif outlet and outlet.idle_s >= _MEASURING_S:
+            elif outlet and outlet.idle_s >= MEASURING_S:
                 plain[id] = Setpoint(outlet.charger.min_kw, Reason.NOT_DRAWING)
             elif session.arrival_s >= slot_end_s:
                 plain[id] = Setpoint(0, Reason.NOT_ARRIVED)
@@ -281,7 +281,7 @@ class Controller:
     def _is_new(self, session: Session) -> bool:
         outlet = self.outlets.get(session.charger, session.connector)
         return bool(
-            outlet and not outlet.is_measured and self.now() - session.arrival_s < _MEASURING_S
+            outlet and not outlet.is_measured and self.now() - session.arrival_s < MEASURING_S
         )
 
     def _columns(self, sessions: list[Session]) -> Cars:

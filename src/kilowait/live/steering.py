@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from kilowait.live.config import log
-from kilowait.live.controller import Controller
+from kilowait.live.controller import MEASURING_S, Controller
 from kilowait.live.deciding import Reason
 from kilowait.live.outlets import Outlet
 
@@ -39,12 +39,12 @@ class Steering:
         times_s = sorted({now_s, *(o.until_s for o in outlets if now_s < o.until_s < until_s)})
         allowed = {o: np.array([o.allowed_kw(t) for t in times_s]) for o in outlets}
         total = sum(allowed.values(), np.zeros(len(times_s)))
-        unsteered = (
+        from_api = (
             s
             for s in controller.sessions.values()
             if not s.charger and s.id in controller.setpoints
         )
-        total += sum(controller.setpoints[session.id].power_kw for session in unsteered)
+        total += sum(controller.setpoints[session.id].power_kw for session in from_api)
         wanted = {o: self._wanted(o) for o in outlets if o.link}
         # Lowering a charger is urgent while the site is over its limit, or another lacks room.
         raising_kw = sum(
@@ -99,7 +99,7 @@ class Steering:
         probe_is_over = (
             outlet.session
             and kw == 0 < outlet.kw
-            and outlet.sent_s < outlet.session.arrival_s + 300
+            and outlet.sent_s < outlet.session.arrival_s + MEASURING_S
         )
         if (
             probe_is_over
