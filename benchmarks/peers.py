@@ -9,11 +9,11 @@ import kilowait
 from benchmarks.measure import chain, fleet, seconds
 from kilowait._support.arrays import Floats
 from kilowait.policy._kernels import ALL_PIECES
-from kilowait.policy.loads import Loads
-from kilowait.policy.products import Product
 from kilowait.policy.solver import Solver
 from kilowait.policy.tables import Offers, Table, TableKey
+from kilowait.prices.products import Product
 from kilowait.simulate.paths import fleet_energy
+from kilowait.site.loads import Loads
 
 SLOTS, SHORTFALL = 96, 300.0
 MODEL = chain(SLOTS)

@@ -7,22 +7,22 @@ from datetime import date
 import numpy as np
 
 import kilowait
-from kilowait.fleet import planners, rules
-from kilowait.fleet.arrivals import Arrivals, joined
-from kilowait.fleet.dispatch import dispatch
-from kilowait.fleet.site import Site
-from kilowait.policy.loads import Loads
+from kilowait.control import planners, rules
+from kilowait.control.arrivals import Arrivals, joined
+from kilowait.control.dispatch import dispatch
 from kilowait.prices.walk import WalkForward
 from kilowait.simulate.backtest import prepare
+from kilowait.site.connection import Site
+from kilowait.site.loads import Loads
 
 
 def slot_of_10000_cars() -> dict[str, float]:
     """Milliseconds for each slot of an evening, under a limit that binds."""
     data, rng, count = kilowait.sample_data(), np.random.default_rng(0), 10_000
-    setting = prepare(
+    setup = prepare(
         data.prices, data.sessions, day_ahead=data.day_ahead, timezone="America/Chicago"
     )
-    market, first = setting.market, 100 * 96 + 80
+    market, first = setup.market, 100 * 96 + 80
 
     def cars(arrival: np.ndarray) -> Loads:
         stay, slot_kwh = rng.uniform(24, 96, count), rng.choice([3.7, 7.2, 11], count) / 4
@@ -32,7 +32,7 @@ def slot_of_10000_cars() -> dict[str, float]:
 
     earlier = joined([cars(first - 672 * week + rng.uniform(0, 96, count)) for week in (1, 2, 3)])
     site = Site(room_kwh=np.full(len(market.energy), 14_000 / 4))
-    planner = planners.optimal(WalkForward(market, first - 1), setting.product, setting.price_known)
+    planner = planners.optimal(WalkForward(market, first - 1), setup.product, setup.price_known)
     rule, fleet = (
         rules.Bidding(planner, site, Arrivals(earlier, 96)),
         cars(np.full(count, first - 1.0)),
@@ -41,7 +41,7 @@ def slot_of_10000_cars() -> dict[str, float]:
     for slot in range(first - 1, first + 20):
         started, loads = time.perf_counter(), fleet.since(slot)
         orders = dispatch(
-            site, setting.product, slot, loads, rule(slot, loads), market.prices.at(slot), off
+            site, setup.product, slot, loads, rule(slot, loads), market.prices.at(slot), off
         )
         taken_ms.append(1000 * (time.perf_counter() - started))
         fleet.need_kwh[:] -= orders.energy_kwh
@@ -63,7 +63,7 @@ def acn_sim(limit_kw: float = 20, volts: int = 230) -> dict[str, float]:
         timezone="America/Chicago",
         **day,
     )
-    visits, first = result._setting.visits, result._setting.slots.start
+    visits, first = result._setup.visits, result._setup.slots.start
     amps = np.zeros((len(visits.row_of), len(result.load) + 2))
     amps[visits.load, visits.slot - first] = 4000 / volts * result._schedules["optimal"].energy_kwh
     network, events, rows = (

@@ -11,12 +11,10 @@ if TYPE_CHECKING:
     from kilowait import charts as charts
     from kilowait import models as models
     from kilowait._support.errors import InputError as InputError
-    from kilowait.fleet.aggregator import Aggregator as Aggregator
-    from kilowait.fleet.aggregator import Decisions as Decisions
-    from kilowait.fleet.sessions import Sessions as Sessions
+    from kilowait.policy.aggregator import Aggregator as Aggregator
+    from kilowait.policy.aggregator import Decisions as Decisions
     from kilowait.policy.bids import Bid as Bid
     from kilowait.policy.decisions import Decision as Decision
-    from kilowait.policy.loads import Load as Load
     from kilowait.policy.single import Policy as Policy
     from kilowait.policy.single import solve as solve
     from kilowait.policy.thresholds import Thresholds as Thresholds
@@ -46,16 +44,18 @@ if TYPE_CHECKING:
     from kilowait.simulate.study import Study as Study
     from kilowait.simulate.study import StudyResult as StudyResult
     from kilowait.simulate.study import study as study
+    from kilowait.site.loads import Load as Load
+    from kilowait.site.sessions import Sessions as Sessions
 
 __version__ = "0.1.0"
 
 _PUBLIC = {
     "_support.errors": ["InputError"],
-    "fleet.aggregator": ["Aggregator", "Decisions"],
-    "fleet.sessions": ["Sessions"],
+    "policy.aggregator": ["Aggregator", "Decisions"],
+    "site.sessions": ["Sessions"],
     "policy.bids": ["Bid"],
     "policy.decisions": ["Decision"],
-    "policy.loads": ["Load"],
+    "site.loads": ["Load"],
     "policy.single": ["Policy", "solve"],
     "policy.thresholds": ["Thresholds"],
     "prices.fitted": ["FittedModel"],

@@ -15,7 +15,7 @@ from kilowait._support import clock
 from kilowait._support.documents import describe
 from kilowait._support.errors import InputError
 from kilowait._support.files import read_bytes, write_atomically
-from kilowait.policy.products import Product
+from kilowait.prices.products import Product
 
 FILE_NAME = "kilowait.toml"
 

@@ -16,13 +16,13 @@ import numpy as np
 from kilowait._support.arrays import Floats
 from kilowait._support.clock import DAY_S, HOUR_S
 from kilowait._support.errors import InputError
-from kilowait.fleet.regulation import respond
+from kilowait.control.regulation import respond
 from kilowait.live.config import Config, log
 from kilowait.live.deciding import Cars, Decider, Outcome, Reason
 from kilowait.live.outlets import Outlets
 from kilowait.live.prices import Fit, Interval, Kind, Picture, PriceBook
 from kilowait.live.store import Session, Store
-from kilowait.policy.loads import DUST_KWH
+from kilowait.site.loads import DUST_KWH
 
 MAX_SESSIONS, MAX_STAY_DAYS = 50_000, 7
 # A charger's car is not taken to be following its setpoint for longer than this without a reading.

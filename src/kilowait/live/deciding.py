@@ -11,17 +11,17 @@ import numpy as np
 
 from kilowait._support.arrays import Bools, Floats
 from kilowait._support.clock import HOUR_S
-from kilowait.fleet import _kernels, planners, rules
-from kilowait.fleet.arrivals import Arrivals
-from kilowait.fleet.dispatch import Orders, dispatch
-from kilowait.fleet.site import Site
+from kilowait.control import _kernels, planners, rules
+from kilowait.control.arrivals import Arrivals
+from kilowait.control.dispatch import Orders, dispatch
 from kilowait.live.config import Config
 from kilowait.live.prices import Fit, Picture
 from kilowait.policy.bids import Bid, Steps, bid
-from kilowait.policy.loads import DUST_KWH, Loads
-from kilowait.policy.products import PriceKnown
 from kilowait.prices.model import Quote
+from kilowait.prices.products import PriceKnown
 from kilowait.readers.site import daily_power_kw
+from kilowait.site.connection import Site
+from kilowait.site.loads import DUST_KWH, Loads
 
 
 class Reason(StrEnum):

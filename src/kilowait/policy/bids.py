@@ -10,11 +10,11 @@ from kilowait._support.arrays import Bools, Floats
 from kilowait._support.errors import InputError, number
 from kilowait.policy._kernels import TIE
 from kilowait.policy.fixed_points import price_limits
-from kilowait.policy.loads import DUST_KWH, Loads
-from kilowait.policy.products import PriceKnown
 from kilowait.policy.solver import ReservePrice, Solver
 from kilowait.policy.tables import TableIndex
 from kilowait.prices.model import Quote
+from kilowait.prices.products import PriceKnown
+from kilowait.site.loads import DUST_KWH, Loads
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ import numpy as np
 
 from kilowait._support.arrays import Floats
 from kilowait.policy._kernels import TIE
-from kilowait.policy.products import PriceKnown
 from kilowait.policy.solver import Solver
 from kilowait.prices.model import Quote
+from kilowait.prices.products import PriceKnown
 
 
 def price_limits(solver: Solver, slot: int, later: Floats, reserve: Quote) -> Floats:

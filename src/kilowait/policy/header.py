@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from kilowait.policy._kernels import TIE
-from kilowait.policy.products import Product
+from kilowait.prices.products import Product
 
 
 def c_header(table: Mapping[str, Any]) -> str:

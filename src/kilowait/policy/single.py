@@ -12,11 +12,11 @@ from kilowait.policy import _kernels
 from kilowait.policy.bids import Bid, bid
 from kilowait.policy.decisions import Decision
 from kilowait.policy.fixed_points import is_exact, price_limits
-from kilowait.policy.loads import DUST_KWH, Load, Loads
 from kilowait.policy.solver import ReservePrice, Sight, Solver
 from kilowait.policy.tables import Table
 from kilowait.policy.thresholds import ANY_PRICE, Thresholds
 from kilowait.prices.model import PriceModel, Quote
+from kilowait.site.loads import DUST_KWH, Load, Loads
 
 
 def solve(

@@ -8,10 +8,10 @@ from kilowait._support.arrays import Floats, Ints
 from kilowait._support.errors import InputError, number, numbers, one_of
 from kilowait._support.threads import in_threads
 from kilowait.policy import _kernels
-from kilowait.policy.loads import Loads
-from kilowait.policy.products import PriceKnown, Product
 from kilowait.policy.tables import Offers, Table, TableIndex, TableKey
 from kilowait.prices.model import PriceModel, Quote, between_states
+from kilowait.prices.products import PriceKnown, Product
+from kilowait.site.loads import Loads
 
 MAX_TABLE_ENTRIES = 250_000_000
 MAX_MULTIPLICATIONS = 10**12

@@ -12,9 +12,9 @@ import numpy as np
 from kilowait._support.arrays import Floats, Ints
 from kilowait.policy import _kernels
 from kilowait.policy._kernels import ALL_PIECES
-from kilowait.policy.loads import Loads
-from kilowait.policy.products import Product
 from kilowait.prices.model import PriceModel
+from kilowait.prices.products import Product
+from kilowait.site.loads import Loads
 
 
 class TableKey(NamedTuple):

@@ -13,8 +13,8 @@ from kilowait._support.files import PathLike, write_atomically
 from kilowait.policy._kernels import TIE
 from kilowait.policy.decisions import Decision
 from kilowait.policy.header import c_header
-from kilowait.policy.products import Product
 from kilowait.prices.model import Quote
+from kilowait.prices.products import Product
 
 # JSON has no infinity.
 ANY_PRICE = 1e30

@@ -5,8 +5,8 @@ from datetime import time
 
 from kilowait._support import clock
 from kilowait._support.errors import InputError, check_keywords, keywords_of, one_of
-from kilowait.policy.products import PriceKnown, Product
 from kilowait.prices.market import PUBLISHED_AT, Market
+from kilowait.prices.products import PriceKnown, Product
 from kilowait.prices.series import PriceSeries, ReservePrices
 from kilowait.readers.prices import PriceOptions, Prices, Reserve, read_prices, read_reserve_prices
 from kilowait.readers.tables.table import TextOptions

@@ -10,9 +10,9 @@ from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, Validatio
 from kilowait._support.documents import MAX_DOCUMENT_MB, describe
 from kilowait._support.errors import InputError
 from kilowait._support.files import PathLike, read_bytes
-from kilowait.policy.loads import Load
 from kilowait.policy.single import Policy, solve
 from kilowait.prices import continuous, stated
+from kilowait.site.loads import Load
 
 
 def _depth(value: object) -> str:

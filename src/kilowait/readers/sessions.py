@@ -9,11 +9,11 @@ import polars as pl
 from kilowait._support.arrays import Floats
 from kilowait._support.clock import HOUR_S
 from kilowait._support.errors import InputError, check_keywords, number, one_of
-from kilowait.fleet.sessions import Sessions
 from kilowait.readers.tables import times
 from kilowait.readers.tables.containers import Source
 from kilowait.readers.tables.numbers import read_numbers
 from kilowait.readers.tables.table import Table, TextOptions, key, read_tables
+from kilowait.site.sessions import Sessions
 
 SessionSource = Sessions | Source
 

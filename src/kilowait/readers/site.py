@@ -9,8 +9,7 @@ from kilowait._support import clock
 from kilowait._support.arrays import Floats, Ints
 from kilowait._support.clock import DAY_S
 from kilowait._support.errors import InputError, number
-from kilowait.fleet.regulation import Signal
-from kilowait.fleet.site import Site
+from kilowait.control.regulation import Signal
 from kilowait.prices.grid import MAX_FILLED_S
 from kilowait.prices.market import Market
 from kilowait.readers.intervals import read_intervals
@@ -20,6 +19,7 @@ from kilowait.readers.tables.containers import Source
 from kilowait.readers.tables.numbers import read_numbers
 from kilowait.readers.tables.table import Table, TextOptions, listed, read_tables
 from kilowait.readers.time_columns import TimeColumns
+from kilowait.site.connection import Site
 
 Power = float | str | Source
 

@@ -21,7 +21,7 @@ def of_backtest(result: Backtest) -> list[str]:
     """The saving a year and a car: against today's way, and against the best simple plan."""
     if "optimal" not in result.policies:
         return [words.scope(result)]
-    sessions, currency = result._setting.sessions, result._setting.market.currency
+    sessions, currency = result._setup.sessions, result._setup.market.currency
     days = float(sessions.departure_s.max() - sessions.arrival_s.min()) / DAY_S
     cars = sessions.energy_kwh.sum() / CAR_KWH_A_YEAR
 

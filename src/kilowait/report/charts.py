@@ -103,7 +103,7 @@ def daily_load(result: Backtest) -> go.Figure:
             )
             figure.add_trace(trace, row, 1)
         figure.update_yaxes(title=f"{title} power (kW)", rangemode="tozero", row=row)
-    return _by_hour(figure, f"Hour of the day ({result._setting.market.timezone})")
+    return _by_hour(figure, f"Hour of the day ({result._setup.market.timezone})")
 
 
 def sizing(result: Backtest) -> go.Figure:
@@ -128,12 +128,12 @@ def session(result: Backtest, id: str | None = None) -> go.Figure:
     """One session under `optimal`: price, threshold and power. By default a typical one."""
     if "optimal" not in result.policies:
         raise InputError("This chart shows the policy optimal. Include it in the backtest.")
-    ids = result._setting.sessions.ids
+    ids = result._setup.sessions.ids
     index = closeup.typical_session(result, "optimal") if id is None else ids.index_of(id)
     if index is None:
         raise InputError(f"There is no session {id!r}. See the backtest's sessions for their ids.")
     slots = closeup.closeup(result, index, "optimal")
-    return _thresholds(slots, "Price", "Power", result._setting.market.currency)
+    return _thresholds(slots, "Price", "Power", result._setup.market.currency)
 
 
 def thresholds(plan: Plan) -> go.Figure:
@@ -188,7 +188,7 @@ def average_day(study: Study, sigma: float = 10) -> go.Figure:
 
 
 def _money(result: Backtest) -> str:
-    return result._setting.market.currency or "currency"
+    return result._setup.market.currency or "currency"
 
 
 def _bars(figure: go.Figure, count: int) -> go.Figure:

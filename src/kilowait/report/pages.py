@@ -53,14 +53,14 @@ def _backtest(result: Backtest) -> str:
     figures, session = {chart.__name__: chart(result) for chart in drawn}, None
     if "optimal" in result.policies:
         figures["session"] = charts.session(result)
-        session = result._setting.sessions.frame.row(typical_session(result, "optimal"), named=True)
+        session = result._setup.sessions.frame.row(typical_session(result, "optimal"), named=True)
     if len(result.sizing):
         figures["sizing"] = charts.sizing(result)
     return _render(
         "backtest.html",
         figures,
         result=result,
-        setting=result._setting,
+        setup=result._setup,
         answer=answer.of_backtest(result),
         policies=tables.policies(result),
         sizing=tables.sizing(result),

@@ -18,7 +18,7 @@ class Grid(NamedTuple):
 
 def policies(result: Backtest) -> Grid:
     """The totals of each policy."""
-    currency = result._setting.market.currency
+    currency = result._setup.market.currency
     headings = [
         "Policy",
         f"Cost\n{currency}" if currency else "Cost",

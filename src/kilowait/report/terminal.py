@@ -13,7 +13,6 @@ from rich.table import Table
 
 from kilowait._support.files import csv_text
 from kilowait._support.progress import Progress
-from kilowait.fleet.sessions import Sessions
 from kilowait.prices.fitted import FittedModel
 from kilowait.prices.series import PriceSeries
 from kilowait.report import answer, tables, words
@@ -21,6 +20,7 @@ from kilowait.report.words import amount, percent
 from kilowait.simulate.plan import Plan
 from kilowait.simulate.results import Backtest
 from kilowait.simulate.study import Study
+from kilowait.site.sessions import Sessions
 
 
 def console() -> Console:

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from kilowait._support import clock
-from kilowait.fleet.sessions import Sessions
 from kilowait.prices.series import PriceSeries
 from kilowait.simulate.plan import Plan
 from kilowait.simulate.results import Backtest, PolicyResult
 from kilowait.simulate.study import Study
+from kilowait.site.sessions import Sessions
 
 POLICIES = {
     "optimal": "kilowait's price thresholds",
@@ -69,16 +69,16 @@ def legend(result: Backtest) -> str:
 
 def caveats(result: Backtest) -> list[str]:
     """What shortfalls, a regulation signal and real chargers did to the figures."""
-    setting, sentences = result._setting, []
+    setup, sentences = result._setup, []
     if priced := [
         f"{n} {amount(r.shortfall_cost)}" for n, r in result.policies.items() if r.shortfall_cost
     ]:
-        price = money(setting.shortfall_price, setting.market.currency)
+        price = money(setup.shortfall_price, setup.market.currency)
         sentences.append(
             f"Saving also counts the energy left undrawn, at {price} a MWh: {', '.join(priced)}."
         )
     usual_kwh = (
-        result.policies[result.reference].shortfall_kwh + setting.sessions.energy_kwh.sum() / 1000
+        result.policies[result.reference].shortfall_kwh + setup.sessions.energy_kwh.sum() / 1000
     )
     if not priced and (
         short := [n for n, r in result.policies.items() if r.shortfall_kwh > usual_kwh]
@@ -87,7 +87,7 @@ def caveats(result: Backtest) -> list[str]:
             f"Energy not delivered is not paid for, which flatters {', '.join(short)}."
         )
     added = {
-        cause: money(cost, setting.market.currency) for cause, cost in result.added_costs.items()
+        cause: money(cost, setup.market.currency) for cause, cost in result.added_costs.items()
     }
     if "regulation" in added:
         ours = result.policies["optimal"]
@@ -124,13 +124,13 @@ def margin(result: PolicyResult) -> str:
 
 def scope(result: Backtest) -> str:
     """What a backtest covered, in a line."""
-    setting = result._setting
-    sessions, timezone = setting.sessions, setting.market.timezone
+    setup = result._setup
+    sessions, timezone = setup.sessions, setup.market.timezone
     first = clock.moment(sessions.arrival_s.min(), timezone).date()
     last = clock.moment(sessions.departure_s.max(), timezone).date()
     return (
         f"{count(len(sessions), 'session')}, {first} to {last}, "
-        f"{amount(sessions.energy_kwh.sum(), 0)} kWh. Reserve: {setting.product}."
+        f"{amount(sessions.energy_kwh.sum(), 0)} kWh. Reserve: {setup.product}."
     )
 
 

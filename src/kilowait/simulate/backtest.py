@@ -10,9 +10,8 @@ from kilowait._support import clock
 from kilowait._support.errors import InputError, check_keywords, keywords_of, number, one_of
 from kilowait._support.jobs import run_jobs
 from kilowait._support.progress import Progress
-from kilowait.fleet.sessions import Sessions
-from kilowait.policy.products import Product
 from kilowait.prices.fitted import MODELS
+from kilowait.prices.products import Product
 from kilowait.readers.market import MarketFiles, MarketOptions
 from kilowait.readers.prices import Prices
 from kilowait.readers.sessions import SessionOptions, SessionSource, read_sessions
@@ -20,7 +19,8 @@ from kilowait.readers.site import SiteOptions, read_signal, read_site
 from kilowait.readers.tables.table import TextOptions
 from kilowait.simulate.replay import run
 from kilowait.simulate.results import Backtest
-from kilowait.simulate.setting import Setting, check_history, covered
+from kilowait.simulate.setup import Setup, check_history, covered
+from kilowait.site.sessions import Sessions
 
 POLICIES = (
     "optimal",
@@ -82,7 +82,7 @@ def backtest(
     options
         See `MarketOptions`, `SessionOptions` and `SiteOptions`.
     """
-    setting = prepare(
+    setup = prepare(
         prices,
         sessions,
         reserve=reserve,
@@ -96,8 +96,8 @@ def backtest(
         **options,
     )
     if scheduler:
-        return run_jobs(run, [setting], scheduler, progress)[0]
-    return run(setting, progress)
+        return run_jobs(run, [setup], scheduler, progress)[0]
+    return run(setup, progress)
 
 
 def prepare(
@@ -113,7 +113,7 @@ def prepare(
     policies: Iterable[str] | None = None,
     sweep_limits: Iterable[float] = (),
     **options: Unpack[BacktestOptions],
-) -> Setting:
+) -> Setup:
     """Read and check all that `backtest` was given."""
     check_keywords(options, BacktestOptions)
     files = MarketFiles.read(prices, cast(MarketOptions, keywords_of(options, MarketOptions)))
@@ -136,7 +136,7 @@ def prepare(
     check_history(fleet, market, files.prices.source)
     if shortfall_price != math.inf:
         number("shortfall_price", shortfall_price)
-    setting = Setting(
+    setup = Setup(
         market,
         fleet,
         product,
@@ -164,24 +164,24 @@ def prepare(
         and not limits_kw
     ):
         raise InputError("--building-load is taken off a limit. Give --site-limit too.")
-    setting = replace(
-        setting,
-        site=read_site(options, market, setting.slots, text),
+    setup = replace(
+        setup,
+        site=read_site(options, market, setup.slots, text),
         signal=None if signal is None else read_signal(signal, market, text),
         sizes={
             kw: read_site(
-                cast(SiteOptions, {**options, "site_limit": kw}), market, setting.slots, text
+                cast(SiteOptions, {**options, "site_limit": kw}), market, setup.slots, text
             )
             for kw in limits_kw
         },
     )
-    return replace(setting, policies=_policies(setting, policies))
+    return replace(setup, policies=_policies(setup, policies))
 
 
-def _policies(setting: Setting, chosen: Iterable[str] | None) -> tuple[str, ...]:
+def _policies(setup: Setup, chosen: Iterable[str] | None) -> tuple[str, ...]:
     absent = {
-        "day-ahead": setting.market.day_ahead is None,
-        "least-laxity": setting.site.room_kwh is None,
+        "day-ahead": setup.market.day_ahead is None,
+        "least-laxity": setup.site.room_kwh is None,
     }
     names = [name for name in POLICIES if not absent.get(name)]
     if chosen is None:
@@ -190,7 +190,7 @@ def _policies(setting: Setting, chosen: Iterable[str] | None) -> tuple[str, ...]
         one_of("policies", name, names)
         for name in ([chosen] if isinstance(chosen, str) else chosen)
     }
-    return tuple(name for name in names if name in {*wanted, setting.reference, "hindsight"})
+    return tuple(name for name in names if name in {*wanted, setup.reference, "hindsight"})
 
 
 def _between(sessions: Sessions, start: Day, end: Day, timezone: str) -> Sessions:

@@ -50,17 +50,17 @@ def backtests(
     The files are read here. With `scheduler`, the address of a Dask scheduler, the replays run on
     its workers, and give the same numbers.
     """
-    settings = []
+    setups = []
     for name, arguments in runs.items():
         if missing := {"prices", "sessions"} - arguments.keys():
             raise InputError(f"{name} has no {min(missing)}. Give its file.")
         try:
-            settings.append(prepare(**arguments))
+            setups.append(prepare(**arguments))
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         except TypeError as error:
             raise InputError(f"{name}: {error}. Use the arguments of kilowait.backtest.") from None
-    results = run_jobs(run, settings, scheduler, progress)
+    results = run_jobs(run, setups, scheduler, progress)
     return dict(zip(runs, results, strict=True))
 
 

@@ -5,7 +5,7 @@ import polars as pl
 
 from kilowait._support import clock
 from kilowait._support.threads import small_matrices
-from kilowait.fleet import planners
+from kilowait.control import planners
 from kilowait.policy.bids import Steps
 from kilowait.policy.solver import Solver
 from kilowait.prices.walk import WalkForward
@@ -14,8 +14,8 @@ from kilowait.simulate.results import Backtest
 
 def typical_session(result: Backtest, policy: str) -> int:
     """Of the sessions with time to choose, the one that saved the median amount."""
-    loads, bills = result._setting.visits.loads, result._bills
-    hours = (loads.departure - loads.arrival) * result._setting.market.slot_hours
+    loads, bills = result._setup.visits.loads, result._bills
+    hours = (loads.departure - loads.arrival) * result._setup.market.slot_hours
     choosy = (loads.need_kwh < 0.6 * loads.reach_kwh(0)) & (
         loads.need_kwh >= np.median(loads.need_kwh)
     )
@@ -30,13 +30,13 @@ def typical_session(result: Backtest, policy: str) -> int:
 
 def closeup(result: Backtest, session: int, policy: str) -> pl.DataFrame:
     """The `start`, `price`, `limit` and `kw` of each slot. A full car's limit is not finite."""
-    setting, schedule = result._setting, result._schedules[policy]
-    market, visits = setting.market, setting.visits
+    setup, schedule = result._setup, result._schedules[policy]
+    market, visits = setup.market, setup.visits
     rows = np.flatnonzero(visits.load == session)
     slots, energy_kwh = visits.slot[rows], schedule.energy_kwh[rows]
     need_kwh = visits.need_kwh(schedule.energy_kwh)[rows]
-    walk = WalkForward(market, setting.slots.start, setting.model)
-    planner, limits = planners.optimal(walk, setting.product, setting.price_known), []
+    walk = WalkForward(market, setup.slots.start, setup.model)
+    planner, limits = planners.optimal(walk, setup.product, setup.price_known), []
     with small_matrices():
         for slot, need in zip(slots.tolist(), need_kwh, strict=True):
             start = planner.replan_before(slot)
@@ -46,7 +46,7 @@ def closeup(result: Backtest, session: int, policy: str) -> pl.DataFrame:
                 ._replace(need_kwh=np.array([need]))
                 .since(start - 1)
             )
-            solver = Solver(model, setting.product)
+            solver = Solver(model, setup.product)
             steps = Steps.priced(
                 solver, car, solver.index(car), slot - start + 1, sight.prices.at((-1, 0))
             )

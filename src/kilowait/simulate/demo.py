@@ -13,8 +13,8 @@ from kilowait._support.errors import number
 from kilowait._support.files import PathLike, write_csv
 from kilowait._support.progress import Progress
 from kilowait.simulate.backtest import backtest
-from kilowait.simulate.figures import draw_prices, draw_stays
 from kilowait.simulate.results import Backtest
+from kilowait.simulate.synthetic import draw_prices, draw_stays
 
 TIMEZONE = "America/Chicago"
 _HISTORY_DAYS, _DAYS, _SESSIONS_A_DAY = 60, 56, 18

@@ -7,21 +7,21 @@ from typing import NamedTuple
 import numpy as np
 
 from kilowait._support.arrays import Floats, Ints
-from kilowait.fleet.dispatch import dispatch
-from kilowait.fleet.planners import Planner
-from kilowait.fleet.program import cheapest
-from kilowait.fleet.regulation import Signal, respond
-from kilowait.fleet.rules import Rule
-from kilowait.fleet.site import Site
-from kilowait.policy.loads import DUST_KWH, Loads
-from kilowait.policy.products import Product
+from kilowait.control.dispatch import dispatch
+from kilowait.control.planners import Planner
+from kilowait.control.program import cheapest
+from kilowait.control.regulation import Signal, respond
+from kilowait.control.rules import Rule
 from kilowait.policy.solver import Solver
-from kilowait.policy.visits import Visits
 from kilowait.prices.market import Market
+from kilowait.prices.products import Product
+from kilowait.site.connection import Site
+from kilowait.site.loads import DUST_KWH, Loads
+from kilowait.site.session_slots import SessionSlots
 
 
 class Schedule(NamedTuple):
-    """For each row of `Visits`, the energy drawn and the reserve offered. [kWh, kW times h]"""
+    """For each row of `SessionSlots`, the energy drawn and the reserve offered. [kWh, kW times h]"""
 
     energy_kwh: Floats
     up_kwh: Floats
@@ -29,26 +29,26 @@ class Schedule(NamedTuple):
     calls_kwh: Floats  # totals under a signal: the reserve deliverable, called, and missed
 
     @classmethod
-    def empty(cls, visits: Visits) -> "Schedule":
+    def empty(cls, visits: SessionSlots) -> "Schedule":
         """Nothing drawn yet."""
         energy_kwh, up_kwh, down_kwh = np.zeros((3, len(visits.slot)))
         return cls(energy_kwh, up_kwh, down_kwh, np.zeros(3))
 
 
-def immediate(visits: Visits) -> Floats:
+def immediate(visits: SessionSlots) -> Floats:
     """Charge flat out from arrival."""
     rows = visits.loads.take(visits.load)
     drawn_kwh = np.maximum(visits.slot - rows.arrival, 0) * rows.slot_kwh
     return np.clip(rows.need_kwh - drawn_kwh, 0, visits.cap_kwh)
 
 
-def average_rate(visits: Visits) -> Floats:
+def average_rate(visits: SessionSlots) -> Floats:
     """Charge at the one power that finishes on departure."""
     share = np.minimum(visits.loads.need_kwh / visits.loads.reach_kwh(0), 1)
     return share[visits.load] * visits.cap_kwh
 
 
-def planned(visits: Visits, planner: Planner, schedule: Schedule) -> Iterator[int]:
+def planned(visits: SessionSlots, planner: Planner, schedule: Schedule) -> Iterator[int]:
     """Fill in the energy of `schedule` as `planner` says. Yields each plan's slot before it."""
     need_kwh = visits.loads.need_kwh.copy()
     for slots, waiting in periods(visits.loads, need_kwh, planner.replans):
@@ -62,7 +62,7 @@ def planned(visits: Visits, planner: Planner, schedule: Schedule) -> Iterator[in
 
 
 def dispatched(
-    visits: Visits,
+    visits: SessionSlots,
     market: Market,
     product: Product,
     site: Site,
@@ -101,14 +101,14 @@ def dispatched(
 
 
 def best_under_limit(
-    visits: Visits, market: Market, product: Product, room_kwh: Floats, schedule: Schedule
+    visits: SessionSlots, market: Market, product: Product, room_kwh: Floats, schedule: Schedule
 ) -> Iterator[int]:
     """Fill in the optimum for known prices and arrivals. Yields the slots at which it splits."""
     loads, order = visits.loads, np.argsort(visits.loads.arrival, kind="stable")
     apart = loads.first_slot[order][1:] >= np.maximum.accumulate(loads.deadline[order])[:-1]
     for group in np.split(order, np.flatnonzero(apart) + 1):
         yield (first := int(loads.first_slot[group[0]]))
-        part = Visits.of(loads.take(group).since(first))
+        part = SessionSlots.of(loads.take(group).since(first))
         slots = np.s_[first : first + part.slot.max() + 1]
         best = cheapest(part, market.prices.at(slots), room_kwh[slots], product)
         energy_kwh, quote = best.energy_kwh, market.prices.at(first + part.slot)

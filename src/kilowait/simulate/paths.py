@@ -4,8 +4,8 @@ import numpy as np
 
 from kilowait._support.arrays import Floats
 from kilowait._support.threads import in_threads
-from kilowait.policy.loads import Loads
 from kilowait.policy.solver import Sight, Solver
+from kilowait.site.loads import Loads
 
 # Few enough that the counts of a batch stay in the processor's cache.
 _PATHS_AT_ONCE = 256

@@ -14,13 +14,13 @@ from kilowait._support import clock
 from kilowait._support.clock import DAY_S, ISO_8601
 from kilowait._support.errors import InputError
 from kilowait.policy.decisions import Decision
-from kilowait.policy.loads import DUST_KWH, Load
 from kilowait.policy.single import Policy, solve
 from kilowait.policy.thresholds import Thresholds
 from kilowait.prices.fitted import FittedModel, fit_model, outlooks
 from kilowait.prices.market import Market
 from kilowait.readers.market import MarketFiles, MarketOptions
 from kilowait.readers.prices import Prices
+from kilowait.site.loads import DUST_KWH, Load
 
 MAX_PLAN_DAYS = 8
 

@@ -14,9 +14,9 @@ from scipy.special import ndtri, stdtrit
 from kilowait._support import clock
 from kilowait._support.arrays import Floats
 from kilowait._support.errors import one_of
-from kilowait.policy.loads import DUST_KWH
 from kilowait.simulate.engine import Schedule
-from kilowait.simulate.setting import Setting
+from kilowait.simulate.setup import Setup
+from kilowait.site.loads import DUST_KWH
 
 _WEEK_S = 7 * clock.DAY_S
 
@@ -73,20 +73,20 @@ class Bill(NamedTuple):
     shortfall_cost: Floats
 
     @classmethod
-    def of(cls, schedule: Schedule, setting: Setting) -> "Bill":
+    def of(cls, schedule: Schedule, setup: Setup) -> "Bill":
         """Settle `schedule` at the prices that came true."""
-        visits = setting.visits
-        prices = setting.market.prices.at(visits.slot)
-        revenue = setting.product.revenue(prices, schedule.up_kwh, schedule.down_kwh)
+        visits = setup.visits
+        prices = setup.market.prices.at(visits.slot)
+        revenue = setup.product.revenue(prices, schedule.up_kwh, schedule.down_kwh)
         drawn_kwh = visits.by_load(schedule.energy_kwh)
         undrawn_kwh = visits.loads.need_kwh - drawn_kwh
         undrawn_kwh[undrawn_kwh < 10 * DUST_KWH] = 0
-        price = setting.shortfall_price if math.isfinite(setting.shortfall_price) else 0
+        price = setup.shortfall_price if math.isfinite(setup.shortfall_price) else 0
         return cls(
             energy_cost=visits.by_load(schedule.energy_kwh * prices.energy) / 1000,
             reserve_revenue=visits.by_load(revenue) / 1000,
-            delivered_kwh=drawn_kwh * setting.efficiency,
-            shortfall_kwh=undrawn_kwh * setting.efficiency,
+            delivered_kwh=drawn_kwh * setup.efficiency,
+            shortfall_kwh=undrawn_kwh * setup.efficiency,
             shortfall_cost=undrawn_kwh * price / 1000,
         )
 
@@ -119,27 +119,25 @@ class Backtest:
 
     def __init__(
         self,
-        setting: Setting,
+        setup: Setup,
         schedules: Mapping[str, Schedule],
         ideals: Mapping[str, Schedule],
         sized: Mapping[tuple[float, str], Schedule],
     ) -> None:
-        self._setting = setting
+        self._setup = setup
         self._schedules = dict(schedules)
-        self._bills = {name: Bill.of(schedule, setting) for name, schedule in schedules.items()}
-        self.reference = setting.reference
-        self.notes = (*setting.notes, *_too_short(setting))
+        self._bills = {name: Bill.of(schedule, setup) for name, schedule in schedules.items()}
+        self.reference = setup.reference
+        self.notes = (*setup.notes, *_too_short(setup))
         self.simulated = False
         self.policies: Mapping[str, PolicyResult] = {name: self._totals(name) for name in schedules}
         self.added_costs: Mapping[str, float] = {
-            cause: float((self._bills["optimal"].total - Bill.of(ideal, setting).total).sum())
+            cause: float((self._bills["optimal"].total - Bill.of(ideal, setup).total).sum())
             for cause, ideal in ideals.items()
         }
-        self._ideal_starts = (
-            _starts(ideals["chargers"], setting, 0) if "chargers" in ideals else None
-        )
+        self._ideal_starts = _starts(ideals["chargers"], setup, 0) if "chargers" in ideals else None
         self.sizing = pl.DataFrame(
-            [_sized(kw, name, schedule, setting) for (kw, name), schedule in sized.items()],
+            [_sized(kw, name, schedule, setup) for (kw, name), schedule in sized.items()],
             {
                 "limit_kw": float,
                 "policy": str,
@@ -151,7 +149,7 @@ class Backtest:
         )
 
     def __repr__(self) -> str:
-        return f"Backtest of {len(self._setting.sessions):,} sessions\n{self.summary}"
+        return f"Backtest of {len(self._setup.sessions):,} sessions\n{self.summary}"
 
     @cached_property
     def summary(self) -> pl.DataFrame:
@@ -162,8 +160,8 @@ class Backtest:
     @cached_property
     def sessions(self) -> pl.DataFrame:
         """A row for each session and policy, with its energy and money."""
-        recorded = self._setting.sessions.frame.with_columns(
-            pl.col("arrival", "departure").dt.convert_time_zone(self._setting.market.timezone)
+        recorded = self._setup.sessions.frame.with_columns(
+            pl.col("arrival", "departure").dt.convert_time_zone(self._setup.market.timezone)
         )
         return pl.concat(
             recorded.with_columns(
@@ -177,7 +175,7 @@ class Backtest:
     @cached_property
     def load(self) -> pl.DataFrame:
         """The `start` of each slot, and the fleet's mean power in it under each policy. [kW]"""
-        market, slots = self._setting.market, self._setting.slots
+        market, slots = self._setup.market, self._setup.slots
         start = clock.datetimes(market.time_s(np.array(slots)), market.timezone)
         return pl.DataFrame({"start": start} | {name: self._kw(name) for name in self._bills})
 
@@ -187,7 +185,7 @@ class Backtest:
         Weeks keep together the sessions that met the same prices. With fewer than four it is None.
         """
         ours, theirs = (self._bills[one_of("policy", n, self._bills)] for n in (policy, against))
-        sessions = self._setting.sessions
+        sessions = self._setup.sessions
         since_s = sessions.arrival_s - sessions.arrival_s.min()
         weeks = int(sessions.departure_s.max() - sessions.arrival_s.min() + clock.DAY_S) // _WEEK_S
         # The days left over join the last week.
@@ -206,10 +204,10 @@ class Backtest:
         """What `kilowait backtest --json` prints."""
         policies = {name: asdict(result) for name, result in self.policies.items()}
         about = {
-            "sessions": len(self._setting.sessions),
-            "currency": self._setting.market.currency,
-            "reserve": self._setting.product,
-            "price_known": self._setting.price_known,
+            "sessions": len(self._setup.sessions),
+            "currency": self._setup.market.currency,
+            "reserve": self._setup.product,
+            "price_known": self._setup.price_known,
             "simulated": self.simulated,
             "reference": self.reference,
             "added_costs": self.added_costs,
@@ -219,7 +217,7 @@ class Backtest:
         return json.dumps({"policies": policies, **about}, indent=2, allow_nan=False)
 
     def _kw(self, name: str) -> Floats:
-        return _power_kw(self._schedules[name], self._setting)
+        return _power_kw(self._schedules[name], self._setup)
 
     def _totals(self, name: str) -> PolicyResult:
         bill = self._bills[name]
@@ -229,7 +227,7 @@ class Backtest:
         saving = float((reference - bill.total).sum())
         possible = float((reference - self._bills["hindsight"].total).sum())
         low, high = self.saving_interval(name, self.reference) or (None, None)
-        schedule, site = self._schedules[name], self._setting.site
+        schedule, site = self._schedules[name], self._setup.site
         deliverable, called, missed = schedule.calls_kwh.tolist()
         return PolicyResult(
             cost=cost,
@@ -240,7 +238,7 @@ class Backtest:
             saving_low=low,
             saving_high=high,
             captured=saving / possible if possible > 1e-9 * np.abs(reference).sum() else None,
-            starts=_starts(schedule, self._setting, site.least_kwh * (name != "hindsight")),
+            starts=_starts(schedule, self._setup, site.least_kwh * (name != "hindsight")),
             deliverable_share=deliverable / float((schedule.up_kwh + schedule.down_kwh).sum())
             if called
             else None,
@@ -248,33 +246,33 @@ class Backtest:
         )
 
 
-def _power_kw(schedule: Schedule, setting: Setting) -> Floats:
-    slot = setting.visits.slot - setting.slots.start
-    return np.bincount(slot, schedule.energy_kwh) / setting.market.slot_hours
+def _power_kw(schedule: Schedule, setup: Setup) -> Floats:
+    slot = setup.visits.slot - setup.slots.start
+    return np.bincount(slot, schedule.energy_kwh) / setup.market.slot_hours
 
 
-def _starts(schedule: Schedule, setting: Setting, least_kwh: float) -> int:
-    visits = setting.visits
+def _starts(schedule: Schedule, setup: Setup, least_kwh: float) -> int:
+    visits = setup.visits
     on = schedule.energy_kwh > DUST_KWH
     least_share = np.minimum(least_kwh / visits.loads.slot_kwh[visits.load], 1)
     stays_on = on & (schedule.energy_kwh >= least_share * visits.cap_kwh - DUST_KWH)
     return int(on.sum() - (on[1:] & stays_on[:-1] & (np.diff(visits.load) == 0)).sum())
 
 
-def _sized(limit_kw: float, name: str, schedule: Schedule, setting: Setting) -> tuple[object, ...]:
-    bill, peak_kw = Bill.of(schedule, setting), _power_kw(schedule, setting).max()
+def _sized(limit_kw: float, name: str, schedule: Schedule, setup: Setup) -> tuple[object, ...]:
+    bill, peak_kw = Bill.of(schedule, setup), _power_kw(schedule, setup).max()
     cost = (bill.energy_cost - bill.reserve_revenue).sum()
     return limit_kw, name, cost, bill.shortfall_kwh.sum(), peak_kw
 
 
-def _too_short(setting: Setting) -> list[str]:
-    loads = setting.visits.loads
-    lacking_kwh = (loads.need_kwh - loads.reach_kwh(0)) * setting.efficiency
+def _too_short(setup: Setup) -> list[str]:
+    loads = setup.visits.loads
+    lacking_kwh = (loads.need_kwh - loads.reach_kwh(0)) * setup.efficiency
     short = np.flatnonzero(lacking_kwh > 10 * DUST_KWH)
     if not len(short):
         return []
     return [
         f"Sessions that ask for more than their window allows: {len(short):,} (the first is "
-        f"{setting.sessions.origins[int(short[0])]}). Even flat out they are "
+        f"{setup.sessions.origins[int(short[0])]}). Even flat out they are "
         f"{lacking_kwh[short].sum():,.2f} kWh short."
     ]

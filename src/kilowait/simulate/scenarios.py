@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from kilowait._support.arrays import Floats
-from kilowait.policy.loads import DUST_KWH, Loads
 from kilowait.policy.solver import Sight, Solver
-from kilowait.policy.visits import Visits
 from kilowait.prices import stated
 from kilowait.prices.model import Quote
 from kilowait.simulate import engine
-from kilowait.simulate.figures import Stays, draw_stays
 from kilowait.simulate.paths import fleet_energy
+from kilowait.simulate.synthetic import Stays, draw_stays
+from kilowait.site.loads import DUST_KWH, Loads
+from kilowait.site.session_slots import SessionSlots
 
 POLICIES = [
     "optimal",
@@ -66,7 +66,7 @@ def run_batch(batch: Batch) -> Outcome:
         sight = Sight(0, np.zeros(prices.shape), Quote(prices, paid, paid))
         return fleet_energy(Solver(model, product), loads, sight)
 
-    visits = Visits.of(loads)
+    visits = SessionSlots.of(loads)
     static = [optimal(0, "none", mean[:, None])]
     static += [
         np.asarray(np.bincount(visits.slot, rule(visits), 48), float)[:, None]

@@ -19,8 +19,8 @@ from kilowait.prices.series import PriceSeries
 from kilowait.readers.prices import PriceOptions, Prices, Reserve, read_prices, read_reserve_prices
 from kilowait.readers.sessions import SessionOptions, SessionSource, read_sessions
 from kilowait.readers.tables.table import TextOptions
-from kilowait.simulate.figures import Stays, figures
 from kilowait.simulate.scenarios import MIN_STAY_HOURS, POLICIES, Batch, Design, Outcome, run_batch
+from kilowait.simulate.synthetic import Stays, statistics
 
 SIGMAS = (0.0, 2.0, 4.0, 6.0, 8.0, 10.0, 12.0)
 # The scenarios of a batch share their vehicles, so intervals come from the spread of batches.
@@ -120,7 +120,7 @@ def study(
     spreads = [
         number("sigma", s, at_least=0) for s in np.unique(numbers("sigma", list(sigmas), (None,)))
     ]
-    built_in, credits = figures()["study"], figures()["credits"]
+    built_in, credits = statistics()["study"], statistics()["credits"]
     mean, reserve = np.array(built_in["mean_prices"]), np.array(built_in["reserve_prices"])
     sources = {
         "Prices": credits["2012"],

@@ -8,8 +8,8 @@ import numpy as np
 from pydantic import BaseModel, PositiveFloat
 
 from kilowait._support.arrays import Floats, Ints
-from kilowait.prices.forecast import clues
-from kilowait.prices.forecast.clues import WEEK_HOURS, Clues, Scales, daily, lately
+from kilowait.prices.forecast import features
+from kilowait.prices.forecast.features import WEEK_HOURS, Features, Scales, daily, lately
 from kilowait.prices.forecast.regression import Columns, Regression
 from kilowait.prices.market import Market
 
@@ -42,7 +42,7 @@ class Base(BaseModel, frozen=True):
     @classmethod
     def fit(cls, history: Market) -> Self:
         """Fit the levels, then how their errors last, and then the size of what is left."""
-        known = Clues.of(history, scales := Scales.of(history))
+        known = Features.of(history, scales := Scales.of(history))
         day, doubt = history.slots_a_day, _DOUBT_DAYS * history.slots_a_day
         slots = day + np.flatnonzero(np.isfinite(known.level[day:] + known.level[:-day]))
         # Neighbouring rows repeat each other. An odd step still visits each part of the hour.
@@ -112,11 +112,11 @@ class Rows(NamedTuple):
 class Forecast:
     """A `Base` applied to a market. Regressions are sums, so each part is worked out only once."""
 
-    def __init__(self, base: Base, market: Market, known: Clues | None = None) -> None:
+    def __init__(self, base: Base, market: Market, known: Features | None = None) -> None:
         self.base, self.market = base, market
-        self.known = known = known or Clues.of(market, Scales(*base.scales))
+        self.known = known = known or Features.of(market, Scales(*base.scales))
         size = len(known.level)
-        by_hour = clues.calendar()
+        by_hour = features.calendar()
         self._by_hour = np.array([r.constant + r.part(by_hour, WEEK_HOURS) for r in base.levels])
         self._ahead = np.array([r.part(known.ahead, size) for r in base.levels])
         self._past = np.array(
@@ -153,7 +153,7 @@ class Forecast:
     def spread_columns(self) -> tuple[Columns, Columns, Columns]:
         """The clues to the size of errors, to be read at `ahead`, `past` and `issued`."""
         market, usual = self.market, self.base.usual_error
-        past = clues.waves(market.hour / 24)
+        past = features.waves(market.hour / 24)
         recent: dict[str, Floats] = {}
         jumps = np.diff(self.errors, prepend=np.nan)
         for name, values, floor, cap in (("miss", self.errors, 3, 5), ("jump", jumps, 10, 2)):
@@ -199,17 +199,17 @@ def _of_level(level: Floats) -> Floats:
     return np.array([level**0, level, np.maximum(level - 1.5, 0), np.maximum(0.7 - level, 0)])
 
 
-def _guess(known: Clues, rows: Rows) -> Floats:
+def _guess(known: Features, rows: Rows) -> Floats:
     """Where the regressions start from: the anchor, or else the last week at this time of day."""
     anchor, usual = known.anchor[rows.ahead], known.past["level 7 days"][rows.past]
     guess = np.where((rows.reach == Reach.NOTHING) | np.isnan(anchor), usual, anchor)
-    return np.where(np.isnan(guess), np.arcsinh(1 / clues.SCALE_SHARE), guess)
+    return np.where(np.isnan(guess), np.arcsinh(1 / features.SCALE_SHARE), guess)
 
 
-def _fit_level(known: Clues, rows: Rows, reach: int, doubt: float) -> Regression:
+def _fit_level(known: Features, rows: Rows, reach: int, doubt: float) -> Regression:
     if len(rows.target) < 8 * doubt:  # four days
         return Regression()
-    columns = _at(clues.calendar(), rows.hour_of_week) | _at(known.past, rows.past)
+    columns = _at(features.calendar(), rows.hour_of_week) | _at(known.past, rows.past)
     if reach != Reach.NOTHING:
         columns |= _at(known.ahead, rows.ahead) | _at(known.past_errors, rows.past)
     return Regression.fit(columns, known.level[rows.target] - _guess(known, rows), doubt, rounds=4)

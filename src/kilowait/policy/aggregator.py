@@ -12,10 +12,10 @@ from kilowait._support.arrays import Bools, Floats
 from kilowait._support.errors import InputError, number
 from kilowait.policy.bids import Bid, bid
 from kilowait.policy.decisions import Decision
-from kilowait.policy.loads import DUST_KWH, Load, Loads
 from kilowait.policy.solver import ReservePrice, Sight, Solver
 from kilowait.policy.tables import TableIndex
 from kilowait.prices.model import PriceModel
+from kilowait.site.loads import DUST_KWH, Load, Loads
 
 
 class Decisions:

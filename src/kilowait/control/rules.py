@@ -11,16 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from kilowait._support.arrays import Floats
-from kilowait.fleet import _kernels
-from kilowait.fleet.arrivals import Arrivals, joined, thinned
-from kilowait.fleet.planners import Belief, Planner
-from kilowait.fleet.program import cheapest, cheapest_alone
-from kilowait.fleet.site import Site
-from kilowait.policy.loads import Loads
-from kilowait.policy.products import Product
+from kilowait.control import _kernels
+from kilowait.control.arrivals import Arrivals, joined, thinned
+from kilowait.control.planners import Belief, Planner
+from kilowait.control.program import cheapest, cheapest_alone
 from kilowait.policy.solver import Sight, Solver
-from kilowait.policy.visits import Visits
 from kilowait.prices.model import PriceModel, Quote
+from kilowait.prices.products import Product
+from kilowait.site.connection import Site
+from kilowait.site.loads import Loads
+from kilowait.site.session_slots import SessionSlots
 
 # The prices at which bids are read, above the going one, in typical prices.
 _OUTBID = np.array([8, 2, 1, 0.5, 0.25, 0.12, 0.06, 0.03, 0])
@@ -79,7 +79,7 @@ def rolling_plan(planner: Planner, site: Site) -> Rule:
     def rule(slot: int, loads: Loads) -> Claims:
         start, slots = planner.replan_before(slot), int(loads.deadline.max())
         prices = _expected(planner.believe(range(start, slot + 1), slot + slots))
-        problem = (Visits.of(loads), prices, site.room_from(slot, slots), planner.product)
+        problem = (SessionSlots.of(loads), prices, site.room_from(slot, slots), planner.product)
         if (energy_kwh := cheapest_alone(*problem)) is None:
             energy_kwh = cheapest(*problem).energy_kwh
         return Claims(energy_kwh[problem[0].row_of][None])
@@ -175,7 +175,7 @@ def _congestion(
         share = (departure - coming.arrival) / (coming.departure - coming.arrival)
         fleet.append(coming._replace(departure=departure, need_kwh=coming.need_kwh * share))
     arrival, departure, need_kwh, slot_kwh, shortfall_price = joined(fleet)
-    visits = Visits.of(
+    visits = SessionSlots.of(
         Loads(arrival / hour, departure / hour, need_kwh, slot_kwh * hour, shortfall_price)
     )
     hour_of = np.arange(slots) // hour

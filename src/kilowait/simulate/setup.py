@@ -9,18 +9,18 @@ import numpy as np
 
 from kilowait._support import clock
 from kilowait._support.errors import InputError
-from kilowait.fleet.regulation import Signal
-from kilowait.fleet.sessions import Sessions
-from kilowait.fleet.site import Site
-from kilowait.policy.products import PriceKnown, Product
-from kilowait.policy.visits import Visits
+from kilowait.control.regulation import Signal
 from kilowait.prices.fitted import MIN_HISTORY_DAYS
 from kilowait.prices.market import Market
+from kilowait.prices.products import PriceKnown, Product
 from kilowait.prices.series import PriceSeries
+from kilowait.site.connection import Site
+from kilowait.site.session_slots import SessionSlots
+from kilowait.site.sessions import Sessions
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class Setup:
     """The prices, the sessions and the terms."""
 
     market: Market
@@ -43,9 +43,11 @@ class Setting:
         return "immediate" if self.site.room_kwh is None else "least-laxity"
 
     @cached_property
-    def visits(self) -> Visits:
+    def visits(self) -> SessionSlots:
         """The slots in which each session is plugged in."""
-        return Visits.of(self.sessions.loads(self.market, self.shortfall_price, self.efficiency))
+        return SessionSlots.of(
+            self.sessions.loads(self.market, self.shortfall_price, self.efficiency)
+        )
 
     @cached_property
     def slots(self) -> range:

@@ -8,8 +8,8 @@ import polars as pl
 
 from kilowait._support import clock
 from kilowait._support.arrays import Bools, Floats, Ints
-from kilowait.policy.loads import Loads
 from kilowait.prices.market import Market
+from kilowait.site.loads import Loads
 
 
 @dataclass(frozen=True, eq=False)

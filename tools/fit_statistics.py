@@ -1,6 +1,6 @@
 """Work out the statistics behind `kilowait demo` from real data.
 
-Usage: python tools/fit_figures.py DATA_FOLDER
+Usage: python tools/fit_statistics.py DATA_FOLDER
 """
 
 import json
@@ -35,7 +35,7 @@ def middles(shares: int) -> Floats:
     return (np.arange(shares) + 0.5) / shares
 
 
-def price_figures(data: Path) -> dict[str, object]:
+def price_statistics(data: Path) -> dict[str, object]:
     market = Market.of(
         kilowait.read_prices(data / "ercot/realtime_2022_2024.csv"),
         day_ahead=kilowait.read_prices(data / "ercot/dayahead_2022_2024.csv"),
@@ -72,14 +72,14 @@ def price_figures(data: Path) -> dict[str, object]:
     return fitted
 
 
-def study_figures(data: Path) -> dict[str, object]:
+def study_statistics(data: Path) -> dict[str, object]:
     reserve = kilowait.read_reserve_prices(data / "ercot/DAMASMCPC_2024.csv")
     prices = kilowait.read_prices(data / "ercot/realtime_hub_2012.csv")
     up, down, mean = (hourly_means(s, TIMEZONE) for s in (reserve.up, reserve.down, prices))
     return {"mean_prices": mean, "reserve_prices": (up + down) / 2}
 
 
-def session_figures(path: Path) -> object:
+def session_statistics(path: Path) -> object:
     sessions = kilowait.read_sessions(path)
     hour = clock.wall_clock_s(sessions.arrival_s, TIMEZONE) % clock.DAY_S // clock.HOUR_S
     stay_hours = (sessions.departure_s - sessions.arrival_s) / clock.HOUR_S
@@ -96,20 +96,23 @@ def session_figures(path: Path) -> object:
 
 
 def main(data: Path) -> None:
-    figures = {
+    statistics = {
         "credits": CREDITS,
         "error_levels": ERROR_LEVELS,
-        "prices": price_figures(data),
+        "prices": price_statistics(data),
         "sessions": {
-            kind: session_figures(data / f"charging/{kind}_2024.csv") for kind in ("home", "work")
+            kind: session_statistics(data / f"charging/{kind}_2024.csv")
+            for kind in ("home", "work")
         },
-        "study": study_figures(data),
+        "study": study_statistics(data),
     }
-    text = json.dumps(figures, default=np.ndarray.tolist)
+    text = json.dumps(statistics, default=np.ndarray.tolist)
     rounded = json.loads(text, parse_float=lambda digits: round(float(digits), 4))
     text = json.dumps(rounded, indent=1, ensure_ascii=False)
     text = re.sub(r"\[[^\[\]]*\]", lambda row: json.dumps(json.loads(row[0])), text)
-    write_atomically(Path(__file__).parents[1] / "src/kilowait/simulate/figures.json", text + "\n")
+    write_atomically(
+        Path(__file__).parents[1] / "src/kilowait/simulate/statistics.json", text + "\n"
+    )
 
 
 if __name__ == "__main__":

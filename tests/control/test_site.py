@@ -83,7 +83,7 @@ def test_invariants_of_random_sites(run, seed):
     result = run(
         sessions, reserve=reserve, site_limit=limit_table(limit_kw + 3), building_load=3, **options
     )
-    visits, market = result._setting.visits, result._setting.market
+    visits, market = result._setup.visits, result._setup.market
     slot = visits.slot - (int(START.timestamp()) - market.start_s) // 900
     cap = (hours_present(sessions, 64) * sessions["max_kw"].to_numpy()[:, None])[visits.load, slot]
     for name, (energy, up, down, _) in result._schedules.items():
@@ -192,7 +192,7 @@ def test_cars_take_turns_if_their_least_powers_do_not_fit_together(run):
     result = run(
         cars, reserve="none", site_limit=14, min_kw=4.14, policies=["optimal", "average-rate"]
     )
-    slot = result._setting.visits.slot
+    slot = result._setup.visits.slot
     for name in ("optimal", "least-laxity", "average-rate"):
         running = np.bincount(slot - slot.min(), result._schedules[name].energy_kwh > 1e-6)
         assert np.median(running) <= 3, name

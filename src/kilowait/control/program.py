@@ -6,9 +6,9 @@ import highspy
 import numpy as np
 
 from kilowait._support.arrays import Floats, Ints
-from kilowait.policy.products import Product
-from kilowait.policy.visits import Visits
 from kilowait.prices.model import Quote
+from kilowait.prices.products import Product
+from kilowait.site.session_slots import SessionSlots
 
 
 class Optimum(NamedTuple):
@@ -20,7 +20,11 @@ class Optimum(NamedTuple):
 
 
 def cheapest(
-    visits: Visits, prices: Quote, room_kwh: Floats, product: Product, penalty: float | None = None
+    visits: SessionSlots,
+    prices: Quote,
+    room_kwh: Floats,
+    product: Product,
+    penalty: float | None = None,
 ) -> Optimum:
     """Deliver as much as `room_kwh[slot]` allows, and then pay the least at `prices[slot]`.
 
@@ -63,7 +67,7 @@ def cheapest(
     return Optimum(np.clip(values[energy], 0, cap_kwh), np.maximum(down_kwh, 0), -duals[site])
 
 
-def _left_after(program: "_Program", visits: Visits, energy: Ints) -> Ints:
+def _left_after(program: "_Program", visits: SessionSlots, energy: Ints) -> Ints:
     """Variables of at most what is still needed after each row."""
     need_kwh = visits.loads.need_kwh[visits.load]
     first = np.diff(visits.load, prepend=-1) > 0
@@ -122,7 +126,7 @@ class _Program:
 
 
 def cheapest_alone(
-    visits: Visits, prices: Quote, room_kwh: Floats, product: Product
+    visits: SessionSlots, prices: Quote, room_kwh: Floats, product: Product
 ) -> Floats | None:
     """Each load's own cheapest slots, if those fit together. That is the optimum, found quickly."""
     if product is Product.UP_DOWN:

@@ -6,11 +6,11 @@ import numpy as np
 import polars as pl
 
 from kilowait._support.arrays import Floats, Ints
-from kilowait.policy.loads import Loads
+from kilowait.site.loads import Loads
 
 
 @dataclass(frozen=True, eq=False)
-class Visits:
+class SessionSlots:
     """One row for each slot in which each load is plugged in, load after load."""
 
     loads: Loads
@@ -19,7 +19,7 @@ class Visits:
     row_of: Ints  # [load]: its row for slot `t` is this plus `t`
 
     @classmethod
-    def of(cls, loads: Loads) -> "Visits":
+    def of(cls, loads: Loads) -> "SessionSlots":
         """The rows of `loads`."""
         stays = loads.deadline - loads.first_slot
         row_of = stays.cumsum() - stays - loads.first_slot

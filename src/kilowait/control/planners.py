@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kilowait._support.arrays import Floats, Ints
-from kilowait.policy.products import PriceKnown, Product
 from kilowait.policy.solver import Sight
-from kilowait.prices.forecast.clues import smoothed
+from kilowait.prices.forecast.features import smoothed
 from kilowait.prices.market import Market, ends
 from kilowait.prices.model import PriceModel, Quote, between_states
+from kilowait.prices.products import PriceKnown, Product
 from kilowait.prices.walk import WalkForward
 
 

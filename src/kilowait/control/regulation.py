@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kilowait._support.arrays import Floats
-from kilowait.fleet.dispatch import Orders
+from kilowait.control.dispatch import Orders
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kilowait.policy.loads import Loads
+from kilowait.site.loads import Loads
 
 _DAYS_ALIKE = 3
 

@@ -32,7 +32,7 @@ class Scales(NamedTuple):
         return cls(*(SCALE_SHARE * float(np.median(size)) if len(size) else 1.0 for size in sizes))
 
 
-class Clues(NamedTuple):
+class Features(NamedTuple):
     """Columns with a row for each slot of a market."""
 
     shift: Floats  # taken off the energy prices first; known two days ahead

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kilowait._support.arrays import Bools, Floats, Ints
-from kilowait.fleet import _kernels
-from kilowait.fleet.rules import Claims, flat_out
-from kilowait.fleet.site import Site
-from kilowait.policy.loads import DUST_KWH, Loads
-from kilowait.policy.products import Product
+from kilowait.control import _kernels
+from kilowait.control.rules import Claims, flat_out
 from kilowait.prices.model import Quote
+from kilowait.prices.products import Product
+from kilowait.site.connection import Site
+from kilowait.site.loads import DUST_KWH, Loads
 
 
 class Orders(NamedTuple):

@@ -1,6 +1,6 @@
 """Drawing prices and sessions from statistics of real ones.
 
-`figures.json` holds the statistics and their credits; `tools/fit_figures.py` works them out.
+`statistics.json` holds the statistics and their credits; `tools/fit_statistics.py` works them out.
 """
 
 import json
@@ -15,9 +15,9 @@ from kilowait._support.arrays import Floats, Ints
 
 
 @cache
-def figures() -> dict[str, Any]:
-    """The content of `figures.json`."""
-    return dict(json.loads(resources.files(__package__).joinpath("figures.json").read_text()))
+def statistics() -> dict[str, Any]:
+    """The content of `statistics.json`."""
+    return dict(json.loads(resources.files(__package__).joinpath("statistics.json").read_text()))
 
 
 class Stays(NamedTuple):
@@ -31,7 +31,7 @@ class Stays(NamedTuple):
 
 def draw_stays(kind: str, count: int, rng: np.random.Generator) -> Stays:
     """Sessions like the real ones of this `kind`. The stay depends on the hour of arrival."""
-    real = figures()["sessions"][kind]
+    real = statistics()["sessions"][kind]
     shares = np.array(real["arrival_share"])
     hour = rng.choice(24, count, p=shares / shares.sum())
     stay_hours = _from_quantiles(np.array(real["stay_hours"]), hour, rng.random(count))
@@ -50,9 +50,9 @@ def draw_prices(hour: Ints, rng: np.random.Generator) -> dict[str, Floats]:
     """
     drawn: dict[str, Floats] = {}
     day_ahead = np.zeros(len(hour))
-    for name, real in figures()["prices"].items():
+    for name, real in statistics()["prices"].items():
         error = _persistent(len(hour) * real["per_hour"], real["persistence"], rng)
-        error = np.interp(ndtr(error), figures()["error_levels"], real["error_quantiles"])
+        error = np.interp(ndtr(error), statistics()["error_levels"], real["error_quantiles"])
         expected = np.array(real["profile"])[hour] + real["day_ahead_share"] * day_ahead
         drawn[name] = real["scale"] * np.sinh(np.repeat(expected, real["per_hour"]) + error)
         if name == "day_ahead":

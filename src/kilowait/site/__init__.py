@@ -1,0 +1,1 @@
+"""Plain data about a site: its loads, its sessions and its grid connection."""
