@@ -1,4 +1,4 @@
-"""Getting at the content of folders and archives, within limits."""
+"""Opens files, folders and archives, and limits how much they may unpack to."""
 
 import gzip
 import io
@@ -17,6 +17,11 @@ MAX_FILE_MB = 500
 MAX_UNPACKED_MB = 500
 _MAX_DEPTH = 3
 _NOT_TABLES = {".md", ".pdf", ".xml", ".html", ".doc", ".docx", ".png", ".jpg", ".py", ".log"}
+_HIDDEN_PREFIXES = (".", "__MACOSX", "~$")  # ~$ marks the lock file of an open workbook
+_GZIP_START = b"\x1f\x8b"
+_ZIP_START = b"PK"
+# A workbook (xlsx or ods) is a zip archive that has one of these members.
+_WORKBOOK_MEMBERS = {"[Content_Types].xml", "mimetype"}
 
 Source = Any  # a path, a data frame, a Download, or a list of those
 
@@ -29,41 +34,39 @@ class Download(NamedTuple):
 
 
 def open_all(source: Source) -> Iterator[tuple[str, Any]]:
-    """The name and the bytes or data frame of each table that `source` holds."""
+    """Yield each file or data frame in `source`, as its name and its bytes or the frame itself."""
     return _Unpacker().open(source)
 
 
 class _Unpacker:
-    """Counts all that is unpacked, so that the limit holds for a source as a whole."""
+    """Counts all the bytes that are unpacked, so that the limit holds for a source as a whole."""
 
     def __init__(self) -> None:
-        self._room = MAX_UNPACKED_MB * 10**6
+        self._bytes_left = MAX_UNPACKED_MB * 10**6
 
     def open(self, source: Source) -> Iterator[tuple[str, Any]]:
         if isinstance(source, Download):
-            yield from self._unpack(*source)
+            yield from self._unpack(source.name, source.content)
         elif isinstance(source, list | tuple):
-            for one in source:
-                yield from self.open(one)
-        elif not isinstance(source, str | os.PathLike):
-            yield "the data frame", source
-        elif (path := Path(source)).is_dir():
-            inside = (file for file in sorted(path.rglob("*")) if file.is_file())
-            yield from self.open([f for f in inside if _may_be_table(f.relative_to(path))])
+            for item in source:
+                yield from self.open(item)
+        elif isinstance(source, str | os.PathLike):
+            path = Path(source)
+            if path.is_dir():
+                yield from self.open(_table_files_in(path))
+            else:
+                yield from self._unpack(str(path), read_bytes(path, MAX_FILE_MB))
         else:
-            yield from self._unpack(str(path), read_bytes(path, MAX_FILE_MB))
+            yield "the data frame", source
 
     def _unpack(self, name: str, content: bytes, depth: int = 0) -> Iterator[tuple[str, bytes]]:
         if depth > _MAX_DEPTH:
             raise InputError(f"{name} is an archive within archives. Unpack it first.")
         try:
-            if content.startswith(b"\x1f\x8b"):
-                # The stated size can lie or wrap around, so the read is bounded too.
-                self._check(name, int.from_bytes(content[-4:], "little") * (len(content) > 10**5))
-                content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(self._room + 1)
-                self._check(name, len(content))
+            if content.startswith(_GZIP_START):
+                content = self._gunzip(name, content)
                 yield from self._unpack(name, content, depth + 1)
-            elif content.startswith(b"PK"):
+            elif content.startswith(_ZIP_START):
                 yield from self._unzip(name, content, depth)
             else:
                 self._spend(name, len(content))
@@ -71,10 +74,20 @@ class _Unpacker:
         except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError) as error:
             raise InputError(f"{name} cannot be unpacked ({error}). Download it again.") from None
 
+    def _gunzip(self, name: str, content: bytes) -> bytes:
+        # The last four bytes state the unpacked size, so a large file can be refused early.
+        if len(content) > 10**5:
+            self._check(name, int.from_bytes(content[-4:], "little"))
+        # The stated size can be false or wrap around, so the read is bounded too.
+        unpacked = gzip.GzipFile(fileobj=io.BytesIO(content)).read(self._bytes_left + 1)
+        self._check(name, len(unpacked))
+        return unpacked
+
     def _unzip(self, name: str, content: bytes, depth: int) -> Iterator[tuple[str, bytes]]:
         archive = zipfile.ZipFile(io.BytesIO(content))
-        self._check(name, size := sum(member.file_size for member in archive.infolist()))
-        if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+        size = sum(member.file_size for member in archive.infolist())
+        self._check(name, size)
+        if _WORKBOOK_MEMBERS & set(archive.namelist()):
             self._spend(name, size)
             yield name, content
             return
@@ -84,16 +97,22 @@ class _Unpacker:
 
     def _spend(self, name: str, size: int) -> None:
         self._check(name, size)
-        self._room -= size
+        self._bytes_left -= size
 
     def _check(self, name: str, size: int) -> None:
-        if size > self._room:
+        if size > self._bytes_left:
             raise InputError(
                 f"With {name}, the input unpacks to more than the limit of {MAX_UNPACKED_MB} MB. "
                 "Keep only the location and the years that you need."
             )
 
 
+def _table_files_in(folder: Path) -> list[Path]:
+    files = [path for path in sorted(folder.rglob("*")) if path.is_file()]
+    return [file for file in files if _may_be_table(file.relative_to(folder))]
+
+
 def _may_be_table(path: Path) -> bool:
-    hidden = any(part.startswith((".", "__MACOSX", "~$")) for part in path.parts)
-    return not (hidden or path.suffix.lower() in _NOT_TABLES or path.stem.lower() == "readme")
+    is_hidden = any(part.startswith(_HIDDEN_PREFIXES) for part in path.parts)
+    is_document = path.suffix.lower() in _NOT_TABLES or path.stem.lower() == "readme"
+    return not (is_hidden or is_document)
