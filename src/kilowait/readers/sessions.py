@@ -175,13 +175,13 @@ def _columns(table: Table, options: TextOptions) -> dict[str, str]:
             n for kind in kinds for n in table.holding(kind) if not re.search(_NOT_MEASURED, key(n))
         ]
 
-    amounts = [name for name in measured("number", "") if not re.search(_NOT_AN_AMOUNT, name)]
+    amounts = [name for name in measured("number", "blank") if not re.search(_NOT_AN_AMOUNT, name)]
     clocks = [name for name in measured("date", "clock") if "duration" not in key(name)]
     moments = [name for name in measured("date") if not times.only_dates(table, name)]
     candidates = {
         "id": table.cells.columns,
         "arrival": moments or clocks,
-        "departure": [*moments, *clocks, *measured("")],
+        "departure": [*moments, *clocks, *measured("blank")],
         "duration": measured("clock", "number", "text"),
         "energy": amounts + [name for name in measured("text") if "wh" in key(name)],
         "max_kw": amounts,
