@@ -1,4 +1,4 @@
-"""When each row of a price table holds."""
+"""Reads the interval of time in which each row of a price table holds."""
 
 import re
 from typing import NamedTuple
@@ -6,145 +6,159 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from kilowait._support.arrays import Bools, Floats, Ints
+from kilowait._support.arrays import Ints
 from kilowait._support.clock import DAY_S, HOUR_S
 from kilowait._support.errors import InputError
+from kilowait.readers.clock_changes import unix_times_s
 from kilowait.readers.layouts import Layout
 from kilowait.readers.tables import times
 from kilowait.readers.tables.spelling import DATE
 from kilowait.readers.tables.table import Table, TextOptions
 from kilowait.readers.tables.times import Stamps
-from kilowait.readers.time_columns import TimeColumns, TimeOfDay, clock_seconds
+from kilowait.readers.time_columns import TimeColumns
+from kilowait.readers.time_of_day import RowTimes, add_time_of_day, read_time_of_day
 
-_FLAG = "repeatedhourflag|dstflag|repeatedhour"
-_RANGE = r"\s+(?:[-–—]|to|bis)\s+"
+_UNIX_TIME = r"^1\d{9}"
+_RANGE_SEPARATOR = r"\s+(?:[-–—]|to|bis)\s+"  # as in 31.01.2025 18:00 - 31.01.2025 19:00
+_END_OF_TIGHT_RANGE = r" \d\d?:\d\d(-\d\d:\d\d)$"  # as in 31.01.2025 18:00-19:00
 
 
 class Intervals(NamedTuple):
-    """Where one side is not stated it is None, and follows from the neighbouring rows."""
+    """The start and the end of each row, as Unix times.
+
+    A side that the table does not state is None. It follows from the neighbouring rows.
+    """
 
     start_s: Ints | None
     end_s: Ints | None
-    zone: str  # how the times were placed, for people
-    marks: str
+    zone_description: str  # tells the user which time zone or offsets were used
+    column_description: str  # tells the user which columns were used
 
 
 def read_intervals(
     table: Table, columns: TimeColumns, layout: Layout, options: TextOptions
 ) -> Intervals:
-    """The interval of each row. The rows are those of one location, in the order of the file."""
-    first, ending, settled = (
-        columns.start or columns.end or "",
-        columns.start is None,
-        columns.stated,
-    )
-    text = table.cells[first]
-    table.refuse(text.is_null().to_numpy(), first, "Give every price a time.")
-    if layout.timezone and not times.zone_in(first):
-        counted = text.head(1).str.contains(r"^1\d{9}").to_numpy()
-        table.refuse(
-            counted, first, "That count may be of UTC or of local time. Save the dates as text."
-        )
-    texts = [text, *([table.cells[columns.end]] if columns.start and columns.end else [])]
-    if ranged := _halves(text):
-        texts, ending, settled = ranged, False, True
-    stamps, *ends = times.read_stamps(table, texts, options, layout.date_order, consecutive=True)
-    stamps = times.with_zone_column(table, stamps, "von|from|start|")
-    named = times.zone_in(columns.clock or "") or layout.timezone or times.zone_above(table)
-    zone = times.needed_zone(table, stamps, named or options.get("timezone"))
-    placed = times.placement(table, stamps, zone)
+    """Read the interval of each row. The rows must be those of one location, in file order."""
+    name = columns.start or columns.end or ""
+    row_times, ends = _read_dated_columns(table, name, columns, layout, options)
+    zone = _zone(table, row_times.stamps, columns, layout, options)
+    zone_description = times.describe_zone(table, row_times.stamps, zone)
 
-    marks = f"{first} and {columns.clock}"
     if columns.clock:
-        stamps, ending, settled = TimeOfDay.read(table, columns, stamps, zone, options)
+        row_times = add_time_of_day(table, columns, row_times.stamps, zone, options)
+    stamps = row_times.stamps
     if columns.end_clock:
-        until_s = clock_seconds(table, times.clock_text(table.cells[columns.end_clock]))[0]
-        wall_s = stamps.wall_s + (until_s - stamps.wall_s - 1) % DAY_S + 1
-        ends = [stamps._replace(column=columns.end_clock, wall_s=wall_s)]
-    if not settled:
-        ending = _stamps_end(table, stamps._replace(column=columns.clock or first), layout)
-    if ending or not columns.clock:
-        marks = f"{columns.clock or first} is the {'end' if ending else 'start'} of each interval"
-    moments_s = _moments(table, stamps, zone, ending)
-    if ending:
-        return Intervals(None, moments_s, placed, marks)
-    if not ends:
-        return Intervals(moments_s, None, placed, marks)
-    # Around a clock change an end is written in more ways than one. The shortest reading is true.
-    by_zone = times.instants(ends[0], times.zone_in(ends[0].column) or zone) - moments_s
-    lengths = np.vstack([by_zone, np.where(ends[0].naive, ends[0].wall_s - stamps.wall_s, np.nan)])
-    length = np.where(lengths > 0, lengths, np.inf).min(axis=0)
-    table.refuse(np.isinf(length), ends[0].column, "An interval must end after it starts.")
-    return Intervals(
-        moments_s, moments_s + 60 * np.ceil(length / 60).astype(np.int64), placed, marks
-    )
+        ends = _ends_from_clock(table, columns.end_clock, stamps)
+
+    title = columns.clock or name
+    are_ends = row_times.are_ends
+    if not row_times.side_known:
+        are_ends = _are_ends(table, title, stamps, layout)
+    unix_s = unix_times_s(table, stamps, zone, are_ends=are_ends)
+
+    if are_ends:
+        return Intervals(None, unix_s, zone_description, f"{title} is the end of each interval")
+    end_s = None if ends is None else unix_s + _lengths_s(table, stamps, unix_s, ends, zone)
+    if columns.clock:
+        return Intervals(unix_s, end_s, zone_description, f"{name} and {columns.clock}")
+    return Intervals(unix_s, end_s, zone_description, f"{name} is the start of each interval")
 
 
-def _halves(text: pl.Series) -> list[pl.Series]:
-    """The starts of a column of ranges, and their ends if those have dates."""
-    # With no spaces an end looks like an offset, but no zone has three of them.
-    endings = text.head(50).str.extract(r" \d\d?:\d\d(-\d\d:\d\d)$").drop_nulls()
-    if endings.n_unique() > 2:
+def _read_dated_columns(
+    table: Table, name: str, columns: TimeColumns, layout: Layout, options: TextOptions
+) -> tuple[RowTimes, Stamps | None]:
+    """Read the main time column `name`. Also return the ends, if the table gives both sides."""
+    text = table.cells[name]
+    table.refuse(text.is_null().to_numpy(), name, "Give every price a time.")
+    if layout.timezone and not times.zone_in(name):
+        is_unix_time = text.head(1).str.contains(_UNIX_TIME).to_numpy()
+        remedy = "That count may be of UTC or of local time. Save the dates as text."
+        table.refuse(is_unix_time, name, remedy)
+
+    range_sides = _split_ranges(text)
+    if range_sides:
+        texts = range_sides
+    elif columns.start and columns.end:
+        texts = [text, table.cells[columns.end]]
+    else:
+        texts = [text]
+    all_stamps = times.read_stamps(table, texts, options, layout.date_order, consecutive=True)
+    stamps = times.with_zone_column(table, all_stamps[0], "von|from|start")
+    ends = all_stamps[1] if len(all_stamps) > 1 else None
+
+    if range_sides:
+        return RowTimes(stamps, are_ends=False, side_known=True), ends
+    return RowTimes(stamps, are_ends=columns.start is None, side_known=columns.side_known), ends
+
+
+def _split_ranges(text: pl.Series) -> list[pl.Series]:
+    """Split a column of ranges into its starts and, if they have dates, its ends.
+
+    The list is empty if the column holds no ranges.
+    """
+    # In 18:00-19:00 the end looks like a UTC offset, but no zone has three different offsets.
+    tight_ends = text.head(50).str.extract(_END_OF_TIGHT_RANGE).drop_nulls()
+    if tight_ends.n_unique() > 2:
         return [text.str.replace(r"-\d\d:\d\d$", "")]
-    if not re.search(_RANGE, text[0]):
+    if not re.search(_RANGE_SEPARATOR, text[0]):
         return []
-    halves = text.str.replace(_RANGE, "\n").str.split_exact("\n", 1).struct.unnest()
-    return [
-        half.alias(text.name)
-        for half in halves[:, : 1 + bool(re.match(DATE, halves[0, 1].lower()))]
-    ]
+    sides = text.str.replace(_RANGE_SEPARATOR, "\n").str.split_exact("\n", 1).struct.unnest()
+    starts, ends = (side.alias(text.name) for side in sides.get_columns())
+    ends_have_dates = re.match(DATE, ends[0].lower())
+    return [starts, ends] if ends_have_dates else [starts]
 
 
-def _stamps_end(table: Table, stamps: Stamps, layout: Layout) -> bool:
-    """Whether times under a neutral title end their intervals."""
+def _zone(
+    table: Table, stamps: Stamps, columns: TimeColumns, layout: Layout, options: TextOptions
+) -> str:
+    """Choose the zone of `stamps`. What the file or its publisher says comes before the option."""
+    zone = (
+        times.zone_in(columns.clock or "")
+        or layout.timezone
+        or times.zone_above(table)
+        or options.get("timezone")
+    )
+    return times.needed_zone(table, stamps, zone)
+
+
+def _ends_from_clock(table: Table, name: str, starts: Stamps) -> Stamps:
+    """Return the first time after each start at which the clock shows the time in column `name`."""
+    clocks = read_time_of_day(table, times.clock_text(table.cells[name]))
+    length_s = (clocks.since_midnight_s - starts.wall_s) % DAY_S
+    length_s = np.where(length_s == 0, DAY_S, length_s)
+    return starts._replace(column=name, wall_s=starts.wall_s + length_s)
+
+
+def _are_ends(table: Table, title: str, stamps: Stamps, layout: Layout) -> bool:
+    """Decide whether times under a neutral title, such as "Time", end their intervals."""
     wall_s = pl.Series(stamps.wall_s).unique().sort().to_numpy()
     step_s = float(np.median(np.diff(wall_s))) if len(wall_s) > 1 else HOUR_S
+    if layout.stamps == "end below an hour":
+        return step_s < HOUR_S
     if layout.stamps:
-        return layout.stamps == "end" or (layout.stamps != "start" and step_s < HOUR_S)
-    if step_s < DAY_S and wall_s[0] % DAY_S == step_s and wall_s[-1] % DAY_S == 0:
+        return layout.stamps == "end"
+
+    begins_one_step_after_midnight = step_s < DAY_S and wall_s[0] % DAY_S == step_s
+    stops_at_midnight = wall_s[-1] % DAY_S == 0
+    if begins_one_step_after_midnight and stops_at_midnight:
         raise InputError(
-            f"{table.name}: {stamps.column} runs from just after midnight to midnight, so it may "
-            f"mark the end of each interval. Give --column end={stamps.column!r} or "
-            f"--column start={stamps.column!r}."
+            f"{table.name}: {title} runs from just after midnight to midnight, so it may "
+            f"mark the end of each interval. Give --column end={title!r} or "
+            f"--column start={title!r}."
         )
     return False
 
 
-def _moments(table: Table, stamps: Stamps, zone: str, ending: bool = False) -> Ints:
-    earlier, later = moments = times.instants(stamps, zone)
-    if ending:
-        # An end may be written by the clock that ran during its interval.
-        before = times.instants(stamps._replace(wall_s=stamps.wall_s - 1), zone) + 1
-        closing = stamps.wall_s[(before[0] != before[1]) & (earlier == later)]
-        if np.isnan(earlier).any() or len(np.unique(closing)) < len(closing):
-            earlier, later = np.where(np.isnan(before), moments, before)
-    remedy = (
-        f"Clocks in {zone} skipped that time. If the file keeps one offset all year, give it as "
-        "--timezone: Etc/GMT+6 is six hours behind UTC."
+def _lengths_s(table: Table, starts: Stamps, start_s: Ints, ends: Stamps, zone: str) -> Ints:
+    """Return the length of each interval, rounded up to whole minutes.
+
+    Around a clock change, an end can be read in several ways. The shortest reading is the true one.
+    """
+    end_instants = times.instants(ends, times.zone_in(ends.column) or zone)
+    by_wall_clock_s = np.where(ends.naive, ends.wall_s - starts.wall_s, np.nan)
+    readings_s = np.vstack(
+        [end_instants.earlier_s - start_s, end_instants.later_s - start_s, by_wall_clock_s]
     )
-    table.refuse(np.isnan(earlier), stamps.column, remedy)
-    second = _second_time(table, stamps.wall_s, earlier != later)
-    return np.asarray(np.where(second, later, earlier), np.int64)
-
-
-def _second_time(table: Table, wall_s: Floats, repeated: Bools) -> Bools:
-    """Which rows belong to the second pass through the hour that autumn repeats."""
-    if flag := table.find([_FLAG]):
-        return table.cells[flag].str.contains("(?i)^(y|true|1)").fill_null(False).to_numpy()
-    second = np.zeros(len(wall_s), bool)
-    if not repeated.any():
-        return second
-    steps = np.sign(np.diff(wall_s))
-    rising = steps.sum() >= 0
-    if min((steps > 0).sum(), (steps < 0).sum()) > 0.2 * len(steps) + 2:
-        raise InputError(
-            f"{table.place(int(repeated.argmax()))}: the clocks showed this time twice, and the "
-            "rows are in no order that tells which is which. Sort them, or add offsets."
-        )
-    rows = np.flatnonzero(repeated)[:: 1 if rising else -1]
-    wall = pl.col("wall")
-    turn, turns = wall.cum_count().over("wall"), pl.len().over("wall")
-    gone_back = (wall < wall.cum_max().over(wall // DAY_S)).cum_max().over(wall // DAY_S)
-    verdict = pl.when(turns > 1).then(2 * turn > turns + 1).otherwise(gone_back)
-    second[rows] = pl.DataFrame({"wall": wall_s[rows]}).select(verdict).to_series().to_numpy()
-    return second
+    length_s = np.where(readings_s > 0, readings_s, np.inf).min(axis=0)
+    table.refuse(np.isinf(length_s), ends.column, "An interval must end after it starts.")
+    return np.asarray(60 * np.ceil(length_s / 60), np.int64)

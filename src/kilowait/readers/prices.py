@@ -142,7 +142,7 @@ def _series(
     start_s, end_s, prices = (merged[name].to_numpy() for name in ("start", "end", "price"))
     raw = grid.on_grid(start_s, end_s, prices, source)
     whole = grid.filled(raw)
-    named = zone_in(first_rows.intervals.marks)
+    named = zone_in(first_rows.intervals.column_description)
     timezone = (
         options.get("timezone")
         or first.layout.timezone
@@ -156,7 +156,7 @@ def _series(
     about = {
         "Layout": first.layout.name,
         "Location": location if location != first_rows.column else f"the column {location}",
-        "Times": f"{first_rows.intervals.marks}; {first_rows.intervals.zone}",
+        "Times": f"{first_rows.intervals.column_description}; {first_rows.intervals.zone_description}",
         "Unit": f"{units[0]}{'' if units[0].factor else ' (assumed)'}",
         "Gaps": " ".join(gap_notes) or "none",
     }

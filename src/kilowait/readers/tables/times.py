@@ -1,4 +1,8 @@
-"""Columns of text as moments in time."""
+"""Reads columns of text as moments in time.
+
+A wall time (`wall_s`) is what a local clock shows, counted in seconds from 1970-01-01 00:00.
+Subtracting the clock's UTC offset gives an instant, which is a Unix time.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -10,11 +14,11 @@ import polars as pl
 from kilowait._support import clock
 from kilowait._support.arrays import Bools, Floats
 from kilowait._support.clock import DAY_S
-from kilowait._support.errors import InputError, one_of
+from kilowait.readers.tables.dates import choose_order, normalised, refuse_swapped_dates
 from kilowait.readers.tables.spelling import DATE, read_clock, read_day, read_offset
-from kilowait.readers.tables.table import Table, TextOptions
+from kilowait.readers.tables.table import Table, TextOptions, split_words
 
-_ZONES = {
+_ZONES_BY_ABBREVIATION = {
     "utc|gmt": "UTC",
     "cet|cest|mez|mesz": "Europe/Brussels",
     "eet|eest": "Europe/Helsinki",
@@ -24,20 +28,38 @@ _ZONES = {
     "ppt": "America/Los_Angeles",
     "aest": "Australia/Brisbane",
 }
-_SPREADSHEET_EPOCH_DAYS = 25569
+_WHOLE_HOUR_OFFSET = r"\b(?:utc|gmt) ?(?P<hours>[+-]\d\d?)(?::?00)?\b"  # utc+1 or gmt -05:00
+_TIME_AND_NEXT_WORD = r"\d:\d\d\S*\s*\S+"  # 9:41:07 UTC
 
 
 class Stamps(NamedTuple):
-    """Times as they are written, NaN where blank. [s]"""
+    """The times in a column as they are written, NaN where blank."""
 
     column: str
     wall_s: Floats
-    offset_s: Floats  # NaN where none is written
+    offset_s: Floats  # east of UTC, NaN where none is written
 
     @property
     def naive(self) -> Bools:
-        """Which need a time zone."""
+        """Marks the times that have no offset, and so need a time zone."""
         return np.isfinite(self.wall_s) & np.isnan(self.offset_s)
+
+
+class ClockTimes(NamedTuple):
+    """The times of day in a column, NaN where blank or unreadable."""
+
+    since_midnight_s: Floats
+    offset_s: Floats  # east of UTC, NaN where none is written
+
+
+class Instants(NamedTuple):
+    """The Unix times at which a clock showed some wall times.
+
+    The two differ only in the hour that autumn repeats. Both are NaN in the hour that spring skips.
+    """
+
+    earlier_s: Floats
+    later_s: Floats
 
 
 def read_stamps(
@@ -51,31 +73,36 @@ def read_stamps(
 
     If the rows are `consecutive`, the order that keeps them closest together is the true one.
     """
-    normal = [_normal(text) for text in texts]
-    dates = [text.str.extract(f"^{DATE}", 0) for text in normal]
-    days = [_each(date, read_day, 3) for date in dates]
-    _refuse_half_converted(table, texts[0].name, dates[0])
-    order = _order(table, texts[0].name, np.hstack(days), options, usual_order, consecutive)
+    full_texts = [normalised(text) for text in texts]
+    date_texts = [text.str.extract(f"^{DATE}", 0) for text in full_texts]
+    readings = [_read_each(dates, read_day, field_count=3) for dates in date_texts]
+    first_name = texts[0].name
+    refuse_swapped_dates(table, first_name, date_texts[0])
+    order = choose_order(table, first_name, np.hstack(readings), options, usual_order, consecutive)
+
     stamps = []
-    for text, whole, date, day in zip(texts, normal, dates, days, strict=True):
-        rest = whole.to_frame().select(pl.first().str.strip_prefix(pl.lit(date))).to_series()
-        seconds, offset_s = read_clocks(rest.str.strip_chars_start("at ,_"))
-        wall_s = day[order] * DAY_S + seconds
+    for text, full_text, dates, days in zip(texts, full_texts, date_texts, readings, strict=True):
+        clocks = read_clocks(_after_date(full_text, dates))
+        wall_s = days[order] * DAY_S + clocks.since_midnight_s
+        is_unreadable = text.is_not_null().to_numpy() & np.isnan(wall_s)
         remedy = "Write it like 2025-01-31 18:00, with day and month in one order throughout."
-        table.refuse(text.is_not_null().to_numpy() & np.isnan(wall_s), text.name, remedy)
-        stamps.append(Stamps(text.name, wall_s, offset_s))
+        table.refuse(is_unreadable, text.name, remedy)
+        stamps.append(Stamps(text.name, wall_s, clocks.offset_s))
     return stamps
 
 
-def read_clocks(text: pl.Series) -> Floats:
-    """`[(seconds since midnight, offset), row]` of clock times."""
-    if text.head(50).str.contains(r"\d[.,]\d{3}").any():  # fractions make every text distinct
+def read_clocks(text: pl.Series) -> ClockTimes:
+    """Read a column of clock times in lower case."""
+    has_milliseconds = text.head(50).str.contains(r"\d[.,]\d{3}").any()
+    if has_milliseconds:
+        # Keeping only the tenths leaves far fewer distinct texts to read.
         text = text.str.replace(r"([.,]\d)\d\d+", "$1")
-    return _each(text, read_clock, 2)
+    since_midnight_s, offset_s = _read_each(text, read_clock, field_count=2)
+    return ClockTimes(since_midnight_s, offset_s)
 
 
 def clock_text(text: pl.Series) -> pl.Series:
-    """Clock times without the date that a workbook puts before them."""
+    """Return clock times in lower case, without the date that a workbook puts before them."""
     return (
         text.str.to_lowercase()
         .str.replace(r"^1899-12-3\d ", "")
@@ -83,62 +110,74 @@ def clock_text(text: pl.Series) -> pl.Series:
     )
 
 
-def joined(table: Table, day: str, time: str) -> pl.Series:
-    """A column of dates and one of clock times as one."""
-    days = table.cells[day].str.replace(r"[ T]00:00(:00)?$", "")
-    return (days + " " + clock_text(table.cells[time])).alias(day)
-
-
-def only_dates(table: Table, name: str) -> bool:
-    """Whether a column of dates shows no time of day."""
-    text = _normal(table.cells[name].drop_nulls().head(2000))
-    return bool(text.str.contains(rf"^{DATE}(?:[t ]00:00(?::00)?(?:\.0+)?)?$").all())
+def join_date_and_time(table: Table, date_column: str, time_column: str) -> pl.Series:
+    """Join a column of dates and a column of clock times into one column of text."""
+    dates = table.cells[date_column].str.replace(r"[ T]00:00(:00)?$", "")
+    return (dates + " " + clock_text(table.cells[time_column])).alias(date_column)
 
 
 def zone_in(title: str) -> str | None:
-    """The zone that a title names.
+    """Return the time zone that a title names, if it names one.
 
     >>> zone_in("MTU (CET/CEST)"), zone_in("HourUTC"), zone_in("Time (UTC+1)"), zone_in("West")
     ('Europe/Brussels', 'UTC', 'Etc/GMT-1', None)
     """
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", title).lower()
-    fixed = re.search(r"\b(?:utc|gmt) ?([+-]\d\d?)(?::?00)?\b", words)
-    named = [zone for names, zone in _ZONES.items() if re.search(rf".\b({names})\b|^utc\b", words)]
-    if fixed and len(named) == 1 and abs(int(fixed[1])) <= 12:
-        return f"Etc/GMT{-int(fixed[1]):+d}"
-    return "UTC" if words.startswith("utc") else named[-1] if named else None
+    words = split_words(title)
+    # Only "utc" counts as a zone when it is the first word.
+    named_zones = [
+        zone
+        for abbreviations, zone in _ZONES_BY_ABBREVIATION.items()
+        if re.search(rf".\b({abbreviations})\b|^utc\b", words)
+    ]
+    offset = re.search(_WHOLE_HOUR_OFFSET, words)
+    if offset and len(named_zones) == 1:
+        hours_east = int(offset["hours"])
+        if abs(hours_east) <= 12:
+            return f"Etc/GMT{-hours_east:+d}"  # these names count hours to the west
+    if words.startswith("utc"):
+        return "UTC"
+    return named_zones[-1] if named_zones else None
 
 
 def zone_above(table: Table) -> str | None:
-    """The zone that the lines above a table name, unless it is that of a time of download."""
-    return zone_in(" " + re.sub(r"\d:\d\d\S*\s*\S+", "", table.sheet.about))
+    """Return the time zone that the text above a table names, if it names one."""
+    # In "Downloaded at 9:41 UTC", the zone says nothing about the table.
+    about = re.sub(_TIME_AND_NEXT_WORD, "", table.sheet.about)
+    return zone_in(" " + about)
 
 
-def with_zone_column(table: Table, stamps: Stamps, side: str) -> Stamps:
-    """`stamps` with the offsets in a column of zones, whose title may hold the words `side`."""
-    name = table.find([f"({side})(timezone|zeitzone|tz|utcoffset)({side})"])
+def with_zone_column(table: Table, stamps: Stamps, side_words: str) -> Stamps:
+    """Take the missing offsets of `stamps` from a column of time zones, if the table has one.
+
+    Its title may begin or end with one of `side_words`: "start|from" finds "Start Time Zone".
+    """
+    name = table.find([f"({side_words})?(timezone|zeitzone|tz|utcoffset)({side_words})?"])
     if name is None or not stamps.naive.any():
         return stamps
     offset_s = stamps.offset_s.copy()
-    for written in table.cells[name].drop_nulls().unique():
-        rows = stamps.naive & table.cells[name].eq_missing(written).to_numpy()
-        if (stated_s := read_offset(written.lower())) is not None:
-            offset_s[rows] = stated_s
-        elif "/" in written:
-            offset_s[rows] = (stamps.wall_s - instants(stamps, clock.zone(written).key)[0])[rows]
+    for zone_text in table.cells[name].drop_nulls().unique():
+        rows = stamps.naive & table.cells[name].eq_missing(zone_text).to_numpy()
+        stated_offset_s = read_offset(zone_text.lower())
+        if stated_offset_s is not None:
+            offset_s[rows] = stated_offset_s
+        elif "/" in zone_text:  # such as Europe/Oslo
+            offset_s[rows] = offsets_s(stamps, clock.zone(zone_text).key)[rows]
     return stamps._replace(offset_s=offset_s)
 
 
-def placement(table: Table, stamps: Stamps, zone: str) -> str:
-    """How `stamps` were placed in time, for people."""
+def describe_zone(table: Table, stamps: Stamps, zone: str) -> str:
+    """Tell the user which time zone or offsets were used for `stamps`."""
     if stamps.naive.any():
         return zone
-    counted = table.sample(stamps.column)[0].isdecimal()
-    return "counted from 1970 in UTC" if counted else "as written, with their offsets"
+    is_unix_time = table.sample(stamps.column)[0].isdecimal()
+    return "counted from 1970 in UTC" if is_unix_time else "as written, with their offsets"
 
 
 def needed_zone(table: Table, stamps: Stamps, zone: str | None) -> str:
-    """The zone of `stamps`, which must be known unless each has an offset."""
+    """Return the zone in the column's title, or else `zone`.
+
+    If there is neither, every time must have its own offset.
+    """
     zone = zone_in(stamps.column) or zone
     if zone is None:
         remedy = (
@@ -148,83 +187,41 @@ def needed_zone(table: Table, stamps: Stamps, zone: str | None) -> str:
     return clock.zone(zone or "UTC").key
 
 
-def instants(stamps: Stamps, zone: str) -> Floats:
-    """`[(earlier, later), row]`: the moments at which clocks showed `stamps`.
+def instants(stamps: Stamps, zone: str) -> Instants:
+    """Convert `stamps` to Unix times. Those without an offset are wall times in `zone`."""
+    naive = stamps.naive
+    wall = pl.Series(stamps.wall_s[naive].astype(np.int64) * 1000).cast(pl.Datetime("ms"))
 
-    They differ in the hour that autumn repeats, and are NaN in the one that spring skips.
+    def convert(ambiguous: Literal["earliest", "latest"]) -> Floats:
+        unix_s = stamps.wall_s - stamps.offset_s
+        zoned = wall.dt.replace_time_zone(zone, ambiguous=ambiguous, non_existent="null")
+        unix_s[naive] = zoned.dt.epoch("s").to_numpy()
+        return unix_s
+
+    return Instants(earlier_s=convert("earliest"), later_s=convert("latest"))
+
+
+def offsets_s(stamps: Stamps, zone: str) -> Floats:
+    """Return the UTC offset at each of `stamps`. In a repeated hour, it is the first one."""
+    return stamps.wall_s - instants(stamps, zone).earlier_s
+
+
+def _after_date(text: pl.Series, dates: pl.Series) -> pl.Series:
+    """Return what follows the date in each cell, without a joining "t", "at" or comma."""
+    rest = text.to_frame().select(pl.first().str.strip_prefix(pl.lit(dates))).to_series()
+    return rest.str.strip_chars_start("at ,_")
+
+
+def _read_each(
+    text: pl.Series, read: Callable[[str], tuple[int | None, ...]], field_count: int
+) -> Floats:
+    """Apply `read` to every cell, and return an array `[field, row]` with NaN for None.
+
+    Each distinct text is read only once, because dates and clock times repeat a lot.
     """
-    moments = np.tile(stamps.wall_s - stamps.offset_s, (2, 1))
-    wall = pl.Series(stamps.wall_s[stamps.naive].astype(np.int64) * 1000).cast(pl.Datetime("ms"))
-    choices: tuple[Literal["earliest", "latest"], ...] = ("earliest", "latest")
-    for row, choice in zip(moments, choices, strict=True):
-        zoned = wall.dt.replace_time_zone(zone, ambiguous=choice, non_existent="null")
-        row[stamps.naive] = zoned.dt.epoch("s").to_numpy()
-    return moments
-
-
-def _normal(text: pl.Series) -> pl.Series:
-    """Lower case, with counted and run-together times spelt out."""
-    text = text.str.to_lowercase()
-    if not (text.drop_nulls().head(50).str.contains(r"^\d{5}")).any():
-        return text.str.replace_all("[\u00a0\u202f]", " ")
-    count = text.str.replace(",", ".").cast(pl.Float64, strict=False).to_numpy()
-    with np.errstate(invalid="ignore", divide="ignore"):
-        unix_s = count / 1000 ** np.floor(np.log10(count / 1e9) / 3)
-    in_days, in_unix = (count > 3e4) & (count < 7e4), (count >= 1e9) & (unix_s < 2e9)
-    seconds = np.select([in_days, in_unix], [(count - _SPREADSHEET_EPOCH_DAYS) * DAY_S, unix_s], 0)
-    spelt = (
-        pl.Series(seconds.round().astype(np.int64) * 1000).cast(pl.Datetime("ms")).cast(pl.String)
-    )
-    text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)[t ]?(\d\d):?(\d\d):?(\d\d)", "$1-$2-$3 $4:$5:$6")
-    text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)[t ]?(\d\d):?(\d\d)", "$1-$2-$3 $4:$5")
-    text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)$", "$1-$2-$3")
-    return spelt.zip_with(pl.Series(in_days), (spelt + "z").zip_with(pl.Series(in_unix), text))
-
-
-def _each(text: pl.Series, read: Callable[[str], tuple[int | None, ...]], width: int) -> Floats:
-    """`[width, row]`: `read` of every cell. Each distinct text is read once."""
     distinct = text.drop_nulls().unique()
-    results = np.array([*map(read, distinct), (None,) * width], np.float64)
-    codes = text.cast(pl.Enum(distinct)).to_physical().cast(pl.Int64).fill_null(-1)
-    return np.asarray(results[codes.to_numpy()].T)
-
-
-def _order(
-    table: Table,
-    name: str,
-    days: Floats,
-    options: TextOptions,
-    usual: str | None,
-    consecutive: bool,
-) -> int:
-    """Which reading of `days[order, row]` holds."""
-    orders = ["dmy", "mdy", "ymd"]
-    faults = np.isnan(days).sum(axis=1)
-    possible = np.flatnonzero(faults == faults.min()).tolist()
-    doubtful = np.ptp(days[possible], axis=0) > 0
-    if not doubtful.any():
-        return int(possible[0])
-    if given := options.get("date_order"):
-        return orders.index(one_of("date_order", given.lower(), orders))
-    spans = np.nanmax(days[possible], axis=1) - np.nanmin(days[possible], axis=1)
-    if consecutive and 5 * spans.min() < np.sort(spans)[1]:
-        return int(possible[spans.argmin()])
-    if usual and orders.index(usual) in possible:
-        return orders.index(usual)
-    row = int(doubtful.argmax()) % len(table)
-    choices = " or ".join(f"--date-order {orders[order]}" for order in possible)
-    raise InputError(
-        f"{table.place(row)}: {name} is {table.cells[name][row]!r}, and no date in the file shows "
-        f"in which order its day and month come. Give {choices}."
-    )
-
-
-def _refuse_half_converted(table: Table, name: str, dates: pl.Series) -> None:
-    """A spreadsheet set to another country swaps what dates it can, and leaves the rest as text."""
-    distinct = dates.drop_nulls().unique()
-    converted = distinct.filter(distinct.str.contains(r"^\d{4}-"))
-    swappable = converted.str.contains(r"-(0\d|1[0-2])$").all()
-    left = distinct.filter(~distinct.str.contains(r"^\d{4}-"))
-    if len(left) and swappable and left.str.contains(r"(^|[/.-])(1[3-9]|[23]\d)[/.-]").all():
-        remedy = "A spreadsheet seems to have swapped its day and month. Give the original file."
-        table.refuse(dates.is_in(converted.implode()).fill_null(False).to_numpy(), name, remedy)
+    results = [read(cell) for cell in distinct]
+    results.append((None,) * field_count)  # blank cells point at this last one
+    positions = text.cast(pl.Enum(distinct)).to_physical().cast(pl.Int64).fill_null(-1)
+    by_row = np.array(results, np.float64)[positions.to_numpy()]
+    return np.asarray(by_row.T)

@@ -1,0 +1,157 @@
+"""Adds the time of day to the dates of a price table, where it has a column of its own.
+
+That column may hold clock times (18:30), ranges (18 - 19), numbered hours (1 to 24) or numbered
+half hours (1 to 48).
+"""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from kilowait._support.arrays import Floats
+from kilowait._support.clock import DAY_S, HOUR_S
+from kilowait._support.errors import InputError
+from kilowait.readers.tables import times
+from kilowait.readers.tables.numbers import read_numbers
+from kilowait.readers.tables.table import Table, TextOptions, key
+from kilowait.readers.tables.times import ClockTimes, Stamps
+from kilowait.readers.time_columns import HALF_HOUR_TITLE, TimeColumns
+
+_RANGE = r"[\d:.]+\s*[-–]\s*[\d:.]+"  # 18 - 19 or 18:00-18:15
+_END_OF_RANGE = r"\s*[-–].*"
+_HOUR_25 = r"^25(:00)?$"
+
+
+class RowTimes(NamedTuple):
+    """One time for each row, and which side of the row's interval it marks."""
+
+    stamps: Stamps
+    are_ends: bool
+    side_known: bool  # if not, `are_ends` is only a guess
+
+
+def add_time_of_day(
+    table: Table, columns: TimeColumns, days: Stamps, zone: str, options: TextOptions
+) -> RowTimes:
+    """Add the column `columns.clock` to `days`. Numbered hours are turned into their starts."""
+    name = columns.clock or ""
+    if re.fullmatch(HALF_HOUR_TITLE, key(name)):
+        starts = _half_hour_starts(table, name, days, zone, options)
+        return RowTimes(starts, are_ends=False, side_known=True)
+
+    text = times.clock_text(table.cells[name])
+    is_range = bool(re.fullmatch(_RANGE, text[0] or ""))
+    clocks = read_time_of_day(table, text.str.replace(_END_OF_RANGE, "") if is_range else text)
+    seconds = _with_hour_24(clocks.since_midnight_s, days)
+
+    side_known = columns.side_known or is_range
+    are_ends = columns.start is None if side_known else _look_like_ends(seconds, columns)
+    whole_hours = not (seconds % HOUR_S).any()
+    are_numbered_hours = whole_hours and (are_ends or name in table.holding("number"))
+    if not (is_range or are_numbered_hours):
+        offset_s = np.where(np.isnan(clocks.offset_s), days.offset_s, clocks.offset_s)
+        stamps = days._replace(wall_s=days.wall_s + seconds, offset_s=offset_s)
+        return RowTimes(stamps, are_ends, side_known=side_known or are_ends)
+
+    counts_from_zero = _has_minutes(columns) or seconds.min() == 0
+    if not (side_known or are_ends or counts_from_zero):
+        raise InputError(
+            f"{table.name}: {name} may count hours from 0 or from 1. "
+            f"Give --column start={name!r} or --column end={name!r}."
+        )
+    seconds = seconds + _within_hour_s(table, columns.within_hour, options)
+    if are_ends:
+        starts = _hour_ending_starts(days, seconds - HOUR_S, zone)
+    else:
+        starts = days._replace(wall_s=days.wall_s + seconds)
+    return RowTimes(starts, are_ends=False, side_known=True)
+
+
+def read_time_of_day(table: Table, text: pl.Series) -> ClockTimes:
+    """Read a column of clock times, or of hours up to 25. Every row must have one."""
+    text = text.str.replace(r"\*$|\.0$", "")  # 2* and 2.0 are both hour 2
+    if text.str.contains(r"^\d{3,4}$").any():  # 930 is 09:30
+        text = text.str.zfill(4).str.replace(r"^(\d\d)(\d\d)$", "$1:$2")
+
+    # The long day in autumn has an hour 25, which is not a clock time.
+    is_hour_25 = text.str.contains(_HOUR_25).fill_null(False).to_numpy()
+    clocks = times.read_clocks(text.str.replace(_HOUR_25, "24"))
+    seconds = np.where(is_hour_25, 25 * HOUR_S, clocks.since_midnight_s)
+    table.refuse(np.isnan(seconds), text.name, "Give an hour from 1 to 24, or a time like 18:30.")
+    return clocks._replace(since_midnight_s=seconds)
+
+
+def _half_hour_starts(
+    table: Table, name: str, days: Stamps, zone: str, options: TextOptions
+) -> Stamps:
+    """Read half hours that are numbered from midnight, straight through a clock change."""
+    period = _read_between(table, name, 1, 50, options)
+    return days._replace(
+        wall_s=days.wall_s + 1800 * (period - 1), offset_s=times.offsets_s(days, zone)
+    )
+
+
+def _with_hour_24(seconds: Floats, days: Stamps) -> Floats:
+    """Restore 24:00, which a spreadsheet shows as 0:00 under the date that it ends."""
+    runs_forward = len(seconds) > 1 and seconds[1] >= seconds[0]
+    if not runs_forward:
+        return seconds
+    same_date_as_previous = np.diff(days.wall_s) == 0
+    previous_is_last_hour = seconds[:-1] >= 23 * HOUR_S
+    follows_last_hour = np.append(False, same_date_as_previous & previous_is_last_hour)
+    return np.where(follows_last_hour & (seconds == 0), DAY_S, seconds)
+
+
+def _look_like_ends(seconds: Floats, columns: TimeColumns) -> bool:
+    """Guess from the values whether times under a neutral title end their intervals."""
+    if seconds.max() >= DAY_S:
+        return True
+    # Where the intervals within an hour are numbered from 1, the hours usually are too.
+    has_numbered_intervals = bool(columns.within_hour) and not _has_minutes(columns)
+    return has_numbered_intervals and bool(seconds.min() > 0)
+
+
+def _has_minutes(columns: TimeColumns) -> bool:
+    return key(columns.within_hour or "") == "minute"
+
+
+def _hour_ending_starts(days: Stamps, start_s: Floats, zone: str) -> Stamps:
+    """Place intervals whose hours were numbered by their end. `start_s` counts from midnight.
+
+    Some markets number the hours straight through a clock change, from 1 to 23 or 25. Such hours
+    are not clock times, so the offset at midnight holds for the whole day.
+    """
+    starts = days._replace(wall_s=days.wall_s + start_s)
+    is_skipped_time = np.isnan(times.instants(starts, zone).earlier_s)
+    on_short_day = np.isin(days.wall_s, days.wall_s[is_skipped_time])
+    counts_to_23 = on_short_day.any() and start_s[on_short_day].max() < 23 * HOUR_S
+    counts_to_25 = start_s.max() >= DAY_S
+    if counts_to_23 or counts_to_25:
+        return starts._replace(offset_s=times.offsets_s(days, zone))
+    return starts
+
+
+def _within_hour_s(table: Table, name: str | None, options: TextOptions) -> Floats | float:
+    """Return how long after the full hour each interval starts."""
+    if name is None:
+        return 0
+    if key(name) == "minute":
+        return 60 * _read_between(table, name, 0, 59, options)
+    interval = _read_between(table, name, 1, 12, options)
+    if interval.max() > 4:
+        length_minutes = 5
+    elif interval.max() <= 2 and key(name) == "interval":
+        length_minutes = 30
+    else:
+        length_minutes = 15
+    return (interval - 1) * (60 * length_minutes)
+
+
+def _read_between(table: Table, name: str, least: int, most: int, options: TextOptions) -> Floats:
+    """Read a column in which every row must have a number from `least` to `most`."""
+    values = read_numbers(table, name, options)
+    in_range = (values >= least) & (values <= most)
+    table.refuse(~in_range, name, f"Give {least} to {most}.")
+    return values
