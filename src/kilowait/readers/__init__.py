@@ -1,1 +1,1 @@
-"""Turning files and data frames into price series and sessions."""
+"""Reads files and data frames as price series, charging sessions and site limits."""

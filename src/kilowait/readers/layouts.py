@@ -1,6 +1,7 @@
-"""What each publisher's price files leave unsaid.
+"""Describes the price files of known publishers: what they leave unsaid, such as their time zone.
 
-Names are regular expressions for a whole column title, without its case, spaces or punctuation.
+Column titles are given as regular expressions. Each must match a whole title, without its case,
+spaces and punctuation.
 """
 
 from collections.abc import Mapping
@@ -12,128 +13,151 @@ from kilowait.readers.tables.table import Table
 
 @dataclass(frozen=True)
 class Layout:
-    """Hints for the general reader, which finds the rest by itself."""
+    """Hints about one publisher's files. The general reader finds the rest by itself."""
 
     name: str
-    marks: tuple[str, ...] = ()  # the columns by which it is known
+    recognised_by: tuple[str, ...] = ()  # a file must have all of these columns
     timezone: str | None = None
     unit: str | None = None
     date_order: str | None = None
+    # Which side of its interval a time marks, if its title does not say. "end below an hour"
+    # means the end of intervals shorter than an hour, and the start of the others.
     stamps: Literal["start", "end", "end below an hour"] | None = None
-    price: tuple[str, ...] = ()  # by preference
-    location: tuple[str, ...] = ()
-    only: Mapping[str, str] = field(default_factory=dict)  # the rows that count
-    repeats: Literal["equal", "mean"] = "equal"  # for the two rows that an ERCOT load zone has
+    price: tuple[str, ...] = ()  # titles of the price column, best first
+    location: tuple[str, ...] = ()  # titles of the location column, best first
+    # For some titles, a pattern that the cell must match for its row to be read.
+    row_filters: Mapping[str, str] = field(default_factory=dict)
+    two_load_zone_prices: bool = False  # an ERCOT load zone may have two rows for each interval
 
 
 LAYOUTS = [
     Layout(
-        "ERCOT",
-        (
+        name="ERCOT",
+        recognised_by=(
             "deliverydate|scedtimestamp|operday",
             "settlementpoint.*|regup|ancillarytype|[hl][bz]houston",
         ),
-        "America/Chicago",
-        "USD/MWh",
-        "mdy",
+        timezone="America/Chicago",
+        unit="USD/MWh",
+        date_order="mdy",
         stamps="start",
         # A load zone has a second, energy-weighted price, whose type ends in EW.
-        only={"settlementpointtype": ".*[^w]"},
-        repeats="mean",
+        row_filters={"settlementpointtype": ".*[^w]"},
+        two_load_zone_prices=True,
     ),
     Layout(
-        "PJM",
-        ("datetimebeginning(utc|ept)",),
-        "America/New_York",
-        "USD/MWh",
-        "mdy",
+        name="PJM",
+        recognised_by=("datetimebeginning(utc|ept)",),
+        timezone="America/New_York",
+        unit="USD/MWh",
+        date_order="mdy",
         price=("totallmp.*", "mcp", "rmccp", "regccp"),
         location=("pnodename", "pnodeid", "service"),
-        only={"rowiscurrent": "true|1"},
+        row_filters={"rowiscurrent": "true|1"},
     ),
     Layout(
-        "CAISO",
-        ("intervalstarttimegmt",),
-        "America/Los_Angeles",
-        "USD/MWh",
-        "mdy",
+        name="CAISO",
+        recognised_by=("intervalstarttimegmt",),
+        timezone="America/Los_Angeles",
+        unit="USD/MWh",
+        date_order="mdy",
         price=("mw", "prc", "value"),
         location=("node", "anctype"),
-        only={"lmptype": "lmp"},
+        row_filters={"lmptype": "lmp"},
     ),
     Layout(
-        "NYISO",
-        ("timestamp|rt[dc]endtimestamp|easterndatehour", ".*lbmp.*"),
-        "America/New_York",
-        "USD/MWh",
-        "mdy",
+        name="NYISO",
+        recognised_by=("timestamp|rt[dc]endtimestamp|easterndatehour", ".*lbmp.*"),
+        timezone="America/New_York",
+        unit="USD/MWh",
+        date_order="mdy",
         stamps="end below an hour",
         price=(".*lbmp.*",),
     ),
-    # The market keeps standard time all year, as Brisbane does.
     Layout(
-        "AEMO",
-        ("settlementdate", "rrp"),
-        "Australia/Brisbane",
-        "AUD/MWh",
+        name="AEMO",
+        recognised_by=("settlementdate", "rrp"),
+        # The market keeps standard time all year, as Brisbane does.
+        timezone="Australia/Brisbane",
+        unit="AUD/MWh",
         stamps="end",
         price=("rrp",),
-        only={"intervention": "0", "periodtype": "trade|actual"},
+        row_filters={"intervention": "0", "periodtype": "trade|actual"},
     ),
     Layout(
-        "ENTSO-E",
-        ("mtu.*",),
+        name="ENTSO-E",
+        recognised_by=("mtu.*",),
         date_order="dmy",
         price=("dayahead.*",),
-        only={"sequence": "without sequence|sequence (sequence )?1"},
+        row_filters={"sequence": "without sequence|sequence (sequence )?1"},
     ),
     Layout(
-        "SMARD", ("datum(von)?", ".*(auflösungen|mwh)", "datumbis|anfang|uhrzeit"), "Europe/Berlin"
+        name="SMARD",
+        recognised_by=("datum(von)?", ".*(auflösungen|mwh)", "datumbis|anfang|uhrzeit"),
+        timezone="Europe/Berlin",
     ),
-    Layout("SMARD", ("startdate|date", ".*mwh(original|calculated)resolutions"), "Europe/Berlin"),
     Layout(
-        "Nord Pool",
-        ("deliverystart.*", "entryperarea.*|.+price[a-z]{3}|sys|[a-z]{2}[1-5]"),
-        "Europe/Oslo",
-        "/MWh",
-        "dmy",
+        name="SMARD",
+        recognised_by=("startdate|date", ".*mwh(original|calculated)resolutions"),
+        timezone="Europe/Berlin",
     ),
-    Layout("Nord Pool", ("hours", "sys|se3|dk1|oslo"), "Europe/Oslo", "/MWh", "dmy"),
     Layout(
-        "Octopus Agile",
-        ("validfrom", "valueincvat"),
-        "Europe/London",
-        "p/kWh",
+        name="Nord Pool",
+        recognised_by=("deliverystart.*", "entryperarea.*|.+price[a-z]{3}|sys|[a-z]{2}[1-5]"),
+        timezone="Europe/Oslo",
+        unit="/MWh",
+        date_order="dmy",
+    ),
+    Layout(
+        name="Nord Pool",
+        recognised_by=("hours", "sys|se3|dk1|oslo"),
+        timezone="Europe/Oslo",
+        unit="/MWh",
+        date_order="dmy",
+    ),
+    Layout(
+        name="Octopus Agile",
+        recognised_by=("validfrom", "valueincvat"),
+        timezone="Europe/London",
+        unit="p/kWh",
         price=("valueincvat",),
     ),
     Layout(
-        "Octopus Agile",
-        ("periodfrom", "agileimportprice.*"),
-        "Europe/London",
-        "p/kWh",
-        "dmy",
+        name="Octopus Agile",
+        recognised_by=("periodfrom", "agileimportprice.*"),
+        timezone="Europe/London",
+        unit="p/kWh",
+        date_order="dmy",
         price=("agileimportprice.*",),
     ),
     Layout(
-        "gridstatus",
-        ("intervalstart(utc|local)?", "location|market", "spp|lmp"),
+        name="gridstatus",
+        recognised_by=("intervalstart(utc|local)?", "location|market", "spp|lmp"),
         unit="USD/MWh",
         price=("spp", "lmp"),
-        repeats="mean",
+        two_load_zone_prices=True,
     ),
 ]
 _AGILE_WITHOUT_HEADER = Layout(
-    "Octopus Agile", timezone="Europe/London", unit="p/kWh", location=("column4",)
+    name="Octopus Agile", timezone="Europe/London", unit="p/kWh", location=("column4",)
 )
 
 
 def layout_of(table: Table) -> Layout:
-    """The publisher whose columns `table` has, or else a layout with no hints."""
-    kinds = [table.holding(kind) for kind in ("date", "clock", "text")]
-    if (
-        kinds == [["column 1"], ["column 2"], ["column 3", "column 4"]]
-        and len(table.sample("column 3")[0]) == 1
-    ):
+    """Return the layout of the publisher whose columns `table` has, or else one with no hints."""
+    if _is_agile_without_header(table):
         return _AGILE_WITHOUT_HEADER
-    known = (layout for layout in LAYOUTS if all(table.find([mark]) for mark in layout.marks))
-    return next(known, Layout("general"))
+    for layout in LAYOUTS:
+        if all(table.find([title]) for title in layout.recognised_by):
+            return layout
+    return Layout(name="general")
+
+
+def _is_agile_without_header(table: Table) -> bool:
+    """Recognise rows that begin with a date, a clock time, a region's letter and its name."""
+    return (
+        table.holding("date") == ["column 1"]
+        and table.holding("clock") == ["column 2"]
+        and table.holding("text") == ["column 3", "column 4"]
+        and len(table.sample("column 3")[0]) == 1
+    )

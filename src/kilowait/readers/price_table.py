@@ -1,4 +1,4 @@
-"""Which columns and rows of a table hold the prices of which location."""
+"""Lists the locations in a price table, and reads the prices of one of them."""
 
 import re
 from dataclasses import replace
@@ -11,26 +11,24 @@ import polars as pl
 from kilowait._support.arrays import Floats
 from kilowait._support.errors import InputError
 from kilowait.readers.intervals import Intervals, read_intervals
-from kilowait.readers.layouts import layout_of
+from kilowait.readers.layouts import Layout, layout_of
+from kilowait.readers.price_columns import find_location_column, find_price_columns, is_price_title
 from kilowait.readers.tables.numbers import read_numbers
 from kilowait.readers.tables.table import Table, TextOptions, key, listed
 from kilowait.readers.time_columns import TimeColumns
 from kilowait.readers.units import Unit
 
-_PRICE = (
-    "price|preis|pris|prix|pre[cz]|prijs|hinta|cena|cost|tariff|rate$|value|spot|lb?mp|spp|rrp|mcpc"
-)
-_NOT_PRICE = "congest|loss|demand|load(?!zone)|volume|consum|verbrauch|generation|usage|quantity"
-_COUNTER = r"index|unnamed.*|.*(id|nbr|number)|no|row|minutes|year|month|day|hour|interval"
-_LOCATION = (
-    "settlementpoint(name)?",
-    "location",
-    "(p?node|zone|area|region|hub)(name)?",
-    "regionid|(price|delivery|market)area|biddingzone|mapcode",
-    "ancillarytype|astype|product|service",
-    "name",
-)
-_HOUR_TITLE = r"(?i)(he|h|hr|hour)?[ _]?(\d\d?(?::\d\d)?)"
+_ZONE_CODE = r"BZN.+|[A-Z]{2,3}\d|[A-Z]{2}_[A-Z]+"  # BZN|NL, NO1 or HB_HOUSTON
+_HOUR_TITLE = r"(?i)(?P<prefix>he|h|hr|hour)?[ _]?(?P<hour>\d\d?(?::\d\d)?)"  # HE1, Hour 1 or 01:00
+# Nord Pool's prefix, a unit in brackets with all that follows, or " Price" with all that follows.
+_NOT_THE_LOCATION = r"(?i)^entryPerArea\.|\s*\[.*|(?<=.) price\b.*"
+
+
+class Location(NamedTuple):
+    """Where a table keeps the prices of one location."""
+
+    price_column: str
+    value: str | None  # its name in the location column, or None if all rows are its own
 
 
 class Rows(NamedTuple):
@@ -38,165 +36,163 @@ class Rows(NamedTuple):
 
     table: Table
     intervals: Intervals
-    prices: Floats  # as written
+    prices: Floats  # in the unit of the file
     column: str
     unit: Unit  # as far as the file states it
 
 
 class PriceTable:
-    """A table whose locations are either the values of a column, or columns themselves."""
+    """A table of prices. Its locations are either the values of a column, or columns themselves."""
 
     def __init__(self, table: Table, options: TextOptions) -> None:
-        self.layout, self._options = layout_of(table), options
-        for title, wanted in self.layout.only.items():
-            if name := table.find([title]):
-                rows = table.cells[name].str.contains(f"(?i)^({wanted})$").fill_null(True)
-                table.refuse(
-                    ~rows.to_numpy() & (not rows.any()),
-                    name,
-                    "No row holds a whole price. Download that.",
-                )
-                table = table.filter(rows)
-        self.table = _hours_as_rows(table)
-        self._times = TimeColumns.of(self.table, options)
+        self.layout = layout_of(table)
+        self.table = _hours_as_rows(_wanted_rows(table, self.layout))
+        self._options = options
+        self._time_columns = TimeColumns.of(self.table, options)
 
     @cached_property
-    def locations(self) -> dict[str, tuple[str, str | None]]:
-        """The price column of each location, and its value in the location column."""
-        columns, long = self._price_columns, self._location_column
-        values = self.table.cells[long].drop_nulls().unique().sort().to_list() if long else []
+    def locations(self) -> dict[str, Location]:
+        """The locations in the table, by name."""
+        columns = self._price_columns
+        values = []
+        if self._location_column:
+            values = self.table.cells[self._location_column].drop_nulls().unique().sort().to_list()
         if len(columns) == 1 and values:
-            return {value: (columns[0], value) for value in values}
-        if len(values) > 1 or (values and all(re.search(_PRICE, key(name)) for name in columns)):
+            return {value: Location(columns[0], value) for value in values}
+
+        all_titled_as_prices = all(is_price_title(column) for column in columns)
+        if len(values) > 1 or (values and all_titled_as_prices):
             raise InputError(
                 f"{self.table.name} has several columns of prices: {listed(columns)}. "
                 "Choose one with --column price=NAME."
             )
-        if len(columns) == 1 and (zone := self.table.find(["bzn.+"])):
-            return {zone: (columns[0], None)}
-        labels = [_label(name) for name in columns]
-        if len(set(labels)) < len(labels):
-            labels = columns
-        return {label: (name, None) for label, name in zip(labels, columns, strict=True)}
+
+        if len(columns) == 1:
+            # ENTSO-E names the bidding zone in the title of another column, such as BZN|NL.
+            bidding_zone = self.table.find(["bzn.+"])
+            if bidding_zone:
+                return {bidding_zone: Location(columns[0], None)}
+
+        names = [_location_name(column) for column in columns]
+        if len(set(names)) < len(names):
+            names = columns
+        return {name: Location(column, None) for name, column in zip(names, columns, strict=True)}
 
     @property
-    def is_placed(self) -> bool:
-        """Whether it names its locations. A lone column titled like `price` goes with any."""
-        (name, (_, value)), *others = self.locations.items()
-        code = re.fullmatch(r"BZN.+|[A-Z]{2,3}\d|[A-Z]{2}_[A-Z]+", name) and not re.search(
-            _PRICE, key(name)
-        )
-        return bool(others or value or code)
+    def names_its_locations(self) -> bool:
+        """False if the table has just one column with a title like "Price", which fits anywhere."""
+        if len(self.locations) > 1:
+            return True
+        name = next(iter(self.locations))
+        is_zone_code = bool(re.fullmatch(_ZONE_CODE, name)) and not is_price_title(name)
+        return is_zone_code or bool(self.locations[name].value)
 
     def rows(self, location: str) -> Rows | None:
-        """The rows of one of `locations` that have a price."""
-        column, value = self.locations[location]
+        """Read the rows of one of `locations` that have a price. Return None if none has."""
+        column = self.locations[location].price_column
+        value = self.locations[location].value
         table = self.table
         if value is not None and len(self.locations) > 1:
             table = table.filter(table.cells[self._location_column or ""].eq_missing(value))
+
         prices = read_numbers(table, column, self._options)
-        if not len(table := table.filter(priced := np.isfinite(prices))):
+        has_price = np.isfinite(prices)
+        if not has_price.any():
             return None
-        if market := table.find(["market|marketrunid"]):
-            runs = table.cells[market]
-            table.refuse(
-                (runs != runs[0]).fill_null(False).to_numpy(),
-                market,
-                f"Other rows are of {runs[0]}. Give one market in a file.",
-            )
-        intervals = read_intervals(table, self._times, self.layout, self._options)
-        return Rows(table, intervals, prices[priced], column, _stated_unit(table, column))
+        table = table.filter(has_price)
+        _refuse_mixed_markets(table)
+        return Rows(
+            table=table,
+            intervals=read_intervals(table, self._time_columns, self.layout, self._options),
+            prices=prices[has_price],
+            column=column,
+            unit=_stated_unit(table, column),
+        )
 
     @cached_property
     def _price_columns(self) -> list[str]:
-        table = self.table
-        if named := table.chosen("price", self._options) or table.find(self.layout.price):
-            return [named]
-        taken = {*self._times, table.chosen("location", self._options)}
-        numeric = [
-            n for n in table.holding("number") if n not in taken and not _counts_rows(table, n)
-        ]
-        priced = [name for name in numeric if re.search(_PRICE, key(name)) or _names_money(name)]
-        likely = [n for n in priced or numeric if not re.search(_NOT_PRICE, key(n))]
-        found = likely if priced else [n for n in likely if not re.fullmatch(_COUNTER, key(n))]
-        return found or [table.find(["price"]) or table.lacks("price")]
+        return find_price_columns(self.table, self._time_columns, self.layout, self._options)
 
     @cached_property
     def _location_column(self) -> str | None:
-        table = self.table
-        others = [n for n in table.cells.columns if n not in (*self._price_columns, *self._times)]
-        if named := table.chosen("location", self._options) or table.find(
-            [*self.layout.location, *_LOCATION], others
-        ):
-            return named
-        # Whatever its title, a column that tells rows of the same time apart is a location.
-        when = [name for name in self._times if isinstance(name, str)]
-        moments = table.cells.n_unique(when)
-        if len(table) < 1.5 * moments:
-            return None
-        return next(
-            (
-                n
-                for n in others
-                if n in table.holding("text") and table.cells.n_unique([*when, n]) > 1.4 * moments
-            ),
-            None,
+        return find_location_column(
+            self.table, self._time_columns, self._price_columns, self.layout, self._options
         )
 
 
-def _label(title: str) -> str:
-    """A column's title without its unit.
-
-    >>> _label("Belgien [€/MWh] Originalauflösungen"), _label("SE3 Price (EUR)")
-    ('Belgien', 'SE3')
-    """
-    return re.sub(r"(?i)^entryPerArea\.|\s*\[.*|(?<=.) price\b.*", "", title)
-
-
-def _names_money(title: str) -> bool:
-    return bool(Unit.named_in(title).currency or re.search(r"(?i)(/|per|ct).?[mk]wh", title))
-
-
-def _counts_rows(table: Table, name: str) -> bool:
-    """Whether an untitled first column is an index that a data frame left behind."""
-    whole = all(cell.isdecimal() for cell in table.sample(name))
-    return name == "column 1" and whole
-
-
-def _stated_unit(table: Table, column: str) -> Unit:
-    texts = [column, table.cells[column][0]]
-    for name in (table.find([title]) for title in ("(price)?units?|einheit", "currency|währung")):
-        if name and (written := table.cells[name].drop_nulls()).len():
-            other = table.cells[name].str.to_lowercase() != written[0].lower()
-            table.refuse(
-                other.fill_null(False).to_numpy(),
-                name,
-                f"Other rows are in {written[0]}. Give one throughout.",
-            )
-            texts.append(written[0])
-    units = [Unit.named_in(text) for text in (" ".join(texts), table.sheet.about)]
-    return Unit(*(next(filter(None, stated), None) for stated in zip(*units, strict=True)))
+def _wanted_rows(table: Table, layout: Layout) -> Table:
+    """Drop the rows that a publisher adds beside the price, such as its loss component."""
+    for title, wanted in layout.row_filters.items():
+        name = table.find([title])
+        if name:
+            is_wanted = table.cells[name].str.contains(f"(?i)^({wanted})$").fill_null(True)
+            if not is_wanted.any():
+                remedy = "No row holds a whole price. Download that."
+                table.refuse(~is_wanted.to_numpy(), name, remedy)
+            table = table.filter(is_wanted)
+    return table
 
 
 def _hours_as_rows(table: Table) -> Table:
-    """Turn a table with a row for each day and a column for each hour into a long one."""
-    found = {name: re.fullmatch(_HOUR_TITLE, name) for name in table.cells.columns}
-    hours = {name: match for name, match in found.items() if match}
-    if len(hours) < 23:
+    """Give each hour its own row, if the table has a row per day and a column per hour."""
+    matches = {name: re.fullmatch(_HOUR_TITLE, name) for name in table.cells.columns}
+    hour_columns = {name: match for name, match in matches.items() if match}
+    if len(hour_columns) < 23:
         return table
-    taken = [name for name in found if key(name) in ("hour", "price")]
-    table = replace(table, cells=table.cells.drop(taken))
-    found = {name: match for name, match in found.items() if name not in taken}
-    title = "Hour ending" if (next(iter(hours.values()))[1] or "").lower() == "he" else "Hour"
+
+    # The two new columns need these titles.
+    clashing = [name for name in matches if key(name) in ("hour", "price")]
+    cells = table.cells.drop(clashing)
+    other_columns = matches.keys() - [*hour_columns, *clashing]
+    prefix = next(iter(hour_columns.values()))["prefix"] or ""
+    hour_title = "Hour ending" if prefix.lower() == "he" else "Hour"
+
+    source_row = "#"
     cells = (
-        table.cells.with_row_index("#")
+        cells.with_row_index(source_row)
         .unpivot(
-            list(hours),
-            index=["#", *(found.keys() - hours)],
-            variable_name=title,
+            list(hour_columns),
+            index=[source_row, *other_columns],
+            variable_name=hour_title,
             value_name="Price",
         )
-        .sort("#", maintain_order=True)
+        .sort(source_row, maintain_order=True)
     )
-    cells = cells.with_columns(pl.col(title).replace({name: m[2] for name, m in hours.items()}))
-    return replace(table, cells=cells.drop("#"), origins=table.origins[cells["#"]])
+    hours = {name: match["hour"] for name, match in hour_columns.items()}
+    cells = cells.with_columns(pl.col(hour_title).replace(hours))
+    return replace(table, cells=cells.drop(source_row), origins=table.origins[cells[source_row]])
+
+
+def _location_name(title: str) -> str:
+    """Return the location in the title of a price column.
+
+    >>> _location_name("Belgien [€/MWh] Originalauflösungen"), _location_name("SE3 Price (EUR)")
+    ('Belgien', 'SE3')
+    """
+    return re.sub(_NOT_THE_LOCATION, "", title)
+
+
+def _refuse_mixed_markets(table: Table) -> None:
+    """Refuse a table that mixes markets, such as day-ahead and real-time."""
+    name = table.find(["market|marketrunid"])
+    if name:
+        markets = table.cells[name]
+        differs = (markets != markets[0]).fill_null(False).to_numpy()
+        table.refuse(differs, name, f"Other rows are of {markets[0]}. Give one market in a file.")
+
+
+def _stated_unit(table: Table, price_column: str) -> Unit:
+    """Return the unit that the table states, or else the one in the text above it."""
+    first_price = table.cells[price_column][0]
+    texts = [price_column, first_price]
+    for title in ("(price)?units?|einheit", "currency|währung"):
+        name = table.find([title])
+        if name and table.cells[name].count():
+            first = table.cells[name].drop_nulls()[0]
+            differs = table.cells[name].str.to_lowercase() != first.lower()
+            remedy = f"Other rows are in {first}. Give one throughout."
+            table.refuse(differs.fill_null(False).to_numpy(), name, remedy)
+            texts.append(first)
+    inside = Unit.named_in(" ".join(texts))
+    above = Unit.named_in(table.sheet.about)
+    return Unit(factor=inside.factor or above.factor, currency=inside.currency or above.currency)
