@@ -1,4 +1,7 @@
-"""What each connector may be drawing, whether or not it can be reached or obeys."""
+"""Tracks how much power each connector may be drawing, even if it is offline or disobeys.
+
+An outlet is what OCPP 1.6 calls a connector and OCPP 2.0.1 calls an EVSE. It charges one car.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -7,60 +10,81 @@ from typing import Protocol
 
 from kilowait._support.clock import HOUR_S
 from kilowait.live.config import Charger, Config
-from kilowait.live.store import Session, Store
+from kilowait.live.store import ConnectorKey, ProfileLimit, Session, Store
 from kilowait.readers.site import read_day_profile
+
+# Two readings that are closer than this do not give a reliable power.
+_SHORTEST_READING_INTERVAL_S = 20
+# A car may take this long to follow a new profile.
+_REACTION_S = 10
+# Some meters count in steps of 100 Wh.
+_METER_STEP_KWH = 0.1
+_ONE_STEP_AT_MOST_KWH = 0.101
+# A car that draws less than this has stopped.
+_STOPPED_KW = 0.1
 
 
 class Link(Protocol):
-    """The open connection of a charger."""
+    """The open connection to a charger."""
 
-    async def limit(self, outlet: "Outlet", kw: float, now_s: float, until_s: float) -> bool:
-        """Send a profile, and say whether it was accepted."""
+    async def send_limit(
+        self, outlet: "Outlet", power_kw: float, now_s: float, until_s: float
+    ) -> bool:
+        """Send a charging profile, and return whether the charger accepted it."""
 
 
 @dataclass(eq=False)
 class Outlet:
-    """One connector."""
+    """One connector of a charger, with what is known about its profile and its car."""
 
-    name: str
+    name: str  # The name of its charger.
     connector: int
     charger: Charger
-    share_kw: float  # what it falls back to when its profile expires
+    share_kw: float  # The limit that it falls back to when its profile expires.
     session: Session | None = None
-    link: Link | None = None
-    kw: float = 0.0  # the most that a profile may be allowing it
-    until_s: float = 0.0
-    sent_s: float = -math.inf  # when that profile was accepted; minus infinity if one is due
-    has_fallback: bool = False
-    rejects: bool = False
-    ignores: bool = False
-    busy: bool = False
+    link: Link | None = None  # None while the charger is offline.
+
+    # Its charging profile.
+    profile_kw: float = 0.0  # The highest limit that may be in force.
+    until_s: float = 0.0  # When the profile expires.
+    sent_s: float = -math.inf  # When it was sent. Minus infinity means that a new one is needed.
+    awaits_answer: bool = False
+    has_fallback: bool = False  # Whether the charger accepted the default profile with the share.
+
+    # What its meter shows.
     measured_kw: float = 0.0
-    highest_kw: float = math.inf  # the most that it was allowed since the last reading
-    is_measured: bool = False  # whether its car has shown how much power it takes
-    idle_s: float = 0.0  # for how long it has drawn nothing though it was allowed to
+    highest_kw: float = math.inf  # The highest limit since the last reading.
+    is_measured: bool = False  # Whether its car has shown how much power it takes.
+    idle_s: float = 0.0  # For how long it has drawn nothing although it was allowed to draw.
+
+    # Its faults.
+    rejects: bool = False  # It rejected its last profile, or did not answer.
+    ignores: bool = False  # It drew more than its profile allows.
     status_fault: str | None = None
 
     @property
+    def key(self) -> ConnectorKey:
+        """The charger's name and the connector's number."""
+        return self.name, self.connector
+
+    @property
+    def session_id(self) -> str | None:
+        """The id of its session, or None if no car is plugged in."""
+        return self.session.id if self.session else None
+
+    @property
     def disobeys(self) -> bool:
-        """Whether profiles have no hold on it."""
+        """Whether profiles fail to limit its power."""
         return self.rejects or self.ignores
 
-    def allowed_kw(self, time_s: float) -> float:
-        """The most that it may draw at that time, if it hears nothing more."""
-        if self.disobeys:
-            session = self.session
-            done = (
-                session
-                and session.metered_kwh >= session.energy_kwh - 0.1
-                and self.measured_kw < 0.1
-            )
-            return 0.0 if done else self.charger.max_kw
-        return self.kw if time_s < self.until_s else self.share_kw
+    @property
+    def needs_profile(self) -> bool:
+        """Whether its profile is missing or out of date."""
+        return self.sent_s == -math.inf
 
     @property
     def fault(self) -> str | None:
-        """What is wrong with it."""
+        """What is wrong with it, as the end of a sentence that begins with its name."""
         if self.link is None:
             return (
                 f"is offline. It falls back to {self.share_kw:.1f} kW, which is held free for it."
@@ -70,104 +94,204 @@ class Outlet:
             return f"{verb} its profiles. Its full power is held free for it."
         return self.status_fault
 
-    def read(self, before: Session, after: Session) -> None:
-        """Check what it drew between two readings against what it was allowed.
+    def allowed_kw(self, time_s: float) -> float:
+        """The most that it may draw at `time_s`, if it gets no new profile before then."""
+        if self.disobeys:
+            return 0.0 if self._car_has_finished() else self.charger.max_kw
+        return self.profile_kw if time_s < self.until_s else self.share_kw
 
-        A car that takes less than it is allowed has its `max_kw` lowered to that.
+    def request_profile(self) -> None:
+        """Ask for a new profile, and assume nothing about the limit until the next reading."""
+        self.sent_s = -math.inf
+        self.highest_kw = math.inf
+
+    def await_answer(self, power_kw: float, now_s: float, until_s: float) -> None:
+        """Record that a profile is about to be sent.
+
+        Until the charger answers, the old or the new profile may be in force. The higher counts.
         """
-        since_s, at_s = before.metered_s or before.arrival_s, after.metered_s or 0
-        if at_s - since_s < 20:
+        old_kw = 0 if self.disobeys else self.allowed_kw(now_s)
+        self.profile_kw = max(power_kw, old_kw)
+        # Below the share, keep the old expiry: if the new profile is lost, the power rises then.
+        if self.profile_kw >= self.share_kw:
+            self.until_s = until_s
+        self.highest_kw = max(self.highest_kw, self.profile_kw)
+        self.awaits_answer = True
+
+    def follow(self, session: Session) -> None:
+        """Update the connector after one of its sessions has begun, changed or ended."""
+        previous = self.session
+        previous_id = self.session_id
+        is_current = session.id == previous_id
+        if previous and is_current and session.metered_s != previous.metered_s:
+            self._check_reading(previous, session)
+
+        if session.ended_s is None:
+            self.session = session
+        elif is_current:
+            self.session = None
+            self.ignores = False
+            # The car's profile ends with its session. The default profile may be at the share.
+            self.profile_kw = self.share_kw
+
+        if self.session_id != previous_id:
+            self.is_measured = False
+            self.idle_s = 0
+            self.request_profile()
+        elif previous and self.session and _needs_differ(previous, self.session):
+            self.request_profile()
+
+    def _car_has_finished(self) -> bool:
+        """Whether the meter shows that the car has its energy and has stopped drawing."""
+        if self.session is None:
+            return False
+        has_its_energy = self.session.metered_kwh >= self.session.energy_kwh - _METER_STEP_KWH
+        return has_its_energy and self.measured_kw < _STOPPED_KW
+
+    def _check_reading(self, before: Session, after: Session) -> None:
+        """Compare the power between two readings with the limit. This may change `after.max_kw`."""
+        start_s = before.metered_s or before.arrival_s
+        end_s = after.metered_s or 0
+        interval_s = end_s - start_s
+        if interval_s < _SHORTEST_READING_INTERVAL_S:
             return
-        self.measured_kw = (after.metered_kwh - before.metered_kwh) * HOUR_S / (at_s - since_s)
-        most_kw = max(self.highest_kw, self.share_kw if at_s > self.until_s else 0)
-        # Some meters count in steps of 100 Wh.
-        step_kw = 0.1 * HOUR_S / (at_s - since_s) * (after.metered_kwh - before.metered_kwh < 0.101)
-        self.ignores |= self.measured_kw > 1.1 * most_kw + 0.5 + step_kw
-        if self.ignores and self.kw == 0 and self.measured_kw < 0.1:  # it was only slow
-            self.ignores, self.sent_s = False, -math.inf
+        drawn_kwh = after.metered_kwh - before.metered_kwh
+        self.measured_kw = drawn_kwh * HOUR_S / interval_s
+        # A single step of the meter says little about the power.
+        is_coarse = drawn_kwh < _ONE_STEP_AT_MOST_KWH
+        meter_error_kw = _METER_STEP_KWH * HOUR_S / interval_s if is_coarse else 0.0
+        self._check_obedience(end_s, meter_error_kw)
+
+        had_profile_throughout = not self.needs_profile and self.sent_s <= start_s
+        was_free_to_draw = had_profile_throughout and self.profile_kw > 0 and not self.disobeys
+        if was_free_to_draw:
+            self.is_measured = True
         if self.measured_kw > 0:
             self.idle_s = 0
-        if self.kw > 0 and not self.disobeys and -math.inf < self.sent_s <= since_s:
-            self.is_measured = True
-            self.idle_s += (at_s - since_s) * (self.measured_kw == 0)
-            if 0.5 < self.measured_kw < 0.8 * self.kw and not step_kw:
-                after.max_kw = self.measured_kw
-        after.max_kw = min(max(after.max_kw, self.measured_kw * (not step_kw)), self.charger.max_kw)
-        if at_s >= self.sent_s + 10:  # else the reading is a replay, or the car was still reacting
-            self.highest_kw = self.kw if self.sent_s > -math.inf else math.inf
+        elif self.measured_kw == 0 and was_free_to_draw:
+            self.idle_s += interval_s
+
+        if not is_coarse:
+            after.max_kw = self._car_max_kw(after.max_kw, was_free_to_draw)
+        after.max_kw = min(after.max_kw, self.charger.max_kw)
+
+        # An earlier reading was queued by the charger, or taken while the car was still reacting.
+        if end_s >= self.sent_s + _REACTION_S:
+            self.highest_kw = math.inf if self.needs_profile else self.profile_kw
+
+    def _check_obedience(self, read_at_s: float, meter_error_kw: float) -> None:
+        """Decide from the measured power whether the charger ignores its profiles."""
+        limit_kw = self.highest_kw
+        if read_at_s > self.until_s:
+            limit_kw = max(limit_kw, self.share_kw)
+        tolerated_kw = 1.1 * limit_kw + 0.5 + meter_error_kw
+        if self.measured_kw > tolerated_kw:
+            self.ignores = True
+
+        stopped_as_told = self.profile_kw == 0 and self.measured_kw < _STOPPED_KW
+        if self.ignores and stopped_as_told:  # It was only slow to obey.
+            self.ignores = False
+            self.sent_s = -math.inf
+
+    def _car_max_kw(self, assumed_kw: float, was_free_to_draw: bool) -> float:
+        """The car's own top power. It is lowered if the car takes clearly less than it may."""
+        takes_less_than_allowed = 0.5 < self.measured_kw < 0.8 * self.profile_kw
+        if was_free_to_draw and takes_less_than_allowed:
+            return self.measured_kw
+        return max(assumed_kw, self.measured_kw)
 
 
 class Outlets:
-    """Every connector that the settings name."""
+    """All the connectors of the chargers in the settings."""
 
     def __init__(self, config: Config, store: Store, sessions: Iterable[Session]) -> None:
-        self._all, stored, shares_kw = {}, store.profiles(), _shares_kw(config)
-        for (name, connector), share_kw in shares_kw.items():
-            kw, until_s = stored.get((name, connector), (0.0, 0.0))
-            self._all[name, connector] = Outlet(
-                name, connector, config.chargers[name], share_kw, kw=kw, until_s=until_s
+        stored_profiles = store.profiles()
+        self._outlets: dict[ConnectorKey, Outlet] = {}
+        for (name, connector), share_kw in _shares_kw(config).items():
+            profile = stored_profiles.get((name, connector), ProfileLimit(0.0, until_s=0.0))
+            self._outlets[name, connector] = Outlet(
+                name=name,
+                connector=connector,
+                charger=config.chargers[name],
+                share_kw=share_kw,
+                profile_kw=profile.power_kw,
+                until_s=profile.until_s,
             )
         for session in sessions:
             if outlet := self.get(session.charger, session.connector):
                 outlet.session = session
 
     def __iter__(self) -> Iterator[Outlet]:
-        return iter(self._all.values())
+        return iter(self._outlets.values())
 
     def get(self, name: str | None, connector: int | None) -> Outlet | None:
-        """A connector, if the settings have it."""
-        return self._all.get((name or "", connector or 0))
+        """Return a connector, or None if it is not in the settings."""
+        return self._outlets.get((name or "", connector or 0))
 
     def note(self, sessions: Iterable[Session]) -> None:
-        """Keep up with sessions that have begun, changed or ended."""
+        """Update the connectors of sessions that have begun, changed or ended."""
         for session in sessions:
-            if (outlet := self.get(session.charger, session.connector)) is None:
-                continue
-            old = outlet.session
-            if old and old.id == session.id and session.metered_s != old.metered_s:
-                outlet.read(old, session)
-            if session.ended_s is None:
-                outlet.session = session
-            elif old and old.id == session.id:
-                # The car's profile has ended with it, and the default may have reached the share.
-                outlet.session, outlet.ignores, outlet.kw = None, False, outlet.share_kw
-            if _terms(outlet.session)[:1] != _terms(old)[:1]:
-                outlet.is_measured, outlet.idle_s = False, 0
-            if _terms(outlet.session) != _terms(old):
-                outlet.sent_s, outlet.highest_kw = -math.inf, math.inf
+            if outlet := self.get(session.charger, session.connector):
+                outlet.follow(session)
 
     def beyond_control(self, now_s: float, limited: bool) -> tuple[dict[str, float], float]:
-        """The likely power of each car that cannot be steered, and all the room to hold free."""
-        likely_kw, held_kw = {}, 0.0
+        """Account for the connectors that are offline or disobey.
+
+        Returns the likely power of each of their cars, by session id, and the total power to
+        hold free for them. Nothing is held free unless the site is `limited`. [kW]
+        """
+        likely_kw = {}
+        held_kw = 0.0
         for outlet in self:
-            if outlet.link is None or outlet.disobeys:
-                held_kw += max(outlet.allowed_kw(now_s), outlet.allowed_kw(math.inf))
-                if outlet.session:
-                    likely_kw[outlet.session.id] = outlet.allowed_kw(now_s)
-        return likely_kw, held_kw * limited
+            if outlet.link is not None and not outlet.disobeys:
+                continue
+            now_kw = outlet.allowed_kw(now_s)
+            after_expiry_kw = outlet.allowed_kw(math.inf)
+            if limited:
+                held_kw += max(now_kw, after_expiry_kw)
+            if outlet.session:
+                likely_kw[outlet.session.id] = now_kw
+        return likely_kw, held_kw
 
 
-def _terms(session: Session | None) -> tuple[object, ...]:
+def _needs_differ(before: Session, after: Session) -> bool:
+    """Whether the driver now asks for something else."""
     return (
-        (session.id, session.departure_s, session.energy_kwh, session.charge_now) if session else ()
+        before.departure_s != after.departure_s
+        or before.energy_kwh != after.energy_kwh
+        or before.charge_now != after.charge_now
     )
 
 
-def _shares_kw(config: Config) -> dict[tuple[str, int], float]:
-    """Equal shares of the lowest limit. If those are under 6 A, the first in the file get 6 A."""
-    limit = config.site.limit_kw or math.inf
-    left_kw = (
-        float(read_day_profile("limit_kw", limit)[1].min()) if isinstance(limit, str) else limit
-    )
-    places = [
-        (name, n + 1)
+def _shares_kw(config: Config) -> dict[ConnectorKey, float]:
+    """Divide the site's lowest limit equally among the connectors.
+
+    If equal shares would be under 6 A, the first connectors in the settings get 6 A each, and the
+    others get nothing.
+    """
+    keys = [
+        (name, connector)
         for name, charger in config.chargers.items()
-        for n in range(charger.connectors)
+        for connector in range(1, charger.connectors + 1)
     ]
-    equal_kw, shares = left_kw / max(len(places), 1), {}
-    for name, connector in places:
+    left_kw = _lowest_limit_kw(config)
+    equal_kw = left_kw / max(len(keys), 1)
+
+    shares_kw = {}
+    for name, connector in keys:
         charger = config.chargers[name]
         share_kw = min(max(equal_kw, charger.min_kw), charger.max_kw)
-        shares[name, connector] = share_kw if share_kw <= left_kw + 1e-9 else 0.0
-        left_kw -= shares[name, connector]
-    return shares
+        if share_kw > left_kw + 1e-9:
+            share_kw = 0.0
+        shares_kw[name, connector] = share_kw
+        left_kw -= share_kw
+    return shares_kw
+
+
+def _lowest_limit_kw(config: Config) -> float:
+    """The lowest value that the site's limit takes during a day. It is infinite without a limit."""
+    limit = config.site.limit_kw or math.inf
+    if isinstance(limit, str):
+        _, limits_kw = read_day_profile("limit_kw", limit)
+        return float(limits_kw.min())
+    return limit

@@ -1,12 +1,21 @@
-"""Getting setpoints to chargers, seldom, and in an order that never passes the site's limit.
+"""Sends the setpoints to the chargers in an order that keeps the site within its limit.
 
-Each profile ends at a time that all share, when the charger falls back to its share. So the sum
-must fit now, and also after each time at which some profiles end and others do not. Room is given
-to one charger only once another has confirmed giving it up.
+The controller has already allocated the power. This module only decides when each setpoint is
+safe to send, by two rules:
+
+1. Lower first. A lower limit always fits, but its power counts as free only after the charger
+   has confirmed it.
+2. Raise only into power that is free. A higher limit counts as used before it is sent. If only
+   a part of it fits, the rest follows in a later round.
+
+A setpoint goes out as a charging profile that expires. The connector then falls back to its
+share of the site's limit. So a profile must fit now, and also after other profiles expire.
+Chargers keep profiles in flash memory, which wears out, so small changes are held back.
 """
 
 import asyncio
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,121 +23,203 @@ from kilowait.live.config import log
 from kilowait.live.controller import MEASURING_S, Controller
 from kilowait.live.deciding import Reason
 from kilowait.live.outlets import Outlet
+from kilowait.live.store import ProfileLimit
 
 _URGENT = {Reason.DEADLINE, Reason.CHARGE_NOW, Reason.OVERDUE, Reason.FULL, Reason.MEASURING}
 _URGENT_INTERVAL_S = 60
-_WORTH_SENDING_KW = 0.25
+# The smallest change that is worth a new profile, normally and when it is urgent.
+_SMALLEST_CHANGE_KW = 0.25
+_SMALLEST_URGENT_CHANGE_KW = 0.01
+_ROUNDING_KW = 1e-6
+
+
+@dataclass(frozen=True)
+class _Target:
+    """The limit that a connector should have, according to its car's setpoint."""
+
+    outlet: Outlet
+    power_kw: float
+    urgent: bool
+
+
+class _PowerBudget:
+    """The power that the site may be drawing, now and after each profile expires."""
+
+    def __init__(self, controller: Controller, now_s: float, expiry_s: float) -> None:
+        outlets = list(controller.outlets)
+        expiries_s = {outlet.until_s for outlet in outlets if now_s < outlet.until_s < expiry_s}
+        times_s = [now_s, *sorted(expiries_s)]
+
+        self.limit_kw = controller.history[-1].limit_kw
+        # These arrays have one entry for each of `times_s`, so entry 0 is now.
+        self._allowed_kw = {
+            outlet: np.array([outlet.allowed_kw(time_s) for time_s in times_s])
+            for outlet in outlets
+        }
+        self._used_kw = sum(self._allowed_kw.values(), np.zeros(len(times_s)))
+        self._used_kw += _api_sessions_kw(controller)
+
+    def is_crowded(self, targets: list[_Target]) -> bool:
+        """Whether the site is over its limit, or would be after all the urgent increases."""
+        increases_kw = sum(
+            max(target.power_kw - self._allowed_kw[target.outlet][0], 0)
+            for target in targets
+            if target.urgent and not target.outlet.disobeys
+        )
+        return bool(self._used_kw[0] + increases_kw > self.limit_kw + _ROUNDING_KW)
+
+    def safe_kw(self, target: _Target) -> float:
+        """The part of a target that fits until the new profile expires."""
+        free_kw = np.maximum(self.limit_kw - self._used_kw, 0)
+        available_kw = free_kw + self._allowed_kw[target.outlet]
+        power_kw = min(target.power_kw, float(available_kw.min()))
+        if power_kw >= target.outlet.charger.min_kw - _ROUNDING_KW:
+            return power_kw
+        return 0.0  # No car can charge below the charger's minimum.
+
+    def reserve(self, outlet: Outlet, power_kw: float) -> None:
+        """Count an increase as used. A decrease frees nothing, because it is not yet confirmed."""
+        if not outlet.disobeys:  # Otherwise its power is already counted, whatever the profile.
+            self._used_kw += np.maximum(power_kw - self._allowed_kw[outlet], 0)
 
 
 class Steering:
-    """Sends profiles in the background, so that a slow charger delays no other."""
+    """Sends profiles in the background, so that a slow charger does not delay the others."""
 
     def __init__(self, controller: Controller) -> None:
         self._controller = controller
+        self._min_interval_s = 60 * controller.config.profiles.min_interval_minutes
+        # All profiles expire together, at multiples of half the time that one may be valid.
+        self._renewal_period_s = 60 * controller.config.profiles.valid_minutes / 2
         self.sending: set[asyncio.Task[None]] = set()
         self.sent = 0
 
     def steer(self) -> None:
-        """Start sending whatever is due and safe."""
-        controller, now_s = self._controller, self._controller.now()
-        limit_kw, outlets = controller.history[-1].limit_kw, list(controller.outlets)
-        half_s = 30 * controller.config.profiles.valid_minutes
-        # Renewed a few minutes before they would expire.
-        until_s = ((now_s + half_s / 5) // half_s + 1) * half_s
-        until_s = min(until_s, controller.limit_falls_s)
-        times_s = sorted({now_s, *(o.until_s for o in outlets if now_s < o.until_s < until_s)})
-        allowed = {o: np.array([o.allowed_kw(t) for t in times_s]) for o in outlets}
-        total = sum(allowed.values(), np.zeros(len(times_s)))
-        from_api = (
-            s
-            for s in controller.sessions.values()
-            if not s.charger and s.id in controller.setpoints
-        )
-        total += sum(controller.setpoints[session.id].power_kw for session in from_api)
-        wanted = {o: self._wanted(o) for o in outlets if o.link}
-        # Lowering a charger is urgent while the site is over its limit, or another lacks room.
-        raising_kw = sum(
-            max(kw - allowed[o][0], 0)
-            for o, (kw, urgent) in wanted.items()
-            if urgent and not o.disobeys
-        )
-        crowded = total[0] + raising_kw > limit_kw + 1e-6
+        """Start sending every profile that is due and safe."""
+        now_s = self._controller.now()
+        expiry_s = self._next_expiry_s(now_s)
+        limits_kw = self._choose_limits_kw(now_s, expiry_s)
 
-        granted = []
-        for outlet, (kw, urgent) in sorted(wanted.items(), key=lambda item: not item[1][1]):
-            if outlet.busy or (outlet.session is None and limit_kw == math.inf):
-                continue
-            room_kw = np.maximum(limit_kw - total, 0) + allowed[outlet]
-            fitted_kw = 0.0 if outlet.disobeys and kw == 0 else min(kw, float(room_kw.min()))
-            fitted_kw *= fitted_kw >= outlet.charger.min_kw - 1e-6
-            # Others are about to make room, so it is too soon to settle for less.
-            hopeful = (
-                fitted_kw < kw - _WORTH_SENDING_KW
-                and outlet.until_s > now_s + half_s / 10
-                and kw <= outlet.kw + _WORTH_SENDING_KW
-            )
-            if not hopeful and self._is_due(outlet, fitted_kw, urgent, crowded, until_s):
-                total += np.maximum(fitted_kw - allowed[outlet], 0) * (not outlet.disobeys)
-                granted.append((outlet, fitted_kw))
-        # Until a charger answers, either the old profile or the new one may be in force.
-        for outlet, kw in granted:
-            outlet.kw = max(kw, outlet.allowed_kw(now_s) if not outlet.disobeys else 0)
-            if outlet.kw >= outlet.share_kw:
-                outlet.until_s = until_s
-            outlet.highest_kw, outlet.busy = max(outlet.highest_kw, outlet.kw), True
-        controller.store.save_profiles((o.name, o.connector, o.kw, o.until_s) for o, _ in granted)
-        for outlet, kw in granted:
-            self.sending.add(task := asyncio.create_task(self._send(outlet, kw, now_s, until_s)))
+        for outlet, power_kw in limits_kw.items():
+            outlet.await_answer(power_kw, now_s, expiry_s)
+        # Save before sending, so that a restart knows what the chargers may have received.
+        self._controller.store.save_profiles(
+            {outlet.key: ProfileLimit(outlet.profile_kw, outlet.until_s) for outlet in limits_kw}
+        )
+        for outlet, power_kw in limits_kw.items():
+            task = asyncio.create_task(self._send(outlet, power_kw, now_s, expiry_s))
+            self.sending.add(task)
             task.add_done_callback(self.sending.discard)
 
-    def _wanted(self, outlet: Outlet) -> tuple[float, bool]:
-        setpoint = self._controller.setpoints.get(outlet.session.id) if outlet.session else None
-        if setpoint is None or outlet.session is None:
-            return 0.0, False
-        # A slow car may be on fewer phases than its charger, so it gets its share of the current.
-        scale = outlet.charger.max_kw / outlet.session.max_kw
-        return min(setpoint.power_kw * scale, outlet.charger.max_kw), setpoint.reason in _URGENT
+    def _next_expiry_s(self, now_s: float) -> float:
+        """When a profile that is sent now will expire. None outlasts a fall in the site's limit."""
+        period_s = self._renewal_period_s
+        renew_early_s = period_s / 5
+        next_period = (now_s + renew_early_s) // period_s + 1
+        return min(next_period * period_s, self._controller.limit_falls_s)
 
-    def _is_due(
-        self, outlet: Outlet, kw: float, urgent: bool, crowded: bool, until_s: float
-    ) -> bool:
+    def _choose_limits_kw(self, now_s: float, expiry_s: float) -> dict[Outlet, float]:
+        """The connectors that get a profile in this round, each with its new limit."""
+        budget = _PowerBudget(self._controller, now_s, expiry_s)
+        targets = [self._target(outlet) for outlet in self._controller.outlets if outlet.link]
+        crowded = budget.is_crowded(targets)
+        urgent = [target for target in targets if target.urgent]
+        others = [target for target in targets if not target.urgent]
+
+        limits_kw = {}
+        for target in urgent + others:
+            outlet = target.outlet
+            needs_no_profile = outlet.session is None and budget.limit_kw == math.inf
+            if outlet.awaits_answer or needs_no_profile:
+                continue
+            power_kw = budget.safe_kw(target)
+            if self._should_wait_for_room(target, power_kw, now_s):
+                continue
+            if self._is_due(target, power_kw, crowded, expiry_s):
+                budget.reserve(outlet, power_kw)
+                limits_kw[outlet] = power_kw
+        return limits_kw
+
+    def _target(self, outlet: Outlet) -> _Target:
+        """Turn the setpoint of a connector's car into a limit for the connector."""
+        session = outlet.session
+        setpoint = self._controller.setpoints.get(session.id) if session else None
+        if session is None or setpoint is None:
+            return _Target(outlet, power_kw=0.0, urgent=False)
+        # A slow car may use fewer phases than its charger has, so it needs more current per kW.
+        scale = outlet.charger.max_kw / session.max_kw
+        power_kw = min(setpoint.power_kw * scale, outlet.charger.max_kw)
+        return _Target(outlet, power_kw, urgent=setpoint.reason in _URGENT)
+
+    def _should_wait_for_room(self, target: _Target, safe_kw: float, now_s: float) -> bool:
+        """Whether to keep the present profile, because other chargers are about to make room."""
+        outlet = target.outlet
+        lacks_room = safe_kw < target.power_kw - _SMALLEST_CHANGE_KW
+        profile_covers_target = target.power_kw <= outlet.profile_kw + _SMALLEST_CHANGE_KW
+        profile_has_time_left = outlet.until_s > now_s + self._renewal_period_s / 10
+        return lacks_room and profile_covers_target and profile_has_time_left
+
+    def _is_due(self, target: _Target, power_kw: float, crowded: bool, expiry_s: float) -> bool:
+        """Whether a profile of `power_kw` should be sent now."""
+        outlet = target.outlet
         waited_s = self._controller.now() - outlet.sent_s
-        interval_s = 60 * self._controller.config.profiles.min_interval_minutes
         if outlet.disobeys:
-            return waited_s >= max(interval_s, _URGENT_INTERVAL_S)
-        probe_is_over = (
-            outlet.session
-            and kw == 0 < outlet.kw
-            and outlet.sent_s < outlet.session.arrival_s + MEASURING_S
-        )
-        if (
-            probe_is_over
-            or waited_s == math.inf
-            or outlet.until_s < until_s
-            or (crowded and kw < outlet.kw - 0.01)
-        ):
-            return True
-        changed = abs(kw - outlet.kw) > _WORTH_SENDING_KW or (urgent and kw > outlet.kw + 0.01)
-        return changed and waited_s >= (
-            min(interval_s, _URGENT_INTERVAL_S) if urgent else interval_s
-        )
+            return waited_s >= max(self._min_interval_s, _URGENT_INTERVAL_S)
 
-    async def _send(self, outlet: Outlet, kw: float, now_s: float, until_s: float) -> None:
-        link, session = outlet.link, outlet.session
+        needs_renewal = outlet.needs_profile or outlet.until_s < expiry_s
+        makes_room = crowded and power_kw < outlet.profile_kw - _SMALLEST_URGENT_CHANGE_KW
+        if needs_renewal or makes_room or _ends_measuring(outlet, power_kw):
+            return True
+
+        is_large_change = abs(power_kw - outlet.profile_kw) > _SMALLEST_CHANGE_KW
+        if not target.urgent:
+            return is_large_change and waited_s >= self._min_interval_s
+        is_increase = power_kw > outlet.profile_kw + _SMALLEST_URGENT_CHANGE_KW
+        urgent_interval_s = min(self._min_interval_s, _URGENT_INTERVAL_S)
+        return (is_large_change or is_increase) and waited_s >= urgent_interval_s
+
+    async def _send(self, outlet: Outlet, power_kw: float, now_s: float, expiry_s: float) -> None:
+        """Send one profile, and record the charger's answer."""
+        link = outlet.link
+        session_id = outlet.session_id
+        accepted = False
         try:
-            accepted = link is not None and await link.limit(outlet, kw, now_s, until_s)
-        except OSError:  # a timeout too
+            if link is not None:
+                accepted = await link.send_limit(outlet, power_kw, now_s, expiry_s)
+        except OSError:  # This includes a timeout.
             log.warning("%s did not answer its profile", outlet.name)
             if outlet.link is not link:
-                return
-            accepted = False
+                return  # The connection was lost, which is not a rejection.
         finally:
-            outlet.busy = False
+            outlet.awaits_answer = False
         self.sent += 1
-        if (session and session.id) != (outlet.session and outlet.session.id):
-            return  # it was for a car that has left, or that had not yet come
-        if outlet.rejects == accepted:
+        if outlet.session_id != session_id:
+            return  # A car came or left in the meantime, so the answer is out of date.
+
+        rejected = not accepted
+        if outlet.rejects != rejected:
             self._controller.changed.set()
-        outlet.rejects, outlet.sent_s = not accepted, now_s
+        outlet.rejects = rejected
+        outlet.sent_s = now_s
         if accepted:
-            outlet.kw, outlet.until_s = kw, until_s
+            # Only from here on does a lower limit free power for the other chargers.
+            outlet.profile_kw = power_kw
+            outlet.until_s = expiry_s
+
+
+def _api_sessions_kw(controller: Controller) -> float:
+    """The total setpoint of the sessions that were added through the API and have no charger."""
+    return sum(
+        controller.setpoints[session.id].power_kw
+        for session in controller.sessions.values()
+        if not session.charger and session.id in controller.setpoints
+    )
+
+
+def _ends_measuring(outlet: Outlet, power_kw: float) -> bool:
+    """Whether this limit stops the short first charge that measures a new car's power."""
+    if outlet.session is None:
+        return False
+    stops_charging = power_kw == 0 and outlet.profile_kw > 0
+    sent_while_measuring = outlet.sent_s < outlet.session.arrival_s + MEASURING_S
+    return stops_charging and sent_while_measuring

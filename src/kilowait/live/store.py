@@ -1,17 +1,19 @@
-"""What must outlive the process, in SQLite. A write is on disk before it returns."""
+"""Keeps sessions, prices and profiles in SQLite. A write is on disk before it returns."""
 
 import sqlite3
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from operator import attrgetter
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from kilowait._support.arrays import Floats
+from kilowait._support.clock import HOUR_S
 from kilowait._support.errors import InputError
 
-# Each entry takes the schema one version further. Append to it; never change one.
+# Each entry takes the schema one version further. Add new entries, and never change an old one.
 _MIGRATIONS = [
     """
     CREATE TABLE prices (
@@ -32,54 +34,68 @@ _MIGRATIONS = [
     """
 ]
 
+ConnectorKey = tuple[str, int]  # The charger's name and the connector's number.
+
+
+class ProfileLimit(NamedTuple):
+    """The highest limit that a connector may have received, and when it expires."""
+
+    power_kw: float
+    until_s: float
+
 
 @dataclass(slots=True)
 class Session:
-    """A car's stay. Times are seconds since 1970."""
+    """One stay of one car. Times are seconds since 1970."""
 
     id: str
     arrival_s: float
     departure_s: float
-    energy_kwh: float
+    energy_kwh: float  # The whole need, including what has been drawn.
     max_kw: float
     charge_now: bool = False
-    metered_kwh: float = 0.0
-    metered_s: float | None = None
-    assumed_kwh: float = 0.0  # drawn since that reading, if the setpoints were followed
+    metered_kwh: float = 0.0  # The energy drawn up to the last reading.
+    metered_s: float | None = None  # The time of that reading.
+    assumed_kwh: float = 0.0  # The energy drawn since then, if the car followed its setpoints.
     ended_s: float | None = None
-    # Only for sessions that began over OCPP:
+    # Only sessions that began over OCPP have the fields below.
     charger: str | None = None
     connector: int | None = None
     transaction: str | None = None
-    register_kwh: float | None = None  # the meter as it began
+    register_kwh: float | None = None  # What the meter showed when the session began.
     driver: str | None = None
 
     def could_have_drawn(self, kwh: float, now_s: float) -> bool:
-        """Whether a reading is believable. One in the wrong unit would stop the charge."""
-        return kwh <= 2 * self.max_kw * max(now_s - self.arrival_s, 0) / 3600 + 50
+        """Whether a reading is believable. A reading in the wrong unit would stop the charge."""
+        stayed_s = max(now_s - self.arrival_s, 0)
+        twice_full_power_kwh = 2 * self.max_kw * stayed_s / HOUR_S
+        margin_kwh = 50
+        return kwh <= twice_full_power_kwh + margin_kwh
 
     @property
     def delivered_kwh(self) -> float:
-        """The best estimate of what it has drawn."""
+        """The best estimate of the energy that the car has drawn."""
         return self.metered_kwh + self.assumed_kwh
 
 
-_COLUMNS = [field.name for field in fields(Session)]
-_as_row = attrgetter(*_COLUMNS)
+# The table has the same columns as `Session` has fields, in the same order.
+_SESSION_COLUMNS = [field.name for field in fields(Session)]
+_session_as_row = attrgetter(*_SESSION_COLUMNS)
 
 
 class Store:
-    """One process holds the database at a time."""
+    """The database of one site. Only one process can have it open at a time."""
 
     def __init__(self, path: Path) -> None:
         try:
             self._db = sqlite3.connect(path, timeout=2, check_same_thread=False)
+            # The empty transaction takes the lock, which is then held until the file is closed.
             self._db.executescript(
                 "PRAGMA locking_mode=EXCLUSIVE; PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL;"
                 "BEGIN EXCLUSIVE; COMMIT;"
             )
-            version = self._db.execute("PRAGMA user_version").fetchone()[0]
-            for number, script in enumerate(_MIGRATIONS[version:], version + 1):
+            (version,) = self._db.execute("PRAGMA user_version").fetchone()
+            for number, script in enumerate(_MIGRATIONS[version:], start=version + 1):
                 self._db.executescript(f"BEGIN; {script} PRAGMA user_version={number}; COMMIT;")
         except sqlite3.Error as error:
             remedy = "Stop the other kilowait" if "locked" in str(error) else "Restore it"
@@ -93,66 +109,77 @@ class Store:
         self._db.close()
 
     def save(self, sessions: Iterable[Session]) -> None:
-        """Write all of `sessions`, or none."""
-        self._replace("sessions", map(_as_row, sessions), len(_COLUMNS))
+        """Write all of `sessions`. If that fails, none of them is written."""
+        self._replace("sessions", map(_session_as_row, sessions), columns=len(_SESSION_COLUMNS))
 
     def open_sessions(self) -> list[Session]:
-        """Those that have not ended."""
-        return self._sessions("ended_s IS NULL")
+        """Return the sessions that have not ended."""
+        return self._sessions_where("ended_s IS NULL")
 
     def session(self, id: str) -> Session | None:
-        """A session, ended or not."""
-        return next(iter(self._sessions("id = ?", id)), None)
+        """Return the session with this id, even if it has ended."""
+        found = self._sessions_where("id = ?", id)
+        return found[0] if found else None
 
     def transaction(self, charger: str, transaction: str) -> Session | None:
-        """The session of an OCPP transaction."""
-        return next(
-            iter(self._sessions('charger = ? AND "transaction" = ?', charger, transaction)), None
-        )
+        """Return the session of an OCPP transaction."""
+        found = self._sessions_where('charger = ? AND "transaction" = ?', charger, transaction)
+        return found[0] if found else None
 
     def unused_number(self) -> int:
-        """A number for the next session that none has had."""
-        return int(
-            self._db.execute("SELECT coalesce(max(rowid), 0) + 1 FROM sessions").fetchone()[0]
-        )
+        """Return a transaction number that no session has had."""
+        query = "SELECT coalesce(max(rowid), 0) + 1 FROM sessions"
+        (number,) = self._db.execute(query).fetchone()
+        return int(number)
 
     def arrivals(self, since_s: float) -> Floats:
-        """`[(arrival, departure, kWh, kW), session]` of those that came since then."""
+        """Return the sessions that arrived at or after `since_s`, one in each column.
+
+        The four rows are `arrival_s`, `departure_s`, `energy_kwh` and `max_kw`.
+        """
         query = (
             "SELECT arrival_s, departure_s, energy_kwh, max_kw FROM sessions WHERE arrival_s >= ?"
         )
-        return np.array(self._db.execute(query, [since_s]).fetchall(), float).reshape(-1, 4).T
+        rows = self._db.execute(query, [since_s]).fetchall()
+        return np.array(rows, float).reshape(-1, 4).T
 
     def save_prices(
         self, kind: str, rows: Iterable[tuple[int, int, float]], oldest_s: float
     ) -> None:
-        """Add or correct prices, and drop those before `oldest_s`."""
+        """Add or correct prices, and delete those that start before `oldest_s`."""
+        records = ((kind, start_s, end_s, price) for start_s, end_s, price in rows)
         with self._db:
-            self._db.executemany(
-                "REPLACE INTO prices VALUES (?, ?, ?, ?)", ((kind, *r) for r in rows)
-            )
+            self._db.executemany("REPLACE INTO prices VALUES (?, ?, ?, ?)", records)
             self._db.execute("DELETE FROM prices WHERE kind = ? AND start_s < ?", [kind, oldest_s])
 
     def prices(self, kind: str) -> list[tuple[int, int, float]]:
-        """The start, end and price of each interval."""
-        return self._db.execute(
-            "SELECT start_s, end_s, price FROM prices WHERE kind = ?", [kind]
-        ).fetchall()
+        """Return the start, end and price of each interval of one kind."""
+        query = "SELECT start_s, end_s, price FROM prices WHERE kind = ?"
+        return self._db.execute(query, [kind]).fetchall()
 
-    def save_profiles(self, rows: Iterable[tuple[str, int, float, float]]) -> None:
-        """Note the most that connectors may have been allowed, and until when."""
-        self._replace("profiles", rows, 4)
+    def save_profiles(self, profiles: Mapping[ConnectorKey, ProfileLimit]) -> None:
+        """Write the limits that these connectors may have received."""
+        rows = (
+            (charger, connector, profile.power_kw, profile.until_s)
+            for (charger, connector), profile in profiles.items()
+        )
+        self._replace("profiles", rows, columns=4)
 
-    def profiles(self) -> dict[tuple[str, int], tuple[float, float]]:
-        """What `save_profiles` noted."""
-        return {row[:2]: row[2:] for row in self._db.execute("SELECT * FROM profiles")}
+    def profiles(self) -> dict[ConnectorKey, ProfileLimit]:
+        """Return the last limit that was saved for each connector."""
+        rows = self._db.execute("SELECT charger, connector, kw, until_s FROM profiles")
+        return {
+            (charger, connector): ProfileLimit(power_kw, until_s)
+            for charger, connector, power_kw, until_s in rows
+        }
 
-    def _replace(self, table: str, rows: Iterable[Sequence[object]], width: int) -> None:
+    def _replace(self, table: str, rows: Iterable[Sequence[object]], columns: int) -> None:
+        """Insert or overwrite rows in one transaction."""
+        placeholders = ",".join(["?"] * columns)
         with self._db:
-            self._db.executemany(f"REPLACE INTO {table} VALUES ({','.join('?' * width)})", rows)
+            self._db.executemany(f"REPLACE INTO {table} VALUES ({placeholders})", rows)
 
-    def _sessions(self, condition: str, *values: str) -> list[Session]:
-        return [
-            Session(*row)
-            for row in self._db.execute(f"SELECT * FROM sessions WHERE {condition}", values)
-        ]
+    def _sessions_where(self, condition: str, *values: str) -> list[Session]:
+        """Return the sessions that meet an SQL condition, with `values` for its question marks."""
+        rows = self._db.execute(f"SELECT * FROM sessions WHERE {condition}", values)
+        return [Session(**dict(zip(_SESSION_COLUMNS, row, strict=True))) for row in rows]

@@ -140,7 +140,7 @@ class ChargerLink(ChargePoint, ABC):  # type: ignore[misc]
         )
         return [outlet for outlet in found if outlet]
 
-    async def limit(self, outlet: Outlet, kw: float, now_s: float, until_s: float) -> bool:
+    async def send_limit(self, outlet: Outlet, kw: float, now_s: float, until_s: float) -> bool:
         """Allow `kw` until `until_s`, and the outlet's share after that."""
         # Begun a little early, in case the charger's clock is behind.
         start_s, session = int(now_s) - 60, outlet.session
