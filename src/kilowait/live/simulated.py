@@ -1,4 +1,4 @@
-"""A simulated charger with a car, which speaks OCPP over a real WebSocket."""
+"""A simulated charger and its car. It speaks OCPP over a real WebSocket."""
 
 import asyncio
 import base64
@@ -6,186 +6,246 @@ import json
 import math
 from collections import deque
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import count
-from typing import Any
+from typing import Any, Literal
 
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed
 from websockets.typing import Subprotocol
 
+from kilowait._support.clock import HOUR_S
 from kilowait.live.config import Charger
-from kilowait.live.ocpp.link import seconds, stamp
+from kilowait.live.ocpp.wire import CALL, CALL_ERROR, CALL_RESULT, seconds, stamp
+
+_EventType = Literal["Started", "Updated", "Ended"]
+# The queue holds whole frames. None means that the connection has closed.
+_Answers = asyncio.Queue[list[Any] | None]
+
+
+@dataclass(frozen=True)
+class _Event:
+    """A step of a transaction, which the charger has to report."""
+
+    type: _EventType
+    time_s: float
+    register_wh: int
+
+
+@dataclass(frozen=True)
+class _Request:
+    """A message from the charger to the service."""
+
+    action: str
+    payload: dict[str, Any]
 
 
 class SimulatedCharger:
-    """It follows its profiles, and queues its messages while offline. Time moves by `advance`."""
+    """A charger with one connector that follows its profiles.
+
+    It queues its messages while it is offline. Its clock moves only when `advance` is called.
+    `version` is "1.6" or "2.0.1".
+    """
 
     def __init__(self, name: str, charger: Charger, version: str, now_s: float) -> None:
-        self.name, self.charger, self.version, self.now_s = name, charger, version, now_s
-        self.register_kwh, self.wanted_kwh = 1000.0, 0.0
+        self.name = name
+        self.charger = charger
+        self.version = version
+        self.now_s = now_s
+        self.register_kwh = 1000.0
+        self.wanted_kwh = 0.0  # The energy that the car can still take.
         self.plugged = False
-        self.profiles: dict[str, dict[str, Any]] = {}
+        self.profiles: dict[str, dict[str, Any]] = {}  # The schedule for each profile purpose.
         self._transaction: int | str | None = None
-        self._queue: deque[tuple[str, float, float]] = deque()
+        self._unsent: deque[_Event] = deque()
         self._socket: ClientConnection | None = None
         self._listening: asyncio.Task[None] | None = None
-        self._answers: asyncio.Queue[list[Any] | None] = asyncio.Queue()
+        self._answers: _Answers = asyncio.Queue()
         self._numbers = count(1)
 
     @property
     def power_kw(self) -> float:
-        """What the car draws now."""
-        return (
-            min(self.allowed_kw, self.charger.max_kw)
-            if self.plugged and self.wanted_kwh > 0
-            else 0.0
-        )
+        """The power that the car draws now."""
+        if self.plugged and self.wanted_kwh > 0:
+            return min(self.allowed_kw, self.charger.max_kw)
+        return 0.0
 
     @property
     def allowed_kw(self) -> float:
-        """What its profiles allow now. A transaction's comes before the default."""
-        for schedule in filter(None, map(self.profiles.get, ("TxProfile", "TxDefaultProfile"))):
-            since_s = self.now_s - seconds(schedule["startSchedule"])
-            if 0 <= since_s < schedule.get("duration", math.inf):
-                limit = [
-                    p["limit"]
-                    for p in schedule["chargingSchedulePeriod"]
-                    if p["startPeriod"] <= since_s
-                ][-1]
-                return float(
-                    limit
-                    * (self.charger.kw_per_amp if schedule["chargingRateUnit"] == "A" else 1e-3)
-                )
+        """The limit that is in force now. A transaction's profile overrides the default one."""
+        for purpose in ("TxProfile", "TxDefaultProfile"):
+            schedule = self.profiles.get(purpose)
+            if not schedule:
+                continue
+            elapsed_s = self.now_s - seconds(schedule["startSchedule"])
+            if 0 <= elapsed_s < schedule.get("duration", math.inf):
+                return self._scheduled_kw(schedule, elapsed_s)
         return math.inf
 
     def accepts(self, level: int, schedule: dict[str, Any]) -> bool:
-        """Whether it takes a profile."""
+        """Whether it accepts a profile at this stack level. A subclass can be stricter."""
         return True
 
     async def connect(self, address: str) -> None:
-        """Connect and boot, and then send what has queued up."""
-        secret = f"{self.name}:{self.charger.password.get_secret_value()}"
+        """Connect to the service at an HTTP address, boot, and send the queued messages."""
+        credentials = f"{self.name}:{self.charger.password.get_secret_value()}"
+        encoded = base64.b64encode(credentials.encode()).decode()
         self._answers = asyncio.Queue()
         self._socket = await connect(
             f"ws{address.removeprefix('http')}/ocpp/{self.name}",
             subprotocols=[Subprotocol(f"ocpp{self.version}")],
-            additional_headers={
-                "Authorization": f"Basic {base64.b64encode(secret.encode()).decode()}"
-            },
+            additional_headers={"Authorization": f"Basic {encoded}"},
             proxy=None,
             open_timeout=60,
         )
         self._listening = asyncio.create_task(self._listen(self._socket, self._answers))
-        old = {"chargePointVendor": "kilowait", "chargePointModel": "simulated"}
-        new = {
-            "reason": "PowerUp",
-            "chargingStation": {"vendorName": "kilowait", "model": "simulated"},
-        }
-        await self._call("BootNotification", old if self.version == "1.6" else new)
-        await self._flush()
+        await self._call(self._boot_request())
+        await self._send_queued()
 
     async def disconnect(self) -> None:
-        """Drop the connection."""
+        """Close the connection."""
         if self._socket and self._listening:
             await self._socket.close()
             await self._listening
         self._socket = None
 
     async def plug_in(self, wanted_kwh: float) -> None:
-        """A car arrives that will take this much."""
-        self.plugged, self.wanted_kwh = True, wanted_kwh
-        await self._tell("Started")
+        """Plug in a car that can take `wanted_kwh`."""
+        self.plugged = True
+        self.wanted_kwh = wanted_kwh
+        await self._report("Started")
 
     async def unplug(self) -> None:
-        """The car leaves."""
+        """Unplug the car, which also ends its profile."""
         self.plugged = False
         self.profiles.pop("TxProfile", None)
-        await self._tell("Ended")
+        await self._report("Ended")
 
     async def advance(self, now_s: float) -> None:
         """Charge until `now_s`, and report the meter."""
-        drawn_kwh = min(self.power_kw * (now_s - self.now_s) / 3600, self.wanted_kwh)
-        self.register_kwh, self.wanted_kwh, self.now_s = (
-            self.register_kwh + drawn_kwh,
-            self.wanted_kwh - drawn_kwh,
-            now_s,
-        )
+        elapsed_s = now_s - self.now_s
+        drawn_kwh = min(self.power_kw * elapsed_s / HOUR_S, self.wanted_kwh)
+        self.register_kwh += drawn_kwh
+        self.wanted_kwh -= drawn_kwh
+        self.now_s = now_s
         if self.plugged:
-            await self._tell("Updated")
+            await self._report("Updated")
 
-    async def _tell(self, event: str) -> None:
-        self._queue.append((event, self.now_s, round(1000 * self.register_kwh)))
-        await self._flush()
+    def _scheduled_kw(self, schedule: dict[str, Any], elapsed_s: float) -> float:
+        """The limit of the last period that has begun."""
+        periods = schedule["chargingSchedulePeriod"]
+        begun = [period for period in periods if period["startPeriod"] <= elapsed_s]
+        kw_per_unit = self.charger.kw_per_amp if schedule["chargingRateUnit"] == "A" else 1e-3
+        return float(begun[-1]["limit"] * kw_per_unit)
 
-    async def _flush(self) -> None:
-        while (
-            self._queue
-            and (answer := await self._call(*self._message(*self._queue[0]))) is not None
-        ):
+    async def _report(self, event_type: _EventType) -> None:
+        register_wh = round(1000 * self.register_kwh)
+        self._unsent.append(_Event(event_type, self.now_s, register_wh))
+        await self._send_queued()
+
+    async def _send_queued(self) -> None:
+        """Send the events in order. An event stays in the queue until it has been answered."""
+        while self._unsent:
+            event = self._unsent[0]
+            request = self._request_16(event) if self.version == "1.6" else self._request_201(event)
+            answer = await self._call(request)
+            if answer is None:
+                return
             self._transaction = answer.get("transactionId", self._transaction)
-            self._queue.popleft()
+            self._unsent.popleft()
 
-    def _message(self, event: str, at_s: float, wh: float) -> tuple[str, dict[str, Any]]:
-        when = {"timestamp": stamp(at_s)}
-        if self.version != "1.6":
-            self._transaction = str(int(at_s)) if event == "Started" else self._transaction
-            return "TransactionEvent", when | {
-                "eventType": event,
-                "triggerReason": "MeterValuePeriodic",
-                "seqNo": next(self._numbers),
-                "transactionInfo": {"transactionId": self._transaction},
-                "evse": {"id": 1},
-                "meterValue": [when | {"sampledValue": [{"value": wh}]}],
-            }
-        if event == "Started":
-            return "StartTransaction", when | {
+    def _boot_request(self) -> _Request:
+        if self.version == "1.6":
+            payload = {"chargePointVendor": "kilowait", "chargePointModel": "simulated"}
+            return _Request("BootNotification", payload)
+        station = {"vendorName": "kilowait", "model": "simulated"}
+        return _Request("BootNotification", {"reason": "PowerUp", "chargingStation": station})
+
+    def _request_16(self, event: _Event) -> _Request:
+        """Write an event in OCPP 1.6, which has a different message for each type."""
+        timestamp = stamp(event.time_s)
+        if event.type == "Started":
+            start = {
+                "timestamp": timestamp,
                 "connectorId": 1,
-                "idTag": self.name[:20],
-                "meterStart": wh,
+                "idTag": self.name[:20],  # OCPP allows no longer tag.
+                "meterStart": event.register_wh,
             }
-        if event == "Ended":
-            return "StopTransaction", when | {"transactionId": self._transaction, "meterStop": wh}
-        reading = when | {"sampledValue": [{"value": str(wh)}]}
-        return "MeterValues", {
-            "connectorId": 1,
-            "transactionId": self._transaction,
+            return _Request("StartTransaction", start)
+        if event.type == "Ended":
+            stop = {
+                "timestamp": timestamp,
+                "transactionId": self._transaction,
+                "meterStop": event.register_wh,
+            }
+            return _Request("StopTransaction", stop)
+        reading = {"timestamp": timestamp, "sampledValue": [{"value": str(event.register_wh)}]}
+        update = {"connectorId": 1, "transactionId": self._transaction, "meterValue": [reading]}
+        return _Request("MeterValues", update)
+
+    def _request_201(self, event: _Event) -> _Request:
+        """Write an event in OCPP 2.0.1, where the charger chooses the transaction's id."""
+        if event.type == "Started":
+            self._transaction = str(int(event.time_s))
+        timestamp = stamp(event.time_s)
+        reading = {"timestamp": timestamp, "sampledValue": [{"value": event.register_wh}]}
+        payload = {
+            "timestamp": timestamp,
+            "eventType": event.type,
+            "triggerReason": "MeterValuePeriodic",
+            "seqNo": next(self._numbers),
+            "transactionInfo": {"transactionId": self._transaction},
+            "evse": {"id": 1},
             "meterValue": [reading],
         }
+        return _Request("TransactionEvent", payload)
 
-    async def _call(self, action: str, payload: dict[str, Any]) -> dict[str, Any] | None:
-        """The answer, or None while it is offline."""
-        with suppress(ConnectionClosed):
-            if self._socket:
-                await self._socket.send(json.dumps([2, str(next(self._numbers)), action, payload]))
-                if (answer := await self._answers.get()) and answer[0] != 3:
-                    raise RuntimeError(f"{action} was refused: {answer}")
-                return dict(answer[2]) if answer else None
-        return None
+    async def _call(self, request: _Request) -> dict[str, Any] | None:
+        """Send a request and return the answer. Returns None if the charger is offline."""
+        if self._socket is None:
+            return None
+        message_id = str(next(self._numbers))
+        try:
+            await self._socket.send(json.dumps([CALL, message_id, request.action, request.payload]))
+        except ConnectionClosed:
+            return None
+        answer = await self._answers.get()
+        if answer is None:
+            return None
+        message_type, _, payload, *_ = answer
+        if message_type != CALL_RESULT:
+            raise RuntimeError(f"{request.action} was refused: {answer}")
+        return dict(payload)
 
-    async def _listen(
-        self, socket: ClientConnection, answers: asyncio.Queue[list[Any] | None]
-    ) -> None:
+    async def _listen(self, socket: ClientConnection, answers: _Answers) -> None:
+        """Answer the service's requests and queue its answers, until the connection closes."""
         with suppress(ConnectionClosed):
             async for frame in socket:
-                if (message := json.loads(frame))[0] != 2:
-                    answers.put_nowait(message)
-                elif message[2] == "SetChargingProfile":
-                    await socket.send(
-                        json.dumps([3, message[1], {"status": self._take(message[3])}])
-                    )
+                message = json.loads(frame)
+                if message[0] == CALL:
+                    await socket.send(json.dumps(self._answer(message)))
                 else:
-                    await socket.send(json.dumps([4, message[1], "NotSupported", "", {}]))
+                    answers.put_nowait(message)
         answers.put_nowait(None)
 
-    def _take(self, request: dict[str, Any]) -> str:
-        profile = request.get("csChargingProfiles") or request["chargingProfile"]
-        schedule = (
-            profile["chargingSchedule"] if self.version == "1.6" else profile["chargingSchedule"][0]
-        )
+    def _answer(self, message: list[Any]) -> list[Any]:
+        """Answer a request from the service. Only SetChargingProfile is supported."""
+        _, message_id, action, payload = message
+        if action != "SetChargingProfile":
+            return [CALL_ERROR, message_id, "NotSupported", "", {}]
+        return [CALL_RESULT, message_id, {"status": self._set_profile(payload)}]
+
+    def _set_profile(self, payload: dict[str, Any]) -> str:
+        """Keep a profile if it is acceptable, and return the status for the answer."""
+        if self.version == "1.6":
+            profile = payload["csChargingProfiles"]
+            schedule = profile["chargingSchedule"]
+        else:
+            profile = payload["chargingProfile"]
+            schedule = profile["chargingSchedule"][0]
         purpose = profile["chargingProfilePurpose"]
-        if not self.accepts(profile["stackLevel"], schedule) or (
-            purpose == "TxProfile" and not self.plugged
-        ):
+        lacks_transaction = purpose == "TxProfile" and not self.plugged
+        if not self.accepts(profile["stackLevel"], schedule) or lacks_transaction:
             return "Rejected"
         self.profiles[purpose] = schedule
         return "Accepted"

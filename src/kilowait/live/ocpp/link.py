@@ -1,4 +1,4 @@
-"""What both versions of OCPP share: the connection, transactions, and sending a profile."""
+"""The exchange of messages with one charger, as far as both versions of OCPP agree on it."""
 
 import asyncio
 import json
@@ -6,266 +6,183 @@ import logging
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
-from datetime import UTC, datetime, timedelta
 from typing import Any, Protocol
 
 from ocpp import messages
 from ocpp.charge_point import ChargePoint
-from ocpp.exceptions import OCPPError, PropertyConstraintViolationError
+from ocpp.exceptions import OCPPError
 from ocpp.routing import on
 
-from kilowait._support import clock
-from kilowait.live.config import Needs, log
-from kilowait.live.controller import MAX_STAY_DAYS, Controller
+from kilowait.live.config import log
+from kilowait.live.controller import Controller
+from kilowait.live.ocpp.profiles import STYLES, Period, Profile, Style
+from kilowait.live.ocpp.sessions import ChargerSessions
+from kilowait.live.ocpp.wire import ACCEPTED, CALL, CALL_ERROR, stamp
 from kilowait.live.outlets import Outlet
-from kilowait.live.store import Session
 
-HEARTBEAT_S, METER_INTERVAL_S, _ANSWER_S = 300, 60, 20
-ACCEPTED = {"status": "Accepted"}
-REGISTER = "Energy.Active.Import.Register"
-# Chargers accept less than they advertise, so each stack level and unit is tried in turn.
-_STYLES = [(1, "A"), (0, "A"), (1, "W"), (0, "W")]
+__all__ = ["METER_INTERVAL_S", "ChargerLink", "stamp"]
 
-# The library logs whole messages, which hold id tags. Validating in threads only slows it down.
-_unheard = logging.Logger("ocpp", logging.CRITICAL + 1)
+METER_INTERVAL_S = 60
+_HEARTBEAT_INTERVAL_S = 300
+_ANSWER_TIMEOUT_S = 20
+# Profiles start this much in the past, in case the charger's clock is behind.
+_CLOCK_MARGIN_S = 60
+_MAX_QUEUED_ANSWERS = 8
+_MAX_MESSAGE_ID_LENGTH = 36
+_UNKNOWN_MESSAGE_ID = "-1"
+_ACTION_NAME = re.compile(r"[A-Za-z0-9]{1,64}")
+# A malformed frame can raise any of these, here or in the ocpp library.
+_MALFORMED_FRAME_ERRORS = (
+    ValueError,
+    TypeError,
+    LookupError,
+    ArithmeticError,
+    AttributeError,
+    RecursionError,
+    OCPPError,
+)
+
+# The library would log whole messages, and those contain id tags.
+_silent_log = logging.Logger("ocpp", logging.CRITICAL + 1)
+# The library is slower when it validates messages in threads.
 messages.ASYNC_VALIDATION = False
-
-Payload = Mapping[str, Any]
 
 
 class Socket(Protocol):
-    """The connection, as the library uses it."""
+    """The part of a connection that the ocpp library uses."""
 
     async def send(self, message: str) -> None:
-        """Raises `OSError` once it is closed."""
-
-
-def stamp(time_s: float) -> str:
-    """A time as OCPP writes it."""
-    return datetime.fromtimestamp(time_s, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-
-
-def seconds(timestamp: str) -> float:
-    """A time from a charger. One without an offset is in UTC."""
-    try:
-        moment = datetime.fromisoformat(timestamp)
-        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
-    except (ValueError, OverflowError):
-        raise PropertyConstraintViolationError("A timestamp is not in ISO 8601.") from None
+        """Send one frame. Raises `OSError` if the connection is closed."""
 
 
 class ChargerLink(ChargePoint, ABC):  # type: ignore[misc]
-    """One charger's connection. Subclasses speak a version."""
+    """The connection to one charger. There is a subclass for each version of OCPP."""
 
     def __init__(self, name: str, socket: Socket, controller: Controller) -> None:
-        super().__init__(name, socket, response_timeout=_ANSWER_S, logger=_unheard)
-        self.controller, self.charger = controller, controller.config.chargers[name]
-        self._style, self._awaited = 0, 0
+        super().__init__(name, socket, response_timeout=_ANSWER_TIMEOUT_S, logger=_silent_log)
+        self.controller = controller
+        self.charger = controller.config.chargers[name]
+        self.sessions = ChargerSessions(name, controller)
+        self._accepted_style = 0  # The position in `STYLES` of the style that last worked.
+        self._open_requests = 0
 
     @abstractmethod
-    def profile_call(
-        self, outlet: Outlet, transaction: str | None, level: int, schedule: Payload
-    ) -> object:
-        """SetChargingProfile: for a transaction, or else the connector's default."""
+    def profile_request(self, profile: Profile, style: Style) -> object:
+        """Build the SetChargingProfile request."""
 
     @abstractmethod
-    def metering_call(self) -> object:
-        """The request for a reading every minute."""
-
-    async def receive(self, frame: str) -> None:
-        """Handle one frame. Whatever is wrong with it, the charger gets a protocol error."""
-        id = "-1"
-        try:
-            kind, given, *rest = parts = json.loads(frame, parse_constant=int)
-            id = given if isinstance(given, str) and isinstance(parts, list) else id
-            if id is not given or (kind == 2 and not re.fullmatch(r"[A-Za-z0-9]{1,64}", rest[0])):
-                raise ValueError("not a frame")
-            messages.unpack(frame)
-            # The library would keep answers that nobody asked for without end.
-            if kind == 2 or (self._awaited and self._response_queue.qsize() < 8):
-                await self.route_message(frame)
-        except (
-            ValueError,
-            TypeError,
-            LookupError,
-            ArithmeticError,
-            AttributeError,
-            RecursionError,
-            OCPPError,
-        ):
-            log.warning("%s sent a malformed message", self.id)
-            await self._send(json.dumps([4, id[:36], "ProtocolError", "Malformed message.", {}]))
-
-    async def ask(self, request: object) -> bool:
-        """Whether the charger accepts `request`. Raises `OSError` if it does not answer."""
-        self._awaited += 1
-        try:
-            return bool((await self.call(request, suppress=False)).status == "Accepted")
-        except OSError:
-            raise
-        except Exception:  # an error, an error code of its own, or an answer that is no answer
-            return False
-        finally:
-            self._awaited -= 1
-
-    async def set_up(self) -> None:
-        """Ask for readings. A charger that will not is steered all the same."""
-        await asyncio.sleep(1)  # it may want to say BootNotification first
-        await self.ask(self.metering_call())
-
-    @on("Heartbeat")
-    def heartbeat(self, **_: Any) -> object:
-        return self._call_result.Heartbeat(stamp(self.controller.now()))
-
-    @on("Authorize")
-    def authorize(self, **_: Any) -> object:
-        return self._call_result.Authorize(ACCEPTED)
-
-    @on("BootNotification")
-    def boot(self, **_: Any) -> object:
-        """A charger that has restarted may have lost its profiles."""
-        for outlet in self.outlets:
-            outlet.sent_s, outlet.has_fallback, outlet.rejects = -math.inf, False, False
-        self.controller.changed.set()
-        return self._call_result.BootNotification(
-            stamp(self.controller.now()), HEARTBEAT_S, "Accepted"
-        )
+    def metering_request(self) -> object:
+        """Build the request for a meter reading every `METER_INTERVAL_S`."""
 
     @property
     def outlets(self) -> list[Outlet]:
-        """Its connectors."""
-        found = (
-            self.controller.outlets.get(self.id, n + 1) for n in range(self.charger.connectors)
-        )
-        return [outlet for outlet in found if outlet]
+        """The connectors of this charger."""
+        connectors = range(1, self.charger.connectors + 1)
+        outlets = (self.controller.outlets.get(self.id, connector) for connector in connectors)
+        return [outlet for outlet in outlets if outlet]
 
-    async def send_limit(self, outlet: Outlet, kw: float, now_s: float, until_s: float) -> bool:
-        """Allow `kw` until `until_s`, and the outlet's share after that."""
-        # Begun a little early, in case the charger's clock is behind.
-        start_s, session = int(now_s) - 60, outlet.session
-        length_s, limited = int(until_s) - start_s, self.controller.config.site.limit_kw is not None
-        if limited and not (session and outlet.has_fallback):
-            # A car that plugs in waits for its own profile, unless we have gone silent.
-            periods = [(0, 0.0), (length_s, outlet.share_kw)]
-            outlet.has_fallback = await self._offer(outlet, None, start_s, periods, {})
+    async def receive(self, frame: str) -> None:
+        """Handle one frame. If it is malformed, the charger gets a protocol error."""
+        message_id = _UNKNOWN_MESSAGE_ID
+        try:
+            # `int` raises an error for NaN and Infinity, which are not valid JSON.
+            parts = json.loads(frame, parse_constant=int)
+            if not isinstance(parts, list) or not isinstance(parts[1], str):
+                raise ValueError("The frame has no message id.")
+            message_type, message_id, *content = parts
+            is_request = message_type == CALL
+            if is_request and not _ACTION_NAME.fullmatch(content[0]):
+                raise ValueError("The request has no valid action.")
+            messages.unpack(frame)  # This raises an error if the frame has the wrong shape.
+            if is_request or self._expects_answer():
+                await self.route_message(frame)
+        except _MALFORMED_FRAME_ERRORS:
+            log.warning("%s sent a malformed message", self.id)
+            message_id = message_id[:_MAX_MESSAGE_ID_LENGTH]
+            error = [CALL_ERROR, message_id, "ProtocolError", "Malformed message.", {}]
+            await self._send(json.dumps(error))
+
+    @on("BootNotification")
+    def boot_notification(self, **_: Any) -> object:
+        """Accept the charger. It may have lost its profiles, so they are all sent again."""
+        for outlet in self.outlets:
+            outlet.sent_s = -math.inf
+            outlet.has_fallback = False
+            outlet.rejects = False
+        self.controller.changed.set()
+        return self._call_result.BootNotification(
+            current_time=stamp(self.controller.now()),
+            interval=_HEARTBEAT_INTERVAL_S,
+            status="Accepted",
+        )
+
+    @on("Heartbeat")
+    def heartbeat(self, **_: Any) -> object:
+        """Tell the charger the time."""
+        return self._call_result.Heartbeat(current_time=stamp(self.controller.now()))
+
+    @on("Authorize")
+    def authorize(self, **_: Any) -> object:
+        """Accept every id tag."""
+        return self._call_result.Authorize(ACCEPTED)
+
+    async def set_up(self) -> None:
+        """Ask for regular meter readings. A charger that refuses is still steered."""
+        await asyncio.sleep(1)  # Let the charger send its BootNotification first.
+        await self._ask(self.metering_request())
+
+    async def send_limit(
+        self, outlet: Outlet, power_kw: float, now_s: float, until_s: float
+    ) -> bool:
+        """Allow `power_kw` until `until_s`, and the connector's share after that.
+
+        Returns whether the charger accepted. Raises `OSError` if it does not answer.
+        """
+        session = outlet.session
+        start_s = int(now_s) - _CLOCK_MARGIN_S
+        duration_s = int(until_s) - start_s
+
+        site_is_limited = self.controller.config.site.limit_kw is not None
+        if site_is_limited and (session is None or not outlet.has_fallback):
+            # A new car waits for its own profile. If the service goes silent, it gets the share.
+            wait = Period(offset_s=0, limit_kw=0.0)
+            share = Period(offset_s=duration_s, limit_kw=outlet.share_kw)
+            fallback = Profile(connector=outlet.connector, start_s=start_s, periods=[wait, share])
+            outlet.has_fallback = await self._send_profile(fallback)
             if session is None or not outlet.has_fallback:
                 return outlet.has_fallback
-        transaction = session.transaction if session else None
-        return await self._offer(outlet, transaction, start_s, [(0, kw)], {"duration": length_s})
 
-    async def _offer(
-        self,
-        outlet: Outlet,
-        transaction: str | None,
-        start_s: int,
-        periods: list[tuple[int, float]],
-        more: Payload,
-    ) -> bool:
-        for attempt in range(len(_STYLES)):
-            level, unit = _STYLES[style := (self._style + attempt) % len(_STYLES)]
-            per_kw = 1 / self.charger.kw_per_amp if unit == "A" else 1000
-            steps = [
-                {
-                    "start_period": at_s,
-                    "limit": math.floor(10 * kw * per_kw + 1e-6) / 10,
-                    "number_phases": self.charger.phases,
-                }
-                for at_s, kw in periods
-            ]
-            schedule = {
-                "start_schedule": stamp(start_s),
-                "charging_rate_unit": unit,
-                "charging_schedule_period": steps,
-                **more,
-            }
-            if await self.ask(self.profile_call(outlet, transaction, level, schedule)):
-                self._style = style
+        profile = Profile(
+            connector=outlet.connector,
+            start_s=start_s,
+            periods=[Period(offset_s=0, limit_kw=power_kw)],
+            transaction=session.transaction if session else None,
+            duration_s=duration_s,
+        )
+        return await self._send_profile(profile)
+
+    async def _send_profile(self, profile: Profile) -> bool:
+        """Try each style until the charger accepts one. Begin with the one that last worked."""
+        for attempt in range(len(STYLES)):
+            position = (self._accepted_style + attempt) % len(STYLES)
+            if await self._ask(self.profile_request(profile, STYLES[position])):
+                self._accepted_style = position
                 return True
         return False
 
-    def begin(
-        self, id: str, transaction: str, connector: int, id_tag: str | None, at_s: float
-    ) -> Session:
-        """Start a session with the default needs, unless this message is a repeat."""
-        controller = self.controller
-        if known := controller.find(id):
-            return known
-        at_s = min(at_s, controller.now())
-        if (outlet := controller.outlets.get(self.id, connector)) is None:
-            controller.report(
-                f"{self.id}.{connector}",
-                f"{self.id} has a connector {connector} that is not steered. Add it.",
-            )
-        elif outlet.session and outlet.session.arrival_s <= at_s:
-            controller.end(outlet.session, at_s)
-        session = Session(
-            id,
-            at_s,
-            max_kw=self.charger.max_kw,
-            charger=self.id,
-            connector=connector,
-            transaction=transaction,
-            **self.needs(id_tag, at_s),
-        )
-        # A start that is replayed after a later one belongs to a car that has gone.
-        session.ended_s = at_s if outlet and outlet.session else None
-        controller.put([session])
-        log.info("A car plugged in at %s, connector %d", self.id, connector)
-        return session
+    async def _ask(self, request: object) -> bool:
+        """Return whether the charger accepts a request. Raises `OSError` if it does not answer."""
+        self._open_requests += 1
+        try:
+            answer = await self.call(request, suppress=False)
+            return bool(answer.status == "Accepted")
+        except OSError:
+            raise
+        except Exception:  # Any error code or invalid answer counts as a rejection.
+            return False
+        finally:
+            self._open_requests -= 1
 
-    def needs(self, id_tag: str | None, at_s: float) -> dict[str, Any]:
-        """The driver's defaults, or else the charger's, or else the site's."""
-        config = self.controller.config
-        tagged = (
-            n
-            for n, d in config.drivers.items()
-            if d.id_tag.get_secret_value().lower() == (id_tag or "").lower()
-        )
-        name = next(tagged, None)
-        own = config.drivers[name] if name else Needs()
-        leaves = own.departure or self.charger.departure or config.site.departure
-        arrival = clock.moment(max(at_s, 0), config.market.timezone)
-        departure = datetime.combine(arrival.date(), leaves, arrival.tzinfo)
-        departure += timedelta(days=departure.timestamp() <= at_s)
-        energy_kwh = own.energy_kwh or self.charger.energy_kwh or config.site.energy_kwh
-        return {"departure_s": departure.timestamp(), "energy_kwh": energy_kwh, "driver": name}
-
-    def reported(self, session: Session, energy_kwh: float, departure_s: float | None) -> None:
-        """Take the needs that the car itself reports."""
-        now_s = self.controller.now()
-        credible = departure_s and now_s < departure_s <= now_s + MAX_STAY_DAYS * clock.DAY_S
-        self.controller.change(
-            session,
-            energy_kwh=session.metered_kwh + min(max(energy_kwh, 0), 1e4),
-            departure_s=departure_s if credible else session.departure_s,
-        )
-
-    def read(self, session: Session, readings: Iterable[tuple[float, float]]) -> Session:
-        """Take `(time, register in kWh)` readings. The first that a session has is its zero."""
-        for at_s, register_kwh in sorted(readings):
-            if not math.isfinite(register_kwh):
-                continue
-            if session.register_kwh is None:
-                session = self.controller.change(session, register_kwh=register_kwh)
-            delivered_kwh = register_kwh - (session.register_kwh or 0)
-            credible = session.could_have_drawn(delivered_kwh, self.controller.now())
-            if outlet := self.controller.outlets.get(self.id, session.connector):
-                outlet.status_fault = (
-                    None if credible else "reports more energy than it can deliver. Check its unit."
-                )
-            if credible:
-                session = self.controller.meter(session, delivered_kwh, at_s)
-        return session
-
-    def session_of(self, transaction: object) -> Session | None:
-        """The session of a transaction, as it stands."""
-        stored = self.controller.store.transaction(self.id, str(transaction))
-        return stored and self.controller.sessions.get(stored.id, stored)
-
-    def status(self, connector: int, status: str, at_s: float) -> None:
-        """A connector that is free has no car, even if the end of its session was lost."""
-        if outlet := self.controller.outlets.get(self.id, connector):
-            outlet.status_fault = "reports a fault of its own." if status == "Faulted" else None
-            if status == "Available" and outlet.session and at_s > outlet.session.arrival_s:
-                self.controller.end(outlet.session)
+    def _expects_answer(self) -> bool:
+        """Whether to pass an answer on. The library would keep unwanted answers for ever."""
+        return self._open_requests > 0 and self._response_queue.qsize() < _MAX_QUEUED_ANSWERS
