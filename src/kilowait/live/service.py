@@ -1,10 +1,9 @@
-"""Putting the parts together, and running them in one process."""
+"""Puts the parts of the service together, and runs them in one process."""
 
 import asyncio
 import logging
 import signal
 import socket
-import sqlite3
 import ssl
 import time
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
@@ -14,8 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import uvicorn
-from fastapi import FastAPI, Request, WebSocket
-from fastapi.exceptions import RequestValidationError
+from fastapi import FastAPI, WebSocket
 from fastapi.responses import JSONResponse
 
 from kilowait._support.errors import InputError
@@ -26,16 +24,18 @@ from kilowait.live.controller import Controller
 from kilowait.live.ocpp.endpoint import MAX_FRAME_BYTES, serve_charger
 from kilowait.live.steering import Steering
 from kilowait.live.store import Store
-from kilowait.live.web import api, dashboard
+from kilowait.live.web import api, dashboard, errors, metrics
 from kilowait.live.web.guard import Guard
 
+# A job runs in the background for as long as the server does.
 Job = Callable[[], Coroutine[Any, Any, None]]
 
+# Without a control step for this long, /health reports that the service has stalled.
 _STALLED_S = 120
 
 
 class Service:
-    """The controller of the site whose state is in `folder`, with its app."""
+    """The controller of one site, with its web app. Its database is in `folder`."""
 
     def __init__(
         self,
@@ -44,36 +44,38 @@ class Service:
         now: Callable[[], float] = time.time,
         simulated: bool = False,
     ) -> None:
-        self.config, self.folder, self._simulated = config, folder, simulated
+        self.config = config
+        self.folder = folder
         self.controller = Controller(config, Store(folder / "kilowait.db"), now)
         self.steering = Steering(self.controller)
-        self._ticked = time.monotonic()
+        self._simulated = simulated
+        self._last_tick_s = time.monotonic()
 
     async def tick(self) -> None:
-        """Decide if need be, and send what is due."""
+        """Run one control step: update the setpoints, and send the profiles that are due."""
         await self.controller.refresh()
         self.steering.steer()
-        self._ticked = time.monotonic()
+        self._last_tick_s = time.monotonic()
 
     async def control(self, pause_s: float = 1.0) -> None:
-        """Tick for ever."""
+        """Run control steps for ever."""
         while True:
             try:
                 await self.tick()
                 self.controller.report("control", None)
-            except Exception:  # a full disk may clear, and profiles expire if it does not
+            except Exception:  # The cause may pass. If it does not, the profiles expire safely.
                 log.exception("A control step failed")
                 self.controller.report("control", "A control step failed. See the log.")
             await asyncio.sleep(pause_s)
 
     def server(self, jobs: Iterable[Job]) -> uvicorn.Server:
-        """A server that runs `jobs` and the feeds beside the app."""
-        terms = self.config.server
-        certificate, key = (
-            path and self.folder / path for path in (terms.certificate, terms.private_key)
-        )
-        settings = uvicorn.Config(
-            Guard(self._app(list(jobs)), terms.token.get_secret_value()),
+        """Build a server that runs the app, with `jobs` and the price feeds in the background."""
+        settings = self.config.server
+        certificate = self.folder / settings.certificate if settings.certificate else None
+        key = self.folder / settings.private_key if settings.private_key else None
+        app = Guard(self._app(list(jobs)), settings.token.get_secret_value())
+        server_config = uvicorn.Config(
+            app,
             ssl_certfile=certificate,
             ssl_keyfile=key,
             ws_max_size=MAX_FRAME_BYTES,
@@ -84,30 +86,21 @@ class Service:
             access_log=False,
         )
         try:
-            settings.load()
+            server_config.load()
         except (OSError, ssl.SSLError) as error:
             raise InputError(
                 f"{certificate} and {key} cannot be used for TLS ({error}). Give PEM files."
             ) from None
-        return uvicorn.Server(settings)
+        return uvicorn.Server(server_config)
 
     def _app(self, jobs: list[Job]) -> FastAPI:
-        controller = self.controller
+        """Build the app with all its routes."""
 
         @asynccontextmanager
         async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-            polls = (
-                feeds.poll(feed, f"Feed {n} ({feed.kind})", self.folder, controller)
-                for n, feed in enumerate(self.config.feeds, 1)
-            )
-            tasks = [asyncio.create_task(work) for work in (*polls, *(job() for job in jobs))]
+            tasks = self._start_tasks(jobs)
             yield
-            for task in (tasks := [*tasks, *self.steering.sending]):
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
-            with closing(controller.store):
-                controller.store.save(s for s in controller.sessions.values() if not s.charger)
-            log.info("Stopped")
+            await self._shut_down(tasks)
 
         app = FastAPI(
             title="kilowait",
@@ -116,78 +109,83 @@ class Service:
             docs_url=None,
             redoc_url=None,
         )
-        app.include_router(api.routes(controller))
-        app.include_router(dashboard.routes(controller, self.steering, self._simulated))
-        for kind in (InputError, RequestValidationError, sqlite3.OperationalError):
-            app.add_exception_handler(kind, _explain)
+        app.include_router(api.routes(self.controller))
+        app.include_router(dashboard.routes(self.controller, self._simulated))
+        app.include_router(metrics.routes(self.controller, self.steering))
+        errors.add_handlers(app)
 
         @app.get("/health")
         async def health() -> JSONResponse:
-            """200 while the control loop runs, and 503 if it has stalled."""
-            stalled = time.monotonic() - self._ticked > _STALLED_S
-            return JSONResponse({"status": "stalled" if stalled else "ok"}, 503 if stalled else 200)
+            """Answer 200 while the control loop runs, and 503 if it has stalled."""
+            if time.monotonic() - self._last_tick_s > _STALLED_S:
+                return JSONResponse({"status": "stalled"}, status_code=503)
+            return JSONResponse({"status": "ok"})
 
         @app.websocket("/ocpp/{name}")
         async def charger(socket: WebSocket, name: str) -> None:
-            await serve_charger(socket, name, controller)
+            await serve_charger(socket, name, self.controller)
 
         return app
 
+    def _start_tasks(self, jobs: list[Job]) -> list[asyncio.Task[None]]:
+        """Start the price feeds and the jobs."""
+        tasks = []
+        for number, feed in enumerate(self.config.feeds, start=1):
+            name = f"Feed {number} ({feed.kind})"
+            tasks.append(asyncio.create_task(feeds.poll(feed, name, self.folder, self.controller)))
+        for job in jobs:
+            tasks.append(asyncio.create_task(job()))
+        return tasks
+
+    async def _shut_down(self, tasks: list[asyncio.Task[None]]) -> None:
+        """Stop all background work, and close the database."""
+        running = [*tasks, *self.steering.sending]
+        for task in running:
+            task.cancel()
+        await asyncio.gather(*running, return_exceptions=True)
+        # A session without a charger may have no meter, so save the estimate of its energy.
+        sessions = self.controller.sessions.values()
+        with closing(self.controller.store) as store:
+            store.save(session for session in sessions if not session.charger)
+        log.info("Stopped")
+
 
 def listen(host: str, port: int) -> socket.socket:
-    """The socket to serve on."""
+    """Open the socket on which the service listens."""
+    family = socket.AF_INET6 if _is_ipv6(host) else socket.AF_INET
     try:
-        listener = socket.create_server(
-            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=1024
-        )
+        listener = socket.create_server((host, port), family=family, backlog=1024)
     except (OSError, OverflowError) as error:
         raise InputError(
             f"Cannot listen on {host}, port {port} ({error}). Give another --port."
         ) from None
-    # Else small answers wait 40 ms for an acknowledgement.
+    # Without this option, small answers wait 40 ms for an acknowledgement.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
 
 
 def address(config: Config, listener: socket.socket) -> str:
-    """Where the service is reached."""
-    host, port = listener.getsockname()[:2]
+    """Return the URL of the service."""
+    host, port, *_ = listener.getsockname()
     scheme = "https" if config.server.certificate else "http"
-    return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
+    if _is_ipv6(host):
+        host = f"[{host}]"
+    return f"{scheme}://{host}:{port}"
 
 
 def run(service: Service, listener: socket.socket, jobs: Iterable[Job]) -> None:
-    """Serve until a signal says to stop."""
+    """Serve until the process gets a signal to stop."""
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     log.setLevel(logging.INFO)
-    terms = service.config.server
-    if not terms.certificate and listener.getsockname()[0] not in ("127.0.0.1", "::1"):
+    host, *_ = listener.getsockname()
+    is_loopback = host in ("127.0.0.1", "::1")
+    if not is_loopback and not service.config.server.certificate:
         log.warning("Without TLS, the token and passwords cross the network unprotected")
-    # The server passes the signal on once it has stopped, and that is a clean end.
+    # Uvicorn raises the signal again after it has stopped. Treat SIGTERM like Ctrl-C, a clean exit.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with small_matrices(), suppress(KeyboardInterrupt):
         service.server(jobs).run([listener])
 
 
-async def _explain(request: Request, error: Exception) -> JSONResponse:
-    if isinstance(error, RequestValidationError):
-        return JSONResponse(
-            {"detail": _fault(request, error).encode(errors="replace").decode()}, 422
-        )
-    if isinstance(error, InputError):
-        return JSONResponse({"detail": str(error)}, 422)
-    log.error("The database failed: %s", error)
-    return JSONResponse({"detail": f"Nothing was stored: {error}. Try again."}, 503)
-
-
-def _fault(request: Request, error: RequestValidationError) -> str:
-    """What is wrong with a request, without its values, which may be secrets."""
-    if request.method != "GET" and "json" not in request.headers.get("content-type", ""):
-        return "Send a JSON body, with Content-Type: application/json."
-    # The deepest fault names a field, and a misspelt field explains a missing one.
-    fault = max(error.errors(), key=lambda f: (len(f["loc"]), f["type"] == "extra_forbidden"))
-    if fault["type"] == "json_invalid":
-        return f"The body is not valid JSON, at character {fault['loc'][-1]}."
-    place = ".".join(str(part) for part in fault["loc"] if "NewSession" not in str(part))
-    is_time: bool = fault["type"].startswith(("datetime", "timezone"))
-    return f"{place}: {fault['msg']}." + " Write it like 2026-01-31T07:00+01:00." * is_time
+def _is_ipv6(host: str) -> bool:
+    return ":" in host

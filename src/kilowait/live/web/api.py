@@ -1,4 +1,4 @@
-"""Version 1 of the HTTP API. Every request may be repeated."""
+"""Version 1 of the HTTP API. Every request is safe to repeat."""
 
 from typing import Annotated, Any
 
@@ -27,97 +27,110 @@ from kilowait.live.web.schemas import (
 
 
 def routes(controller: Controller) -> APIRouter:
-    """The routes under /v1."""
-    # The guard checks the token. This only tells the API description about it.
+    """Build the routes under /v1."""
+    # The guard checks the token. This dependency only adds it to the API's description.
     api = APIRouter(prefix="/v1", dependencies=[Security(HTTPBearer(auto_error=False))])
+    _add_price_routes(api, controller)
+    _add_session_list_routes(api, controller)
+    _add_single_session_routes(api, controller)
+    _add_decision_routes(api, controller)
+    return api
 
-    def found(id: str) -> Session:
-        if session := controller.find(id):
-            return session
-        raise HTTPException(404, "There is no session with this id. See GET /v1/sessions.")
 
+def _add_price_routes(api: APIRouter, controller: Controller) -> None:
     @api.post("/prices/{kind}")
     async def add_prices(kind: Kind, prices: list[PriceRow]) -> Stored:
-        """Add or correct prices. `real-time` are those paid, also on a day-ahead tariff."""
-        rows = ((int(row.start.timestamp()), 60 * row.minutes, row.price) for row in prices)
-        return Stored(
-            stored=controller.add_prices(kind, [(s, s + length_s, p) for s, length_s, p in rows])
-        )
+        """Add or correct prices. Send those that you pay as `real-time`, on any tariff."""
+        intervals = []
+        for row in prices:
+            start_s = int(row.start.timestamp())
+            end_s = start_s + 60 * row.minutes
+            intervals.append((start_s, end_s, row.price))
+        return Stored(stored=controller.add_prices(kind, intervals))
 
     @api.post("/prices/{kind}/openadr")
     async def add_price_event(kind: Kind, event: openadr.Event) -> Stored:
-        """The same, as an OpenADR 3 event with PRICE payloads."""
-        if not (prices := list(event.prices())):
+        """Add or correct prices from an OpenADR 3 event with PRICE payloads."""
+        intervals = list(event.prices())
+        if not intervals:
             raise InputError("The event has no PRICE payload. Send only price events.")
-        return Stored(stored=controller.add_prices(kind, prices))
+        return Stored(stored=controller.add_prices(kind, intervals))
 
+
+def _add_session_list_routes(api: APIRouter, controller: Controller) -> None:
     @api.post("/sessions")
     async def add_sessions(sessions: Annotated[list[NewSession] | NewSession, Body()]) -> Stored:
         """Add one session or many. An id names one visit, so it cannot be used again."""
-        new, now_s = {}, controller.now()
-        for given in sessions if isinstance(sessions, list) else [sessions]:
-            terms = (given.departure.timestamp(), given.energy_kwh, given.max_kw)
-            if (known := controller.find(given.id)) is None:
-                arrival_s = given.arrival.timestamp() if given.arrival else now_s
-                new[given.id] = Session(given.id, arrival_s, *terms)
-            elif terms != (known.departure_s, known.energy_kwh, known.max_kw):
+        requested = sessions if isinstance(sessions, list) else [sessions]
+        now_s = controller.now()
+        new_sessions = {}
+        for given in requested:
+            known = controller.find(given.id)
+            if known is None:
+                new_sessions[given.id] = given.to_session(now_s)
+            elif not given.repeats(known):
                 raise HTTPException(
                     409, f"{given.id!r} is taken. PATCH it, or give a new visit a new id."
                 )
-        controller.put(list(new.values()))
-        return Stored(stored=len(new))
+        controller.put(list(new_sessions.values()))
+        return Stored(stored=len(new_sessions))
 
     @api.get("/sessions")
     async def list_sessions() -> list[SessionState]:
-        """The sessions that have not ended."""
+        """List the sessions that have not ended."""
         return [SessionState.of(session) for session in controller.sessions.values()]
 
+
+def _add_single_session_routes(api: APIRouter, controller: Controller) -> None:
     @api.put("/sessions/{id:path}/meter")
     async def report_meter(id: str, reading: Reading) -> SessionState:
         """Correct the remaining need. A reading lower than an earlier one is ignored."""
         at_s = reading.at.timestamp() if reading.at else None
-        if not (session := found(id)).could_have_drawn(reading.delivered_kwh, controller.now()):
+        session = _find_session(controller, id)
+        if not session.could_have_drawn(reading.delivered_kwh, controller.now()):
             raise InputError("delivered_kwh is more than it can have drawn. Give it in kWh.")
         return SessionState.of(controller.meter(session, reading.delivered_kwh, at_s))
 
     @api.get("/sessions/{id:path}")
     async def get_session(id: str) -> SessionState:
-        """One session, ended or not."""
-        return SessionState.of(found(id))
+        """Get one session, even if it has ended."""
+        return SessionState.of(_find_session(controller, id))
 
     @api.patch("/sessions/{id:path}")
     async def change_session(id: str, change: SessionChange) -> SessionState:
-        """Change a deadline, a need or a power, or charge now."""
-        changes: dict[str, Any] = change.model_dump(exclude_none=True)
-        if departure := changes.pop("departure", None):
-            changes["departure_s"] = departure.timestamp()
-        if (session := found(id)).ended_s:
+        """Change a session's departure, energy or power, or make it charge now."""
+        changes: dict[str, Any] = change.model_dump(exclude_none=True, exclude={"departure"})
+        if change.departure:
+            changes["departure_s"] = change.departure.timestamp()
+        session = _find_session(controller, id)
+        if session.ended_s:
             raise HTTPException(409, "This session has ended. Add a new one, with a new id.")
         return SessionState.of(controller.change(session, **changes))
 
     @api.delete("/sessions/{id:path}")
     async def end_session(id: str) -> SessionState:
-        """The car has left. Until then it charges, even past its deadline."""
-        if (session := found(id)).charger and not session.ended_s:
-            # Its transaction goes on until the charger ends it, and must be told to stop drawing.
+        """End a session when its car has left. Until then it charges, even past its departure."""
+        session = _find_session(controller, id)
+        if session.charger and not session.ended_s:
+            # Only the charger can end its transaction. With no need left, the car stops drawing.
             return SessionState.of(controller.change(session, energy_kwh=session.metered_kwh))
         return SessionState.of(controller.end(session))
 
+
+def _add_decision_routes(api: APIRouter, controller: Controller) -> None:
     @api.get("/setpoints")
     async def list_setpoints() -> list[CarSetpoint]:
-        """What each car is to do now, and why."""
+        """List what each car is to do now, and why."""
         await controller.refresh()
-        return [CarSetpoint.of(*pair) for pair in controller.setpoints.items()]
+        return [CarSetpoint.of(id, setpoint) for id, setpoint in controller.setpoints.items()]
 
     @api.get("/bid")
     async def get_bid() -> FleetBid:
-        """The fleet's demand curve for the rest of this slot, and its reserve offer."""
+        """Get the fleet's demand curve for the rest of this slot, and its reserve offer."""
         await controller.refresh()
-        curve, setpoints = (
-            controller.outcome and controller.outcome.bid,
-            controller.setpoints.values(),
-        )
+        curve = controller.outcome.bid if controller.outcome else None
         rows = curve.frame.to_dicts() if curve else []
+        setpoints = controller.setpoints.values()
         return FleetBid(
             steps=[BidStep.model_validate(row | {"price": finite(row["price"])}) for row in rows],
             reserve_up_kw=sum(setpoint.reserve_up_kw for setpoint in setpoints),
@@ -126,8 +139,17 @@ def routes(controller: Controller) -> APIRouter:
 
     @api.post("/regulation")
     async def regulate(call: Call) -> CalledPowers:
-        """Each car's power under this signal, for you to apply. Report the meters for the drift."""
+        """Get each car's power under a regulation signal.
+
+        Apply these powers yourself. Then report the meters, so that the needs stay correct.
+        """
         await controller.refresh()
         return CalledPowers(power_kw=controller.regulate(call.signal))
 
-    return api
+
+def _find_session(controller: Controller, id: str) -> Session:
+    """Return a session, or answer 404 if there is none with this id."""
+    session = controller.find(id)
+    if session is None:
+        raise HTTPException(404, "There is no session with this id. See GET /v1/sessions.")
+    return session

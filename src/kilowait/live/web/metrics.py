@@ -1,0 +1,55 @@
+"""Serves the state of the site as Prometheus metrics."""
+
+from collections.abc import Iterator
+
+from fastapi import APIRouter, Response
+from prometheus_client import (
+    CONTENT_TYPE_LATEST,
+    CollectorRegistry,
+    ProcessCollector,
+    generate_latest,
+)
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from kilowait.live.controller import Controller
+from kilowait.live.steering import Steering
+from kilowait.live.web.status import faults
+
+
+def routes(controller: Controller, steering: Steering) -> APIRouter:
+    """Build the route /metrics. It is left out of the API's description."""
+    registry = CollectorRegistry()
+    registry.register(_SiteCollector(controller, steering))
+    ProcessCollector(registry=registry)
+    router = APIRouter(include_in_schema=False)
+
+    @router.get("/metrics")
+    async def metrics() -> Response:
+        return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
+
+    return router
+
+
+class _SiteCollector(Collector):
+    """Reads the present values each time that Prometheus asks."""
+
+    def __init__(self, controller: Controller, steering: Steering) -> None:
+        self._controller = controller
+        self._steering = steering
+
+    def collect(self) -> Iterator[Metric]:
+        controller = self._controller
+        online = [outlet for outlet in controller.outlets if outlet.link]
+        power_kw = sum(setpoint.power_kw for setpoint in controller.setpoints.values())
+
+        yield _gauge("sessions", "Open sessions", len(controller.sessions))
+        yield _gauge("connectors_online", "Connectors that can be reached", len(online))
+        yield _gauge("faults", "Faults on the dashboard", len(faults(controller)))
+        yield _gauge("power_kw", "The sum of the setpoints", power_kw)
+        yield _gauge("step_seconds", "How long the last decision took", controller.step_seconds)
+        yield CounterMetricFamily("kilowait_profiles_sent", "Profiles sent", self._steering.sent)
+
+
+def _gauge(name: str, meaning: str, value: float) -> Metric:
+    return GaugeMetricFamily(f"kilowait_{name}", meaning, value)

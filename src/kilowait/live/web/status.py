@@ -1,0 +1,96 @@
+"""Describes the state of the site for the dashboard: its cars, its faults and its last day."""
+
+from typing import Any
+
+from kilowait._support import clock
+from kilowait.live.controller import Controller, Setpoint
+from kilowait.live.deciding import Reason
+from kilowait.live.store import Session
+from kilowait.live.web.schemas import finite
+
+_MOST_CARS_SHOWN = 200
+_EXPLANATIONS = {
+    Reason.CHEAP: "Charging: the price is low enough",
+    Reason.WAITING: "Waiting for a lower price",
+    Reason.DEADLINE: "Charging: it cannot wait any longer",
+    Reason.SITE_FULL: "Waiting: the site is at its limit",
+    Reason.CHARGE_NOW: "Charging: asked to charge now",
+    Reason.OVERDUE: "Charging: its time is up, and it is not full",
+    Reason.PRICES_STALE: "Charging: prices are stale",
+    Reason.NO_MODEL: "Charging: there is no price model yet",
+    Reason.MEASURING: "Charging briefly, to see how much power the car takes",
+    Reason.NOT_DRAWING: "The car takes no power; it may be full",
+    Reason.FULL: "Done",
+    Reason.NOT_ARRIVED: "Not here yet",
+    Reason.UNSTEERED: "Not steered: see the faults",
+}
+
+
+def site_status(controller: Controller) -> dict[str, Any]:
+    """Collect everything that the dashboard shows."""
+    timezone = controller.config.market.timezone
+    sessions = sorted(controller.sessions.values(), key=lambda session: session.arrival_s)
+    cars = [
+        _car(session, controller.setpoints[session.id], controller.now(), timezone)
+        for session in sessions[:_MOST_CARS_SHOWN]
+        if session.id in controller.setpoints
+    ]
+    return {
+        "now": _local_time(controller.now(), timezone),
+        "timezone": timezone,
+        "faults": faults(controller),
+        "count": len(sessions),
+        "cars": cars,
+        "history": _history(controller, timezone),
+    }
+
+
+def faults(controller: Controller) -> list[str]:
+    """List the faults of the controller and of the connectors, as messages for the operator."""
+    messages = list(controller.faults.values())
+    for outlet in controller.outlets:
+        if not outlet.fault:
+            continue
+        if outlet.charger.connectors > 1:
+            messages.append(f"{outlet.name}, connector {outlet.connector}, {outlet.fault}")
+        else:
+            messages.append(f"{outlet.name} {outlet.fault}")
+    return messages
+
+
+def _car(session: Session, setpoint: Setpoint, now_s: float, timezone: str) -> dict[str, Any]:
+    """Describe one car for its card on the dashboard."""
+    labels = [label for label in (session.driver, session.charger) if label]
+    start_s = max(now_s, session.arrival_s)
+    hours_left = max(session.departure_s - start_s, 0) / clock.HOUR_S
+    remaining_kwh = session.energy_kwh - session.delivered_kwh
+    deliverable_kwh = hours_left * session.max_kw
+    return {
+        "id": session.id,
+        "name": " · ".join(labels) or session.id,
+        "delivered_kwh": session.delivered_kwh,
+        "energy_kwh": session.energy_kwh,
+        "short_kwh": max(remaining_kwh - deliverable_kwh, 0),
+        "departure": _local_time(session.departure_s, timezone),
+        "charge_now": bool(session.charge_now),
+        "power_kw": setpoint.power_kw,
+        "price_limit": finite(setpoint.price_limit),
+        "why": _EXPLANATIONS[setpoint.reason],
+    }
+
+
+def _history(controller: Controller, timezone: str) -> dict[str, list[Any]]:
+    """Arrange the controller's samples as one list for each line of the chart."""
+    times_s, prices, price_limits, powers_kw, limits_kw = zip(*controller.history, strict=True)
+    return {
+        "time": [_local_time(time_s, timezone) for time_s in times_s],
+        "price": [finite(price) for price in prices],
+        "price_limit": [finite(price_limit) for price_limit in price_limits],
+        "power_kw": [finite(power_kw) for power_kw in powers_kw],
+        "limit_kw": [finite(limit_kw) for limit_kw in limits_kw],
+    }
+
+
+def _local_time(time_s: float, timezone: str) -> str:
+    """Write a time on the site's clock, in the form that a browser's time field uses."""
+    return clock.moment(time_s, timezone).strftime("%Y-%m-%dT%H:%M")
