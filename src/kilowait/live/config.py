@@ -1,4 +1,4 @@
-"""The service's one settings file."""
+"""Reads and writes the service's settings file. `kilowait.toml.in` explains each key."""
 
 import logging
 import secrets
@@ -18,21 +18,26 @@ from kilowait._support.files import read_bytes, write_atomically
 from kilowait.prices.products import Product
 
 FILE_NAME = "kilowait.toml"
+# IEC 61851 allows no charging current below this.
+_MIN_AMPS = 6
 
 log = logging.getLogger("kilowait")
 
 Positive = Annotated[float, Field(gt=0, le=1e6)]
 Minutes = Annotated[float, Field(ge=0, le=1440)]
-Name = Annotated[str, Field(pattern=r"^[\w.\-]{1,48}$")]
+ChargerName = Annotated[str, Field(pattern=r"^[\w.\-]{1,48}$")]
+Timezone = Annotated[str, AfterValidator(lambda name: clock.zone(name).key)]
 
 
 class Section(BaseModel):
-    """A misspelt key is refused, so that it cannot silently leave a limit unset."""
+    """A table of the file. Unknown keys are refused, so a misspelt limit cannot go unnoticed."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
 
 
 class Server(Section):
+    """Where the service listens, and the secrets that protect it."""
+
     token: SecretStr = Field(min_length=16)
     host: str = "127.0.0.1"
     port: int = Field(default=8080, ge=0, le=65535)
@@ -41,7 +46,9 @@ class Server(Section):
 
 
 class MarketTerms(Section):
-    timezone: Annotated[str, AfterValidator(lambda name: clock.zone(name).key)] = "UTC"
+    """How the site's prices are set, and when they become known."""
+
+    timezone: Timezone = "UTC"
     slot_minutes: Literal[5, 10, 15, 20, 30, 60] = 15
     price_known: Literal["before", "after", "day-ahead"] = "before"
     published_at: time = time(13, 30)
@@ -50,6 +57,8 @@ class MarketTerms(Section):
 
 
 class SiteTerms(Section):
+    """The site's power limit, and the needs that a car has by default."""
+
     limit_kw: Positive | str | None = None
     min_kw: float = Field(default=1.38, ge=0)
     min_run_minutes: Minutes = 0
@@ -58,17 +67,23 @@ class SiteTerms(Section):
 
 
 class Profiles(Section):
+    """The timing of the charging profiles that are sent to chargers."""
+
     min_interval_minutes: Minutes = 10
     valid_minutes: float = Field(default=60, ge=10, le=1440)
     margin_minutes: Minutes = 10
 
 
 class Needs(Section):
+    """Default needs that override those of the site."""
+
     energy_kwh: Positive | None = None
     departure: time | None = None
 
 
 class Charger(Needs):
+    """One OCPP charger. `max_kw` is the power of each of its connectors."""
+
     password: SecretStr = Field(min_length=16)
     max_kw: Positive
     phases: Literal[1, 2, 3] = 1
@@ -77,54 +92,63 @@ class Charger(Needs):
 
     @property
     def kw_per_amp(self) -> float:
-        """What a current on each phase comes to."""
+        """The power that one ampere on each phase delivers."""
         return self.phases * self.volts / 1000
 
     @property
     def min_kw(self) -> float:
-        """No car may be given under 6 A a phase (IEC 61851)."""
-        return min(6 * self.kw_per_amp, self.max_kw)
+        """The lowest power at which a car can charge here."""
+        return min(_MIN_AMPS * self.kw_per_amp, self.max_kw)
 
 
 class Driver(Needs):
+    """A driver who has needs of their own, and is recognised by an id tag."""
+
     id_tag: SecretStr
 
 
 class Feed(Section):
+    """A source of prices that is read at regular intervals."""
+
     kind: Literal["real-time", "day-ahead", "reserve"]
-    source: SecretStr  # a URL may hold a key
+    source: SecretStr  # It is a secret because a URL may contain an API key.
     every_minutes: float = Field(default=5, gt=0)
     location: str | None = None
     unit: str | None = None
 
 
 class Config(Section):
-    """kilowait.toml.in explains each key."""
+    """All the settings of one site."""
 
     version: Literal[1] = 1
     server: Server
     market: MarketTerms = MarketTerms()
     site: SiteTerms = SiteTerms()
     profiles: Profiles = Profiles()
-    chargers: dict[Name, Charger] = {}
+    chargers: dict[ChargerName, Charger] = {}
     drivers: dict[str, Driver] = {}
     feeds: list[Feed] = []
 
 
 def write_config(folder: Path, timezone: str = "UTC") -> Path:
-    """Write the commented file with new secrets, unless it is there."""
-    if not (path := folder / FILE_NAME).exists():
-        template = Template(resources.files(__package__).joinpath(f"{FILE_NAME}.in").read_text())
-        fresh = {"token": secrets.token_urlsafe(24), "password": secrets.token_hex(10)}
-        log.warning("A new site: wrote default settings to %s", path)
-        write_atomically(path, template.substitute(fresh, timezone=timezone), mode=0o600)
+    """Write the default settings with new secrets, unless the file exists. Return its path."""
+    path = folder / FILE_NAME
+    if path.exists():
+        return path
+    template = Template(resources.files(__package__).joinpath(f"{FILE_NAME}.in").read_text())
+    text = template.substitute(
+        token=secrets.token_urlsafe(24), password=secrets.token_hex(10), timezone=timezone
+    )
+    log.warning("A new site: wrote default settings to %s", path)
+    write_atomically(path, text, mode=0o600)
     return path
 
 
 def read_config(path: Path) -> Config:
-    """The settings in `path`. No message repeats a value, since it may be a secret."""
+    """Read and check the settings. Errors never repeat a value, because it may be a secret."""
     try:
-        return Config.model_validate(tomllib.loads(read_bytes(path, 5).decode("utf-8-sig")))
+        text = read_bytes(path, limit_mb=5).decode("utf-8-sig")
+        return Config.model_validate(tomllib.loads(text))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise InputError(f"{path}: {error}. Mend that line.") from None
     except ValidationError as error:
