@@ -1,8 +1,9 @@
-"""A simulated site on a fast clock."""
+"""Runs the service on a simulated site, with a fast clock."""
 
 import asyncio
 import secrets
 from datetime import datetime
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +17,14 @@ from kilowait.live.simulated import SimulatedCharger
 from kilowait.readers.prices import read_prices
 from kilowait.simulate.demo import TIMEZONE, sample_data
 
-_CHARGERS, _STEP_S, _PAUSE_S = 8, 60, 0.2
+_CHARGERS = 8
+# Each step moves the simulated clock by `_STEP_S`, and takes about `_PAUSE_S` of real time.
+_STEP_S = 60
+_PAUSE_S = 0.2
+_SLOT_S = 900
 _START = datetime(2025, 5, 1, 17, tzinfo=clock.zone(TIMEZONE))
+
+_Prices = list[tuple[int, int, float]]  # The start, end and price of each interval.
 
 
 class Demo:
@@ -25,40 +32,38 @@ class Demo:
 
     def __init__(self, config: Config, folder: Path) -> None:
         chargers = {
-            f"bay-{n + 1}": Charger(password=SecretStr(secrets.token_hex(10)), max_kw=7.36)
-            for n in range(_CHARGERS)
+            f"bay-{number}": Charger(password=SecretStr(secrets.token_hex(10)), max_kw=7.36)
+            for number in range(1, _CHARGERS + 1)
         }
         server = config.server.model_copy(update={"certificate": None, "private_key": None})
-        simulated = Config(
+        demo_config = Config(
             server=server,
             market=MarketTerms(timezone=TIMEZONE),
             site=SiteTerms(limit_kw=30),
             chargers=chargers,
         )
         self._now_s = _START.timestamp()
-        self.service = Service(simulated, folder, lambda: self._now_s, simulated=True)
+        self.service = Service(demo_config, folder, lambda: self._now_s, simulated=True)
 
     async def run(self, address: str) -> None:
         """Move the clock, the prices and the cars until the simulated prices run out."""
-        controller, rng = self.service.controller, np.random.default_rng(0)
+        rng = np.random.default_rng(0)
         data = await asyncio.to_thread(sample_data)
-        paid, ahead = (intervals(read_prices(frame)) for frame in (data.prices, data.day_ahead))
-        chargers = [
-            SimulatedCharger(name, charger, ("1.6", "2.0.1")[n % 2], self._now_s)
-            for n, (name, charger) in enumerate(controller.config.chargers.items())
-        ]
-        for charger in chargers:
-            await charger.connect(address)
-        # When each bay's car next comes or goes.
-        next_s = self._now_s + 3600 * rng.uniform(-2, 4, _CHARGERS)
-        while self._now_s < paid[-1][0]:
-            if self._now_s % 900 == 0:
-                controller.add_prices("real-time", [row for row in paid if row[0] <= self._now_s])
-                controller.add_prices(
-                    "day-ahead", [row for row in ahead if row[0] < self._now_s + 2 * clock.DAY_S]
-                )
-            for bay in np.flatnonzero(next_s <= self._now_s):
-                next_s[bay] = await self._come_or_go(chargers[bay], rng)
+        real_time = intervals(read_prices(data.prices))
+        day_ahead = intervals(read_prices(data.day_ahead))
+        last_start_s, _, _ = real_time[-1]
+        chargers = await self._connect_chargers(address)
+        # This is when the car of each bay next arrives or leaves.
+        next_move_s = self._now_s + clock.HOUR_S * rng.uniform(-2, 4, _CHARGERS)
+
+        while self._now_s < last_start_s:
+            if self._now_s % _SLOT_S == 0:
+                self._publish_prices(real_time, day_ahead)
+            for bay in np.flatnonzero(next_move_s <= self._now_s):
+                if chargers[bay].plugged:
+                    next_move_s[bay] = await self._leave(chargers[bay], rng)
+                else:
+                    next_move_s[bay] = await self._arrive(chargers[bay], rng)
             await self.service.tick()
             await asyncio.sleep(_PAUSE_S)
             self._now_s += _STEP_S
@@ -66,15 +71,41 @@ class Demo:
         log.info("The simulated prices have run out")
         await self.service.control()
 
-    async def _come_or_go(self, charger: SimulatedCharger, rng: np.random.Generator) -> float:
-        if charger.plugged:
-            await charger.unplug()
-            return self._now_s + 3600 * rng.uniform(3, 12)
-        await charger.plug_in(need_kwh := float(rng.integers(8, 32)))
-        controller, leaves_s = (
-            self.service.controller,
-            self._now_s + 900 * int(rng.integers(32, 56)),
-        )
-        if (outlet := controller.outlets.get(charger.name, 1)) and outlet.session:
-            controller.change(outlet.session, energy_kwh=need_kwh, departure_s=leaves_s)
-        return leaves_s
+    async def _connect_chargers(self, address: str) -> list[SimulatedCharger]:
+        """Connect a simulated charger for each bay. They alternate between the OCPP versions."""
+        versions = cycle(["1.6", "2.0.1"])
+        chargers = []
+        for name, settings in self.service.config.chargers.items():
+            charger = SimulatedCharger(name, settings, next(versions), self._now_s)
+            await charger.connect(address)
+            chargers.append(charger)
+        return chargers
+
+    def _publish_prices(self, real_time: _Prices, day_ahead: _Prices) -> None:
+        """Give the controller the real-time prices up to now, and two days of day-ahead prices."""
+        horizon_s = self._now_s + 2 * clock.DAY_S
+        past = [
+            (start_s, end_s, price) for start_s, end_s, price in real_time if start_s <= self._now_s
+        ]
+        ahead = [
+            (start_s, end_s, price) for start_s, end_s, price in day_ahead if start_s < horizon_s
+        ]
+        self.service.controller.add_prices("real-time", past)
+        self.service.controller.add_prices("day-ahead", ahead)
+
+    async def _arrive(self, charger: SimulatedCharger, rng: np.random.Generator) -> float:
+        """Plug in a car with a random need, and return when it will leave."""
+        need_kwh = float(rng.integers(8, 32))
+        await charger.plug_in(need_kwh)
+        stay_slots = int(rng.integers(32, 56))  # This is 8 to 14 hours.
+        departure_s = self._now_s + _SLOT_S * stay_slots
+        controller = self.service.controller
+        outlet = controller.outlets.get(charger.name, 1)
+        if outlet and outlet.session:
+            controller.change(outlet.session, energy_kwh=need_kwh, departure_s=departure_s)
+        return departure_s
+
+    async def _leave(self, charger: SimulatedCharger, rng: np.random.Generator) -> float:
+        """Unplug a car, and return when the next one will arrive."""
+        await charger.unplug()
+        return self._now_s + clock.HOUR_S * rng.uniform(3, 12)

@@ -1,4 +1,4 @@
-"""Fetching prices from a file or a URL, again and again."""
+"""Reads prices from a file or a URL at regular intervals."""
 
 import asyncio
 from pathlib import Path
@@ -15,28 +15,28 @@ from kilowait.readers.prices import read_prices, read_reserve_prices
 from kilowait.readers.tables.containers import Download
 
 MAX_DOWNLOAD_MB = 50
+_DOWNLOAD_TIMEOUT_S = 120
 
 
 def intervals(series: PriceSeries) -> list[Interval]:
-    """The prices of a series, without its gaps."""
+    """List the start, end and price of each interval of a series. Gaps are left out."""
     priced = np.isfinite(series.values)
-    starts_s, prices = series.starts_s[priced].tolist(), series.values[priced].tolist()
-    return [(s, s + series.step_s, price) for s, price in zip(starts_s, prices, strict=True)]
+    starts_s = series.starts_s[priced].tolist()
+    prices = series.values[priced].tolist()
+    return [
+        (start_s, start_s + series.step_s, price)
+        for start_s, price in zip(starts_s, prices, strict=True)
+    ]
 
 
 async def poll(feed: Feed, name: str, folder: Path, controller: Controller) -> None:
-    """Keep reading `feed`. Messages call it by `name`, because its URL may hold a key."""
+    """Read a feed for ever. Messages call it by `name`, because its URL may contain a key."""
     while True:
         try:
-            source = feed.source.get_secret_value()
-            is_url = source.startswith(("http://", "https://"))
-            content = await asyncio.wait_for(_download(source), 120) if is_url else folder / source
-            read = await asyncio.to_thread(_read, feed, content, controller.config.market.timezone)
-            for kind, series in read.items():
-                controller.add_prices(kind, intervals(series))
+            await _update_prices(feed, folder, controller)
         except InputError as error:
             controller.report(name, f"{name}: {error}")
-        except Exception as error:  # a feed must outlive whatever its server or the disk does
+        except Exception as error:  # Polling must go on, whatever the server or the disk does.
             controller.report(
                 name, f"{name} could not be read ({type(error).__name__}). Check its source."
             )
@@ -45,7 +45,22 @@ async def poll(feed: Feed, name: str, folder: Path, controller: Controller) -> N
         await asyncio.sleep(60 * feed.every_minutes)
 
 
+async def _update_prices(feed: Feed, folder: Path, controller: Controller) -> None:
+    """Read a feed once, and give its prices to the controller."""
+    address = feed.source.get_secret_value()
+    source: Download | Path
+    if address.startswith(("http://", "https://")):
+        source = await asyncio.wait_for(_download(address), _DOWNLOAD_TIMEOUT_S)
+    else:
+        source = folder / address
+    timezone = controller.config.market.timezone
+    series_by_kind = await asyncio.to_thread(_read, feed, source, timezone)
+    for kind, series in series_by_kind.items():
+        controller.add_prices(kind, intervals(series))
+
+
 async def _download(url: str) -> Download:
+    """Fetch a URL, and stop if its content is too large."""
     content = bytearray()
     async with (
         httpx.AsyncClient(timeout=30, follow_redirects=True) as client,
@@ -63,9 +78,9 @@ async def _download(url: str) -> Download:
 
 
 def _read(feed: Feed, source: Download | Path, timezone: str) -> dict[Kind, PriceSeries]:
+    """Parse a source. A reserve feed gives two series, and any other feed gives one."""
     if feed.kind == "reserve":
         reserve = read_reserve_prices(source, timezone=timezone)
         return {"reserve-up": reserve.up, "reserve-down": reserve.down}
-    return {
-        feed.kind: read_prices(source, timezone=timezone, location=feed.location, unit=feed.unit)
-    }
+    series = read_prices(source, timezone=timezone, location=feed.location, unit=feed.unit)
+    return {feed.kind: series}
