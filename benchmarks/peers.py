@@ -3,13 +3,13 @@
 import highspy
 import numpy as np
 import scipy.sparse
+from kilowait.policy.solver import Solver
 from quantecon.markov import DiscreteDP, backward_induction
 
 import kilowait
 from benchmarks.measure import chain, fleet, seconds
 from kilowait._support.arrays import Floats
 from kilowait.policy._kernels import ALL_PIECES
-from kilowait.policy.solver import Solver
 from kilowait.policy.tables import Offers, Table, TableKey
 from kilowait.prices.products import Product
 from kilowait.simulate.paths import fleet_energy

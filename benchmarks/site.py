@@ -5,11 +5,11 @@ import warnings
 from datetime import date
 
 import numpy as np
+from kilowait.control.dispatch import dispatch
 
 import kilowait
 from kilowait.control import planners, rules
 from kilowait.control.arrivals import Arrivals, joined
-from kilowait.control.dispatch import dispatch
 from kilowait.prices.walk import WalkForward
 from kilowait.simulate.backtest import prepare
 from kilowait.site.connection import Site

@@ -1,8 +1,11 @@
 import os
 import shutil
+from datetime import timedelta
 from pathlib import Path
 
+import polars as pl
 import pytest
+from fleets import START
 from hypothesis import HealthCheck, settings
 from playwright.sync_api import sync_playwright
 
@@ -34,6 +37,27 @@ def shared():
 @pytest.fixture(scope="session")
 def sample():
     return kilowait.sample_data()
+
+
+@pytest.fixture(scope="session")
+def market(sample):
+    """The sample's prices around the evening of `fleets.START`, as keywords of `backtest`."""
+
+    def near(frame):
+        return frame.filter(pl.col("start").is_between(START - timedelta(9), START + timedelta(5)))
+
+    return {
+        "prices": kilowait.read_prices(near(sample.prices)),
+        "day_ahead": kilowait.read_prices(near(sample.day_ahead)),
+        "reserve_prices": kilowait.read_reserve_prices(near(sample.reserve_prices)),
+        "timezone": "America/Chicago",
+    }
+
+
+@pytest.fixture(scope="session")
+def run(market):
+    """A backtest of some sessions on `market`."""
+    return lambda sessions, **options: kilowait.backtest(sessions=sessions, **market | options)
 
 
 def lacking(reason):

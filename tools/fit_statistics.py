@@ -17,7 +17,9 @@ from kilowait._support import clock
 from kilowait._support.arrays import Floats
 from kilowait._support.files import write_atomically
 from kilowait.prices.market import Market
-from kilowait.simulate.study import hourly_means
+from kilowait.prices.publication import Publication
+from kilowait.prices.series import MarketSeries
+from kilowait.simulate.study_input import hourly_means
 
 TIMEZONE = "America/Chicago"
 TAIL = [0.0005, 0.001, 0.002, 0.005, 0.01, 0.02]
@@ -36,12 +38,12 @@ def middles(shares: int) -> Floats:
 
 
 def price_statistics(data: Path) -> dict[str, object]:
-    market = Market.of(
-        kilowait.read_prices(data / "ercot/realtime_2022_2024.csv"),
+    series = MarketSeries(
+        paid=kilowait.read_prices(data / "ercot/realtime_2022_2024.csv"),
         day_ahead=kilowait.read_prices(data / "ercot/dayahead_2022_2024.csv"),
         reserve=kilowait.read_reserve_prices(data / "ercot/DAMASMCPC_2024.csv"),
-        timezone=TIMEZONE,
     )
+    market = Market.of(series, TIMEZONE, Publication())
     assert market.day_ahead is not None
     year = np.isfinite(market.prices.up)
     series = {

@@ -11,6 +11,9 @@ if TYPE_CHECKING:
     from kilowait import charts as charts
     from kilowait import models as models
     from kilowait._support.errors import InputError as InputError
+    from kilowait.control.observation import Observation as Observation
+    from kilowait.control.strategy import Request as Request
+    from kilowait.control.strategy import Strategy as Strategy
     from kilowait.policy.aggregator import Aggregator as Aggregator
     from kilowait.policy.aggregator import Decisions as Decisions
     from kilowait.policy.bids import Bid as Bid
@@ -19,6 +22,7 @@ if TYPE_CHECKING:
     from kilowait.policy.single import solve as solve
     from kilowait.policy.thresholds import Thresholds as Thresholds
     from kilowait.prices.fitted import FittedModel as FittedModel
+    from kilowait.prices.known import KnownPrices as KnownPrices
     from kilowait.prices.model import PriceModel as PriceModel
     from kilowait.prices.series import PriceSeries as PriceSeries
     from kilowait.prices.series import ReservePrices as ReservePrices
@@ -51,14 +55,15 @@ __version__ = "0.1.0"
 
 _PUBLIC = {
     "_support.errors": ["InputError"],
+    "control.observation": ["Observation"],
+    "control.strategy": ["Request", "Strategy"],
     "policy.aggregator": ["Aggregator", "Decisions"],
-    "site.sessions": ["Sessions"],
     "policy.bids": ["Bid"],
     "policy.decisions": ["Decision"],
-    "site.loads": ["Load"],
     "policy.single": ["Policy", "solve"],
     "policy.thresholds": ["Thresholds"],
     "prices.fitted": ["FittedModel"],
+    "prices.known": ["KnownPrices"],
     "prices.model": ["PriceModel"],
     "prices.series": ["PriceSeries", "ReservePrices"],
     "readers.market": ["MarketOptions"],
@@ -74,6 +79,8 @@ _PUBLIC = {
     "simulate.plan": ["Plan", "plan"],
     "simulate.results": ["Backtest", "PolicyResult"],
     "simulate.study": ["Study", "StudyResult", "study"],
+    "site.loads": ["Load"],
+    "site.sessions": ["Sessions"],
 }
 _MODULES = ["charts", "models"]
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}

@@ -1,44 +1,14 @@
-from datetime import datetime, timedelta
-from zoneinfo import ZoneInfo
+from datetime import timedelta
 
 import numpy as np
 import polars as pl
 import pytest
+from fleets import SLOT, START, by_slot, fleet, hours_present, limit_table, signal
 from polars.testing import assert_frame_equal
 from scipy.optimize import linprog
 from strategies import PRODUCTS
 
 import kilowait
-
-START = datetime(2025, 6, 10, 19, tzinfo=ZoneInfo("America/Chicago"))
-SLOT = timedelta(minutes=15)
-
-
-def fleet(rng, count=8, together=False):
-    arrival = np.zeros(count, int) if together else rng.integers(0, 400, count)
-    minutes, max_kw = rng.integers(40, 500, count), rng.choice([3.7, 7.2, 11], count)
-    return pl.DataFrame(
-        {
-            "arrival": [START + timedelta(minutes=int(m)) for m in arrival],
-            "departure": [START + timedelta(minutes=int(m)) for m in arrival + minutes],
-            "energy_kwh": (rng.uniform(0.05, 0.8, count) * max_kw * minutes / 60).round(2),
-            "max_kw": max_kw,
-        }
-    )
-
-
-def limit_table(kw):
-    return pl.DataFrame({"start": [START + n * SLOT for n in range(len(kw))], "kw": kw})
-
-
-def hours_present(sessions, slots):
-    """[car, slot]"""
-    arrival, departure = (
-        (sessions[end] - START).dt.total_minutes().to_numpy()[:, None]
-        for end in ("arrival", "departure")
-    )
-    edge = 15 * np.arange(slots)
-    return np.maximum(np.minimum(departure, edge + 15) - np.maximum(arrival, edge), 0) / 60
 
 
 def best_possible(sessions, limit_kw, prices):
@@ -54,27 +24,8 @@ def best_possible(sessions, limit_kw, prices):
     return kwh, cost / 1000
 
 
-@pytest.fixture(scope="module")
-def run(sample):
-    def near(frame):
-        return frame.filter(pl.col("start").is_between(START - timedelta(9), START + timedelta(5)))
-
-    market = {
-        "prices": kilowait.read_prices(near(sample.prices)),
-        "day_ahead": kilowait.read_prices(near(sample.day_ahead)),
-        "reserve_prices": kilowait.read_reserve_prices(near(sample.reserve_prices)),
-        "timezone": "America/Chicago",
-    }
-    return lambda sessions, **options: kilowait.backtest(sessions=sessions, **market | options)
-
-
-def signal(rng, bias):
-    values = np.clip(bias + rng.normal(0, 0.5, 300), -1, 1)
-    return pl.DataFrame({"seconds": 20 * np.arange(300), "regd": values})
-
-
 @pytest.mark.parametrize("seed", range(24))
-def test_invariants_of_random_sites(run, seed):
+def test_invariants_of_random_sites(run, sample, seed):
     rng, reserve = np.random.default_rng(seed), PRODUCTS[seed % 4]
     sessions, limit_kw = fleet(rng), np.repeat(rng.uniform(0, 40, 16), 4)
     options = {"min_kw": 1.38, "min_run_minutes": rng.choice([0, 40])} if rng.random() < 0.5 else {}
@@ -83,26 +34,25 @@ def test_invariants_of_random_sites(run, seed):
     result = run(
         sessions, reserve=reserve, site_limit=limit_table(limit_kw + 3), building_load=3, **options
     )
-    visits, market = result._setup.visits, result._setup.market
-    slot = visits.slot - (int(START.timestamp()) - market.start_s) // 900
-    cap = (hours_present(sessions, 64) * sessions["max_kw"].to_numpy()[:, None])[visits.load, slot]
-    for name, (energy, up, down, _) in result._schedules.items():
-        totals, hard = result.policies[name], reserve in ("headroom", "up-down")
-        callable_kwh = down * (hard and ("regulation_signal" not in options or name == "hindsight"))
-        assert (np.bincount(slot, energy + callable_kwh, 64) <= limit_kw / 4 + 1e-6).all(), name
-        assert ((energy >= -1e-9) & (energy + callable_kwh <= cap + 1e-6)).all(), name
-        assert (np.bincount(visits.load, energy) <= sessions["energy_kwh"].to_numpy() + 1e-6).all()
+    cap = hours_present(sessions, 64) * sessions["max_kw"].to_numpy()[:, None]
+    prices = sample.prices.join_asof(sample.reserve_prices, on="start")
+    price, up_price, down_price = prices.filter(pl.col("start") >= START)[:64, 1:].to_numpy().T
+    hard = reserve in ("headroom", "up-down")
+    for name, totals in result.policies.items():
+        energy, up, down = by_slot(result, name)
+        is_called = "regulation_signal" in options and name != "hindsight"
+        most_kwh = energy + down if hard and not is_called else energy
+        assert (most_kwh.sum(axis=0) <= limit_kw / 4 + 1e-6).all(), name
+        assert ((energy >= -1e-9) & (most_kwh <= cap + 1e-6)).all(), name
+        assert (energy.sum(axis=1) <= sessions["energy_kwh"].to_numpy() + 1e-6).all()
         assert totals.delivered_kwh <= result.policies["hindsight"].delivered_kwh + 1e-5
         assert totals.delivered_kwh + totals.shortfall_kwh == pytest.approx(
             sessions["energy_kwh"].sum()
         )
-        price, up_price, down_price = market.prices.at(visits.slot)
-        paid = (
-            up @ up_price + down @ down_price
-            if reserve == "up-down"
-            else up @ (up_price + down_price) / 2
-        )
-        assert totals.cost == pytest.approx((energy @ price - paid) / 1000, abs=1e-9)
+        paid = up @ (up_price + down_price) / 2
+        if reserve == "up-down":
+            paid = up @ up_price + down @ down_price
+        assert totals.cost == pytest.approx((energy @ price - paid).sum() / 1000, abs=1e-9)
         if hard and totals.tracking_error is not None:
             assert totals.tracking_error == pytest.approx(0, abs=1e-9)
 
@@ -175,7 +125,7 @@ def test_a_least_power_narrows_the_reserve_and_a_least_run_holds(run):
     )
     ideal = run(car, reserve="headroom", policies="optimal").policies["optimal"]
     result = run(car, reserve="headroom", min_kw=2, min_run_minutes=120, policies="optimal")
-    energy, up, *_ = result._schedules["optimal"]
+    energy, up, _ = by_slot(result, "optimal", slots=90)[:, 0]
     runs = np.diff(np.flatnonzero(np.diff(energy > 0, prepend=False, append=False)))[::2]
     assert (runs[:-1] >= 8).all()
     assert len(runs) <= result.policies["optimal"].starts < ideal.starts
@@ -192,9 +142,9 @@ def test_cars_take_turns_if_their_least_powers_do_not_fit_together(run):
     result = run(
         cars, reserve="none", site_limit=14, min_kw=4.14, policies=["optimal", "average-rate"]
     )
-    slot = result._setup.visits.slot
     for name in ("optimal", "least-laxity", "average-rate"):
-        running = np.bincount(slot - slot.min(), result._schedules[name].energy_kwh > 1e-6)
+        energy, _, _ = by_slot(result, name, slots=16)
+        running = (energy > 1e-6).sum(axis=0)
         assert np.median(running) <= 3, name
     assert result.policies["optimal"].shortfall_kwh == 0
 

@@ -43,10 +43,13 @@ def test_a_fleet_does_what_each_load_would_do_alone(reserve):
 
 
 def test_one_table_serves_a_deadline_and_an_earlier_arrival_only_adds_rows(monkeypatch):
-    computed, fill_rows = [], _kernels.fill_rows
-    monkeypatch.setattr(
-        _kernels, "fill_rows", lambda *a: (computed.append(len(a[-1])), fill_rows(*a))
-    )
+    computed, fill_tables = [], _kernels.fill_tables
+
+    def counting_rows(costs, tables, *arguments):
+        computed.append(len(tables.thresholds))
+        fill_tables(costs, tables, *arguments)
+
+    monkeypatch.setattr(_kernels, "fill_tables", counting_rows)
     fleet, late = Aggregator(prices()), Load(14, 7, 480, arrival_minute=300)
     fleet.add({"late": late})
     fleet.add({"other charger": replace(late, energy_kwh=20, max_kw=22)})

@@ -26,9 +26,9 @@ def test_regression_finds_its_weights_despite_holes_and_outliers():
     a, b = rng.normal(size=(2, 5000))
     target = 1 + 2 * a - 3 * b + 0.01 * rng.normal(size=5000) + 50 * (rng.random(5000) < 0.02)
     columns = {"a": a, "b": b, "flat": 0 * a, "absent": np.nan * a}
-    fitted = Regression.fit(columns, target, doubt_rows=1, rounds=5)
+    fitted = Regression.fit(columns, target, ridge_penalty=1, rounds=5)
     assert [weight for _, weight in fitted.terms.values()] == pytest.approx([2, -3, 0, 0], abs=0.01)
-    part = fitted.part({"a": np.array([1.0, np.nan])}, 2)
+    part = fitted.effect_of({"a": np.array([1.0, np.nan])}, 2)
     assert part == pytest.approx([2 * (1 - a.mean()), 0], abs=0.01)
 
 

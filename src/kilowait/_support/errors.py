@@ -22,9 +22,10 @@ class InputError(ValueError):
 def one_of(field: str, value: str, choices: Iterable[Choice]) -> Choice:
     """The choice that `value` spells."""
     allowed = list(choices)
-    if value not in allowed:
-        raise InputError(f"{field} is {value!r}. Use one of: {', '.join(allowed)}.")
-    return allowed[[str(choice) for choice in allowed].index(value)]
+    for choice in allowed:
+        if choice == value:
+            return choice
+    raise InputError(f"{field} is {value!r}. Use one of: {', '.join(allowed)}.")
 
 
 def number(
@@ -60,7 +61,8 @@ def numbers(
     if not any(_fits(array.shape, shape) for shape in shapes):
         wanted = " or ".join(map(_spell, shapes))
         raise InputError(f"{field} holds {_spell(array.shape)}. Give {wanted}.")
-    if not (fine := np.abs(array) <= largest).all():
+    fine = np.abs(array) <= largest
+    if not fine.all():
         where = tuple(np.argwhere(~fine)[0])
         raise InputError(
             f"{element(field, where)} is {array[where]}. Give a finite number within ±{largest:g}."

@@ -2,8 +2,6 @@
 
 import os
 import secrets
-from functools import partial
-from itertools import islice
 from pathlib import Path
 
 import polars as pl
@@ -18,12 +16,13 @@ FORMULA = r"^\s*[=+\-@]"
 
 def read_bytes(path: PathLike, limit_mb: int) -> bytes:
     """The content of a file of at most `limit_mb` megabytes."""
+    limit = limit_mb * _MB
     try:
         with Path(path).open("rb") as file:
-            # Pipes report no size, so the read is bounded too.
-            if os.fstat(file.fileno()).st_size <= limit_mb * _MB:
-                content = b"".join(islice(iter(partial(file.read, _MB), b""), limit_mb + 1))
-                if len(content) <= limit_mb * _MB:
+            if os.fstat(file.fileno()).st_size <= limit:
+                # A pipe reports no size, so the read is bounded too.
+                content = b"".join(file.read(_MB) for _ in range(limit_mb + 1))
+                if len(content) <= limit:
                     return content
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file. Check the path.") from None
@@ -52,9 +51,8 @@ def write_atomically(path: PathLike, content: str, mode: int = 0o666) -> None:
 
 def csv_text(frame: pl.DataFrame) -> str:
     """`frame` as CSV, with ISO 8601 times, and with text that no spreadsheet runs as a formula."""
-    return frame.with_columns(pl.col(pl.String).str.replace(FORMULA, "'${0}")).write_csv(
-        datetime_format=ISO_8601
-    )
+    as_plain_text = pl.col(pl.String).str.replace(FORMULA, "'${0}")
+    return frame.with_columns(as_plain_text).write_csv(datetime_format=ISO_8601)
 
 
 def write_csv(path: PathLike, frame: pl.DataFrame) -> None:

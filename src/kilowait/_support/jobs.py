@@ -18,9 +18,11 @@ def run_jobs(
     progress: Progress | None,
 ) -> list[Result]:
     """`work` of each job, in order. Dask runs a job again if its worker dies."""
-    tally, results = Tally(len(jobs), progress), []
+    tally = Tally(len(jobs), progress)
+    as_they_finish = _on_cluster(work, jobs, scheduler) if scheduler else in_threads(work, jobs)
+    results = []
     with small_matrices():
-        for result in _on_cluster(work, jobs, scheduler) if scheduler else in_threads(work, jobs):
+        for result in as_they_finish:
             results.append(result)
             tally.add(1)
     return results

@@ -1,5 +1,6 @@
 """The `kilowait` command. Each subcommand imports its work late, so that `--help` is quick."""
 
+import gc
 import io
 import sys
 from typing import Annotated
@@ -8,6 +9,10 @@ import typer
 
 import kilowait
 from kilowait.cli import backtest, batch, demo, fit, plan, read, serve, solve, study
+
+# Loading and compiling make millions of objects that last. By default, Python would search them for
+# garbage after every 700, which takes a tenth of a short run.
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 100_000
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
@@ -44,6 +49,7 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the command. Bad input ends it with a message and exit code 2."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     try:
         app(arguments, prog_name="kilowait")
     except ValueError as error:

@@ -19,7 +19,9 @@ from kilowait.cli import options
 )
 def backtest(
     prices: options.Prices,
-    sessions: Annotated[list[Path], Option(metavar="FILE", help="Charging sessions.")],
+    sessions: Annotated[
+        list[Path], Option(metavar="FILE", help="The charging sessions to replay.")
+    ],
     model: options.Model = "markov",
     start: Annotated[str | None, Option(metavar="DATE", help="The first day to replay.")] = None,
     end: Annotated[str | None, Option(metavar="DATE", help="The last day to replay.")] = None,
@@ -28,14 +30,15 @@ def backtest(
     json: options.Json = False,
     **given: Any,
 ) -> None:
-    """What each way of charging would have cost on your own history."""
+    """Show what each way of charging would have cost on your own history."""
+    from kilowait.prices.fitted import named_or_saved
     from kilowait.report import terminal
 
-    with terminal.progress_bar("Replaying the sessions") as progress:
+    with terminal.working("Replaying the sessions") as progress:
         result = kilowait.backtest(
             prices,
             sessions,
-            model=model,
+            model=named_or_saved(model),
             start=start,
             end=end,
             scheduler=scheduler,

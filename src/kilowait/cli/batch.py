@@ -15,14 +15,14 @@ def batch(
     scheduler: options.Scheduler = None,
     json: options.Json = False,
 ) -> None:
-    """Backtests of many sites or settings, here or on a cluster."""
+    """Run backtests of many sites or settings, here or on a cluster."""
+    from kilowait.readers.batch import read_runs
     from kilowait.report import tables, terminal
-    from kilowait.simulate.batch import read_runs
 
-    with terminal.progress_bar("Replaying the runs") as progress:
+    with terminal.working("Replaying the runs") as progress:
         results = kilowait.backtests(read_runs(file), scheduler=scheduler, progress=progress)
     if json:
         runs = {name: json_module.loads(result.to_json()) for name, result in results.items()}
         print(json_module.dumps({"runs": runs}, indent=2))
     else:
-        terminal.show_table(*tables.runs(results))
+        terminal.show_table(tables.runs(results))

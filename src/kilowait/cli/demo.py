@@ -12,16 +12,16 @@ from kilowait.cli import options
 def demo(
     seed: options.Seed = 0,
     samples: Annotated[
-        Path | None, Option(metavar="DIR", help="Write the simulated input here, as sample files.")
+        Path | None, Option(metavar="DIR", help="Write the simulated input files into this folder.")
     ] = None,
     out: options.Out = None,
     json: options.Json = False,
 ) -> None:
-    """A backtest on simulated prices and sessions. It needs no files."""
+    """Run a backtest on simulated prices and sessions. It needs no files."""
     from kilowait.report import terminal
 
     if samples:
         terminal.tell_written(kilowait.sample_data(seed).write(samples))
-    with terminal.progress_bar("Replaying simulated sessions") as progress:
+    with terminal.working("Replaying simulated sessions") as progress:
         result = kilowait.demo(seed, progress=progress)
     terminal.deliver(result, out, json)

@@ -1,4 +1,7 @@
-"""Options that several commands share."""
+"""Options that several commands share.
+
+A *group* is a function whose parameters are options. It returns them as keywords for the library.
+"""
 
 import inspect
 import math
@@ -13,34 +16,48 @@ import kilowait
 
 Command = Callable[..., None]
 Keywords = dict[str, Any]
+Files = list[Path] | None
 
 Json = Annotated[bool, Option("--json", help="Print only the result, as JSON.")]
-Out = Annotated[Path | None, Option(metavar="DIR", help="Write report.html and CSV files here.")]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
-Seed = Annotated[int, Option(min=0, help="Seed of the simulation.")]
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="Write report.html and CSV files into this folder.")
+]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
+]
+Seed = Annotated[int, Option(min=0, help="The seed of the simulation's random numbers.")]
 Prices = Annotated[
-    list[Path], Option(metavar="FILE", help="Real-time prices, history included. Repeat for more.")
+    list[Path],
+    Option(
+        metavar="FILE",
+        help="The prices that you pay, with at least a week of history. "
+        "Repeat the option for more files.",
+    ),
 ]
 Model = Annotated[
-    str, Option(metavar="NAME", help="The price model: markov, or the paper's normal.")
+    str,
+    Option(
+        metavar="MODEL",
+        help="The price model: markov, the paper's normal, or a file that fit has saved.",
+    ),
 ]
 
 
 def with_groups(*groups: Callable[..., Keywords]) -> Callable[[Command], Command]:
-    """Give a command the options of each group. It receives what they return as `**options`."""
+    """Give a command the options of each group. It receives what they return as `**given`."""
+    parameters_of = {group: inspect.signature(group).parameters for group in groups}
 
     def decorate(command: Command) -> Command:
-        taken = {group: inspect.signature(group).parameters for group in groups}
-
         @wraps(command)
-        def with_options(**given: Any) -> None:
-            options: Keywords = {}
-            for group, names in taken.items():
-                options |= group(**{name: given.pop(name) for name in names})
-            command(**given, **options)
+        def with_options(**values: Any) -> None:
+            given: Keywords = {}
+            for group, names in parameters_of.items():
+                given |= group(**{name: values.pop(name) for name in names})
+            command(**values, **given)
 
-        *own, _ = inspect.signature(command).parameters.values()
-        shared = [parameter for group in taken.values() for parameter in group.values()]
+        # Typer reads a command's options from its signature.
+        *own, _given = inspect.signature(command).parameters.values()
+        shared = [parameter for group in parameters_of.values() for parameter in group.values()]
         every = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in own + shared]
         with_options.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]
         with_options.__annotations__ = {parameter.name: parameter.annotation for parameter in every}
@@ -53,19 +70,44 @@ def _market(metavar: str, help: str) -> Any:
     return Option(metavar=metavar, help=help, rich_help_panel="The market")
 
 
+def _site(metavar: str, help: str) -> Any:
+    return Option(metavar=metavar, help=help, rich_help_panel="The site")
+
+
 def _reading(metavar: str, help: str) -> Any:
     return Option(metavar=metavar, help=help, rich_help_panel="Reading the files")
 
 
 def market(
-    day_ahead: Annotated[list[Path] | None, _market("FILE", "Day-ahead prices.")] = None,
-    reserve_prices: Annotated[list[Path] | None, _market("FILE", "Regulation prices.")] = None,
-    forecast: Annotated[
-        list[Path] | None, _market("FILE", "Your own forecast, as the base.")
+    day_ahead: Annotated[
+        Files, _market("FILE", "Day-ahead prices. They improve the forecast a great deal.")
     ] = None,
-    published_at: Annotated[str, _market("TIME", "When tomorrow's of those come out.")] = "13:30",
+    reserve_prices: Annotated[
+        Files, _market("FILE", "The prices of regulation reserve, if the cars are to sell it.")
+    ] = None,
+    forecast: Annotated[
+        Files,
+        _market(
+            "FILE",
+            "Your own forecast of the prices: one column, or quantile columns such as q10, q50 "
+            "and q90.",
+        ),
+    ] = None,
+    published_at: Annotated[
+        str,
+        _market(
+            "TIME",
+            "The time of day when tomorrow's day-ahead prices, reserve prices and forecast are "
+            "published.",
+        ),
+    ] = "13:30",
     price_known: Annotated[
-        str, _market("WHEN", "before a slot, after it, or day-ahead.")
+        str,
+        _market(
+            "WHEN",
+            "When you learn the price of a slot: before it starts, after it has ended, or "
+            "day-ahead, as on a dynamic tariff.",
+        ),
     ] = "before",
 ) -> Keywords:
     """The prices besides the real-time ones."""
@@ -76,12 +118,16 @@ def terms(
     reserve: Annotated[
         str | None,
         _market(
-            "PRODUCT", "none, unreserved (the default with reserve prices), headroom or up-down."
+            "PRODUCT",
+            "The reserve to sell: none, unreserved, headroom or up-down. With reserve prices, "
+            "the default is unreserved.",
         ),
     ] = None,
     shortfall_price: Annotated[
         float | None,
-        Option(metavar="PRICE", help="Leave energy undelivered rather than pay more per MWh."),
+        Option(
+            metavar="PRICE", help="Leave energy undelivered rather than pay more than this per MWh."
+        ),
     ] = None,
     efficiency: Annotated[
         float,
@@ -92,72 +138,110 @@ def terms(
     return locals() | {"shortfall_price": math.inf if shortfall_price is None else shortfall_price}
 
 
-def _site(metavar: str, help: str) -> Any:
-    return Option(metavar=metavar, help=help, rich_help_panel="The site")
-
-
 def site(
     site_limit: Annotated[
-        str | None, _site("KW", "A number, a day like 00:00=80,17:00=40, or a file.")
+        str | None,
+        _site(
+            "KW",
+            "The limit of the grid connection. Give a number, a day such as 00:00=80,17:00=40, "
+            "or a file of times and kW.",
+        ),
     ] = None,
     building_load: Annotated[
-        str | None, _site("KW", "Other load behind the limit, in the same forms.")
+        str | None,
+        _site("KW", "The other load behind that connection. It takes the same three forms."),
     ] = None,
     sweep_limits: Annotated[
-        str, _site("KW,KW,...", "Also try these limits, to size a connection.")
+        str,
+        _site("KW,KW,...", "Also try each of these limits, to choose the size of a connection."),
     ] = "",
     regulation_signal: Annotated[
-        Path | None, _site("FILE", "Calls on the reserve, from -1 to 1.")
+        Path | None,
+        _site("FILE", "A recorded signal that calls the reserve. 1 means draw less, and -1 more."),
     ] = None,
-    min_kw: Annotated[float, _site("KW", "A charger's least power: 6 A is 1.38 kW a phase.")] = 0,
-    min_run_minutes: Annotated[float, _site("N", "How long a charger stays on once started.")] = 0,
+    min_kw: Annotated[
+        float,
+        _site("KW", "The least power of a charger that is on. 6 A is 1.38 kW for each phase."),
+    ] = 0,
+    min_run_minutes: Annotated[
+        float, _site("N", "For how many minutes a charger stays on once it has started.")
+    ] = 0,
 ) -> Keywords:
     """A real connection, real calls and real chargers."""
-    given = dict(locals())
-    try:
-        return given | {"sweep_limits": [float(kw) for kw in sweep_limits.split(",") if kw]}
-    except ValueError:
-        raise kilowait.InputError(
-            f"--sweep-limits is {sweep_limits!r}. Write it like 40,60,80."
-        ) from None
+    return locals() | {"sweep_limits": _limits_kw(sweep_limits)}
 
 
 def text(
-    timezone: Annotated[str | None, _reading("ZONE", "Such as America/Chicago or UTC.")] = None,
+    timezone: Annotated[
+        str | None,
+        _reading("ZONE", "The zone of the market's clock, such as America/Chicago or UTC."),
+    ] = None,
     column: Annotated[
         list[str] | None,
         _reading(
             "ROLE=NAME",
-            "Name a column: start, end, price, location; "
-            "id, arrival, departure, duration, energy, max_kw.",
+            "Say which column has a role. Prices have the roles start, end, price and location. "
+            "Sessions have id, arrival, departure, duration, energy and max_kw.",
         ),
     ] = None,
-    date_order: Annotated[str | None, _reading("ORDER", "dmy or mdy, for 03/04/2025.")] = None,
-    decimal: Annotated[str | None, _reading("MARK", "The decimal mark: . or ,")] = None,
+    date_order: Annotated[
+        str | None, _reading("ORDER", "How to read a date like 03/04/2025: dmy or mdy.")
+    ] = None,
+    decimal: Annotated[
+        str | None, _reading("MARK", "The decimal mark, which is a point or a comma.")
+    ] = None,
 ) -> Keywords:
     """What any file may leave open."""
-    if unpaired := [pair for pair in column or [] if "=" not in pair]:
-        raise kilowait.InputError(f"--column is {unpaired[0]!r}. Write it like --column price=LMP.")
-    columns = dict(pair.split("=", 1) for pair in column or [])
+    columns = dict(map(_role_and_name, column or []))
     return {"timezone": timezone, "columns": columns, "date_order": date_order, "decimal": decimal}
 
 
 def price_files(
-    location: Annotated[str | None, _reading("NAME", "The zone, node or column to read.")] = None,
-    unit: Annotated[str | None, _reading("U", "Such as EUR/MWh, USD/kWh or ct/kWh.")] = None,
+    location: Annotated[
+        str | None, _reading("NAME", "The zone, node or column to read, if a file has several.")
+    ] = None,
+    unit: Annotated[
+        str | None, _reading("UNIT", "The unit of the prices, such as EUR/MWh, USD/kWh or ct/kWh.")
+    ] = None,
 ) -> Keywords:
     """What a price file may leave open."""
     return locals()
 
 
 def session_files(
-    max_kw: Annotated[float | None, _reading("KW", "The power, where sessions have none.")] = None,
-    energy_unit: Annotated[str | None, _reading("U", "kWh or Wh.")] = None,
-    duration_unit: Annotated[str | None, _reading("U", "hours, minutes or seconds.")] = None,
+    max_kw: Annotated[
+        float | None, _reading("KW", "The charging power of sessions that do not state one.")
+    ] = None,
+    energy_unit: Annotated[
+        str | None, _reading("UNIT", "The unit of the sessions' energy: kWh or Wh.")
+    ] = None,
+    duration_unit: Annotated[
+        str | None, _reading("UNIT", "The unit of their durations: hours, minutes or seconds.")
+    ] = None,
     strict: Annotated[
         bool,
-        Option("--strict", help="Refuse unusable sessions.", rich_help_panel="Reading the files"),
+        Option(
+            "--strict",
+            help="Stop at a session that cannot be used, instead of leaving it out.",
+            rich_help_panel="Reading the files",
+        ),
     ] = False,
 ) -> Keywords:
     """What a session file may leave open."""
     return locals()
+
+
+def _limits_kw(listed: str) -> list[float]:
+    try:
+        return [float(kw) for kw in listed.split(",") if kw]
+    except ValueError:
+        raise kilowait.InputError(
+            f"--sweep-limits is {listed!r}. Write it like 40,60,80."
+        ) from None
+
+
+def _role_and_name(pair: str) -> tuple[str, str]:
+    role, equals, name = pair.partition("=")
+    if not equals:
+        raise kilowait.InputError(f"--column is {pair!r}. Write it like --column price=LMP.")
+    return role, name

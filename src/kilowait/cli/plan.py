@@ -13,14 +13,14 @@ from kilowait.cli import options
 def plan(
     prices: options.Prices,
     energy_kwh: Annotated[float, Option(metavar="KWH", help="The energy that the car needs.")],
-    by: Annotated[str, Option(metavar="TIME", help="When it leaves: 07:00, or a date and time.")],
-    max_kw: Annotated[float, Option(metavar="KW", help="The most that it can draw.")],
+    by: Annotated[
+        str, Option(metavar="TIME", help="When it leaves, such as 07:00 or 2025-07-02T07:00.")
+    ],
+    max_kw: Annotated[float, Option(metavar="KW", help="The most power that it can draw.")],
     now: Annotated[
-        str | None, Option(metavar="TIME", help="Plan as of this date and time.")
+        str | None, Option(metavar="TIME", help="Plan as if it were this date and time now.")
     ] = None,
-    model: Annotated[
-        str, Option(metavar="FILE", help="A model saved by fit, or one to fit: markov or normal.")
-    ] = "markov",
+    model: options.Model = "markov",
     export_json: Annotated[
         Path | None, Option(metavar="FILE", help="Save the threshold table as JSON.")
     ] = None,
@@ -31,19 +31,20 @@ def plan(
     json: options.Json = False,
     **given: Any,
 ) -> None:
-    """For one car: what to do now, up to which price to charge later, and the cost."""
-    from kilowait.prices.fitted import MODELS
+    """Plan one car: what to do now, up to which price to charge later, and the cost."""
+    from kilowait.prices.fitted import named_or_saved
     from kilowait.report import terminal
 
-    result = kilowait.plan(
-        prices,
-        energy_kwh=energy_kwh,
-        by=by,
-        max_kw=max_kw,
-        now=now,
-        model=model if model in MODELS else kilowait.FittedModel.load(model),
-        **given,
-    )
+    with terminal.saying_when_compiling():
+        result = kilowait.plan(
+            prices,
+            energy_kwh=energy_kwh,
+            by=by,
+            max_kw=max_kw,
+            now=now,
+            model=named_or_saved(model),
+            **given,
+        )
     if export_json:
         result.thresholds.save(export_json)
     if export_c:

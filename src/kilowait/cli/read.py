@@ -8,7 +8,9 @@ from typer import Argument, Option
 import kilowait
 from kilowait.cli import options
 
-Files = Annotated[list[Path], Argument(metavar="FILE...", help="Files, folders or archives.")]
+Files = Annotated[
+    list[Path], Argument(metavar="FILE...", help="The files, folders or archives to read.")
+]
 Csv = Annotated[bool, Option("--csv", help="Print the rows as plain CSV.")]
 
 

@@ -16,19 +16,20 @@ def serve(
         Path | None,
         Option(
             metavar="DIR",
-            help="The folder of its settings and database.",
+            help="The folder that holds its settings and its database.",
             show_default="kilowait-state",
         ),
     ] = None,
     port: Annotated[
-        int | None, Option(metavar="N", help="In place of the one in the settings.")
+        int | None,
+        Option(metavar="N", help="Listen on this port, instead of the one in the settings."),
     ] = None,
     demo: Annotated[
-        bool, Option("--demo", help="Simulated cars and prices, on a fast clock.")
+        bool, Option("--demo", help="Run with simulated cars and prices, on a fast clock.")
     ] = False,
-    init: Annotated[bool, Option("--init", help="Only write the settings file.")] = False,
+    init: Annotated[bool, Option("--init", help="Write the settings file, and stop.")] = False,
 ) -> None:
-    """Steer the chargers of one site: an HTTP API, an OCPP server and a dashboard."""
+    """Steer the chargers of one site, with an HTTP API, an OCPP server and a dashboard."""
     from kilowait.live.config import read_config, write_config
 
     if init:
@@ -54,8 +55,8 @@ def serve(
         site = simulation.service if simulation else service.Service(config, path.parent)
         address = service.address(site.config, listener)
         # A terminal is no log, so there the demo's link can carry the token.
-        token = f"#{config.server.token.get_secret_value()}" if demo and sys.stdout.isatty() else ""
+        shows_token = demo and sys.stdout.isatty()
+        token = f"#{config.server.token.get_secret_value()}" if shows_token else ""
         print(f"Dashboard: {address}/login{token}\nThe token is in {path}", flush=True)
-        service.run(
-            site, listener, [partial(simulation.run, address) if simulation else site.control]
-        )
+        control_loop = partial(simulation.run, address) if simulation else site.control
+        service.run(site, listener, [control_loop])

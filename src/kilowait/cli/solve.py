@@ -13,22 +13,24 @@ from kilowait.cli import options
 
 def solve(
     file: Annotated[
-        Path | None, Argument(help="A .json problem, or a .jsonl file with one a line.")
+        Path | None,
+        Argument(help="A .json file with a problem, or a .jsonl file with one on each line."),
     ] = None,
     json: options.Json = False,
     schema: Annotated[bool, Option("--schema", help="Print the JSON Schema of a problem.")] = False,
 ) -> None:
-    """The least expected cost of a load under a stated price model."""
+    """Find the least expected cost of a load under a stated price model."""
     from kilowait.readers import problems
-    from kilowait.report import terminal
+    from kilowait.report import tables, terminal
 
     if schema:
         print(problems.schema())
         return
     if file is None:
         raise kilowait.InputError("No problem file is given. Run `kilowait solve FILE`.")
-    stated, results = problems.read_problems(file), {}
-    with terminal.progress_bar("Solving") as progress:
+    stated = problems.read_problems(file)
+    results = {}
+    with terminal.working("Solving") as progress:
         for done, (place, problem) in enumerate(stated.items(), 1):
             try:
                 policy = problems.solve_problem(problem)
@@ -44,4 +46,4 @@ def solve(
     if json:
         print(*map(json_module.dumps, results.values()), sep="\n")
     else:
-        terminal.show_solutions(results)
+        terminal.show_table(tables.solutions(results))

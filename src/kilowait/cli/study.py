@@ -11,35 +11,39 @@ from kilowait.cli import options
 
 @options.with_groups(options.price_files, options.session_files, options.text)
 def study(
-    scenarios: Annotated[int, Option(metavar="N", help="Simulated days.")] = 10_000,
-    vehicles: Annotated[int, Option(metavar="N", help="Vehicles a day.")] = 1000,
+    scenarios: Annotated[int, Option(metavar="N", help="How many days to simulate.")] = 10_000,
+    vehicles: Annotated[int, Option(metavar="N", help="How many vehicles come each day.")] = 1000,
     sigma: Annotated[
         list[float] | None,
         Option(
-            metavar="S", help="A price spread, per MWh. Repeat for more.", show_default="0 to 12"
+            metavar="S",
+            help="A standard deviation of the price, per MWh. Repeat the option for more.",
+            show_default="0 to 12",
         ),
     ] = None,
     seed: options.Seed = 0,
-    prices: Annotated[list[Path] | None, Option(metavar="FILE", help="Your own prices.")] = None,
+    prices: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="Take the mean prices from this file.")
+    ] = None,
     reserve_prices: Annotated[
-        list[Path] | None, Option(metavar="FILE", help="Your own regulation prices.")
+        list[Path] | None, Option(metavar="FILE", help="Take the prices of reserve from this file.")
     ] = None,
     reserve_scale: Annotated[
-        float, Option(metavar="X", help="A factor on the reserve prices.")
+        float, Option(metavar="X", help="Multiply the reserve prices by this.")
     ] = 1.0,
     sessions: Annotated[
-        list[Path] | None, Option(metavar="FILE", help="Your own sessions.")
+        list[Path] | None, Option(metavar="FILE", help="Draw the vehicles from these sessions.")
     ] = None,
     scheduler: options.Scheduler = None,
     out: options.Out = None,
     json: options.Json = False,
     **given: Any,
 ) -> None:
-    """The paper's numerical study, on simulated days. It needs no files."""
+    """Repeat the paper's numerical study on simulated days. It needs no files."""
     from kilowait.report import terminal
     from kilowait.simulate.study import SIGMAS
 
-    with terminal.progress_bar("Simulating") as progress:
+    with terminal.working("Simulating") as progress:
         result = kilowait.study(
             scenarios=scenarios,
             vehicles=vehicles,

@@ -1,1 +1,1 @@
-"""Many loads at once."""
+"""Deciding what each load of a site does, one step at a time. Start reading at `step.py`."""

@@ -1,40 +1,80 @@
-"""The cars that have yet to arrive, guessed from those that came before."""
+"""The loads that have not arrived yet, guessed from those that came on similar days."""
+
+import math
+from collections.abc import Hashable
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
+from kilowait._support.arrays import Ints
 from kilowait.site.loads import Loads
 
-_DAYS_ALIKE = 3
+_SIMILAR_DAYS = 3
+# A larger day is represented by a sample of this size.
+_MOST_LOADS = 500
 
 
-class Arrivals:
-    """Looks back whole weeks, or whole days while there is less than a week to look at."""
+class ExpectedArrivals(NamedTuple):
+    """For each similar day, the loads that came after this time of day."""
 
-    def __init__(self, record: Loads, slots_a_day: int) -> None:
+    step: int  # their times count from the start of this step
+    loads: Loads  # one day after the other
+    day_ends: Ints  # where in `loads` each day ends
+
+
+class ArrivalForecast:
+    """Expects as many loads as came on the same weekday in each of the last three weeks.
+
+    While the record is shorter than a week, it takes the last three days. It reads only arrivals
+    from before the present, so the record of a backtest may hold later ones too.
+    """
+
+    def __init__(self, record: Loads, steps_a_day: int) -> None:
+        self._steps_a_day = steps_a_day
+        self._latest: dict[Hashable, ExpectedArrivals] = {}
+        self.update(record)
+
+    def update(self, record: Loads) -> None:
+        """Go by a newer record from the next period on."""
         self._record = record.take(np.argsort(record.arrival, kind="stable"))
-        self._day = slots_a_day
 
-    def like(self, slot: int, slots: int) -> list[Loads]:
-        """For a few like days, who came in the `slots` after `slot`. Time counts from it."""
-        arrival, slots = self._record.arrival, min(slots, self._day)
-        known = slot - arrival[0] if len(arrival) else 0
-        period = 7 * self._day if known >= 7 * self._day else self._day
+    def expected(self, step: int, steps: int, period: Hashable) -> ExpectedArrivals:
+        """Who may come in the `steps` after `step`. The answer stands for the whole `period`."""
+        if period not in self._latest:
+            similar_days = self._similar_days(step, min(steps, self._steps_a_day))
+            days = [sample_of(day, _MOST_LOADS) for day in similar_days]
+            loads = Loads.joined(days) if days else self._record.take(slice(0))
+            day_ends = np.array(list(accumulate(day.size for day in days)), np.int64)
+            self._latest = {period: ExpectedArrivals(step, loads, day_ends)}
+        return self._latest[period]
+
+    def _similar_days(self, step: int, steps: int) -> list[Loads]:
+        arrival = self._record.arrival
+        if not len(arrival):
+            return []
+        week = 7 * self._steps_a_day
+        apart = week if step - arrival[0] >= week else self._steps_a_day
         days = []
-        for then in range(slot - period, slot - (_DAYS_ALIKE + 1) * period, -period):
-            if len(arrival) and then + slots > arrival[0]:
-                first, stop = np.searchsorted(arrival, [then + 1, then + slots])
-                days.append(Loads(*(column[first:stop] for column in self._record)).since(then))
+        for back in range(1, _SIMILAR_DAYS + 1):
+            then = step - back * apart
+            if then + steps > arrival[0]:
+                came = slice(
+                    arrival.searchsorted(then + 1.0), arrival.searchsorted(float(then + steps))
+                )
+                days.append(self._record.take(came).since(then))
         return days
 
 
-def joined(parts: list[Loads]) -> Loads:
-    """Several sets of loads as one."""
-    return Loads(*map(np.concatenate, zip(*parts, strict=True)))
+def sample_of(loads: Loads, most: int) -> Loads:
+    """At most `most` of `loads`, spread over their departures and enlarged to need as much."""
+    if loads.size <= most:
+        return loads
+    stride = math.ceil(loads.size / most)
+    sample = loads.take(np.argsort(loads.departure, kind="stable")[stride // 2 :: stride])
+    return enlarged(sample, loads.need_kwh.sum() / max(sample.need_kwh.sum(), 1e-9))
 
 
-def thinned(loads: Loads, most: int, weight: float = 1.0) -> Loads:
-    """At most `most` of `loads`, enlarged to stand for `weight` times all of them."""
-    step = max(-(-len(loads.arrival) // most), 1)
-    some = loads.take(np.argsort(loads.departure, kind="stable")[step // 2 :: step])
-    factor = weight * loads.need_kwh.sum() / max(some.need_kwh.sum(), 1e-9)
-    return some._replace(need_kwh=some.need_kwh * factor, slot_kwh=some.slot_kwh * factor)
+def enlarged(loads: Loads, factor: float) -> Loads:
+    """Loads that each stand for `factor` of themselves."""
+    return loads._replace(need_kwh=loads.need_kwh * factor, slot_kwh=loads.slot_kwh * factor)

@@ -7,40 +7,31 @@ import asyncio
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kilowait._support.arrays import Floats
 from kilowait._support.clock import DAY_S, HOUR_S
 from kilowait._support.errors import InputError
+from kilowait.control.allocator.setpoints import trickle_kw
 from kilowait.control.regulation import respond
+from kilowait.live.cars import as_cars, sort_sessions
 from kilowait.live.config import Config, log
-from kilowait.live.deciding import Cars, Decider, Outcome, Reason
+from kilowait.live.deciding import Decider, Outcome, Situation
+from kilowait.live.limits import SiteLimit
 from kilowait.live.outlets import Outlets
-from kilowait.live.prices import Fit, Interval, Kind, Picture, PriceBook
+from kilowait.live.prices import Fit, Interval, Kind, MarketSnapshot, PriceBook
+from kilowait.live.setpoints import Reason, Setpoint
 from kilowait.live.store import Session, Store
-from kilowait.site.loads import DUST_KWH
 
 MAX_SESSIONS, MAX_STAY_DAYS = 50_000, 7
-# A charger's car is not taken to be following its setpoint for longer than this without a reading.
+# Without a reading, a charger's car is taken to follow its setpoint for at most this long.
 _TRUSTED_S = 900
-# A new car charges until its power is known, for at most this long. One that draws nothing for
-# this long is taken to be full.
-MEASURING_S = 300
-
-
-class Setpoint(NamedTuple):
-    """What one car is to do now."""
-
-    power_kw: float
-    reason: Reason
-    energy_kwh: float = 0.0  # until the slot ends
-    reserve_up_kw: float = 0.0
-    reserve_down_kw: float = 0.0
-    price_limit: float = math.nan
+_OLDEST_DECISION_S = 10
+# Arrivals are expected from the same weekday of the last three weeks.
+_PAST_SESSIONS_DAYS = 22
 
 
 class Sample(NamedTuple):
@@ -57,29 +48,38 @@ class Controller:
     """Every change is stored before it takes effect, and repeating one does no harm."""
 
     def __init__(self, config: Config, store: Store, now: Callable[[], float] = time.time) -> None:
-        self.config, self.store, self.now = config, store, now
+        self.config = config
+        self.store = store
+        self.now = now
         self.book = PriceBook(store, config.market)
         self.sessions = {session.id: session for session in store.open_sessions()}
         self.outlets = Outlets(config, store, self.sessions.values())
-        self.setpoints: dict[str, Setpoint] = {}
-        self.outcome: Outcome | None = None
-        self.faults: dict[str, str] = {}
-        self.history: deque[Sample] = deque(maxlen=DAY_S // 60)
-        self.step_seconds, self.decided_s = 0.0, now()
-        self.limit_falls_s = math.inf
         self.fit: Fit | None = None
         self.fitting: asyncio.Task[None] | None = None
+        self.faults: dict[str, str] = {}
         self.changed = asyncio.Event()
-        self._decider, self._deciding = Decider(config), asyncio.Lock()
-        self._decided: list[str] = []
-        self._on_since_s: dict[str, float] = {}
-        self._accrued_s, self._checked = now(), self.book.picture(now())._replace(slot=-1)
-        self._past: tuple[float, Floats] = (-math.inf, np.empty((4, 0)))
-        self._decider.limit_kw(self._checked)  # refuses a badly written limit at the start
+
+        # What the last step decided.
+        self.setpoints: dict[str, Setpoint] = {}
+        self.outcome: Outcome | None = None
+        self.history: deque[Sample] = deque(maxlen=DAY_S // 60)
+        self.decided_s = now()
+        self.step_seconds = 0.0
+        self.limit_falls_s = math.inf
+
+        self._decider = Decider(config)
+        self._deciding = asyncio.Lock()
+        self._accrued_s = now()
+        self._snapshot: MarketSnapshot | None = None
+        # Made here already, so that a badly written limit is refused at the start.
+        self._limit = SiteLimit.of(config.site, self.book.snapshot(now()).market)
+        self._past_sessions = np.empty((4, 0))
+        self._past_sessions_read_s = -math.inf
 
     def add_prices(self, kind: Kind, intervals: Iterable[Interval]) -> int:
-        """Store prices, and return how many were news."""
-        if count := self.book.add(kind, intervals, self.now()):
+        """Store prices, and return how many were new or changed."""
+        count = self.book.add(kind, intervals, self.now())
+        if count:
             self.changed.set()
         return count
 
@@ -89,10 +89,8 @@ class Controller:
 
     def put(self, sessions: list[Session]) -> None:
         """Store new or changed sessions."""
-        if (
-            len(self.sessions) + sum(s.id not in self.sessions and not s.ended_s for s in sessions)
-            > MAX_SESSIONS
-        ):
+        added = sum(s.id not in self.sessions and not s.ended_s for s in sessions)
+        if len(self.sessions) + added > MAX_SESSIONS:
             raise InputError(f"There would be over {MAX_SESSIONS:,} open sessions. End some.")
         for session in sessions:
             if not session.arrival_s < session.departure_s <= self.now() + MAX_STAY_DAYS * DAY_S:
@@ -111,7 +109,8 @@ class Controller:
 
     def change(self, session: Session, **changes: Any) -> Session:
         """Store `session` with some fields changed."""
-        self.put([changed := replace(session, **changes)])
+        changed = replace(session, **changes)
+        self.put([changed])
         return changed
 
     def end(self, session: Session, at_s: float | None = None) -> Session:
@@ -121,13 +120,16 @@ class Controller:
     def meter(self, session: Session, delivered_kwh: float, at_s: float | None = None) -> Session:
         """Take a reading of all that `session` has drawn. One that is out of date is ignored."""
         at_s = min(at_s or math.inf, self.now())
-        same = delivered_kwh == session.metered_kwh and at_s <= (session.metered_s or -math.inf)
-        if same or delivered_kwh < session.metered_kwh:
+        is_repeat = delivered_kwh == session.metered_kwh and at_s <= (
+            session.metered_s or -math.inf
+        )
+        if is_repeat or delivered_kwh < session.metered_kwh:
             return session
-        since_h = (self._accrued_s - at_s) / HOUR_S
-        power_kw = self.setpoints.get(session.id, Setpoint(0, Reason.WAITING)).power_kw
-        # The next step adds the time since the last one, of which this reading covers a part.
-        assumed_kwh = power_kw * min(since_h, _TRUSTED_S / HOUR_S)
+        setpoint = self.setpoints.get(session.id)
+        power_kw = setpoint.power_kw if setpoint else 0
+        # The next step adds the time since the last one. If this reading covers a part of that
+        # time, the amount here is negative, so that the part is not counted twice.
+        assumed_kwh = power_kw * min(self._accrued_s - at_s, _TRUSTED_S) / HOUR_S
         return self.change(
             session, metered_kwh=delivered_kwh, metered_s=at_s, assumed_kwh=assumed_kwh
         )
@@ -136,103 +138,10 @@ class Controller:
         """Each car's power under a call from -1, draw more, to 1, draw less. [kW]"""
         powers_kw = {id: setpoint.power_kw for id, setpoint in self.setpoints.items()}
         if self.outcome:
-            changes_kw = respond(self.outcome.orders_kw, np.array([signal])).change_kwh
-            for id, change_kw in zip(self._decided, changes_kw.tolist(), strict=True):
+            changes_kw = respond(self.outcome.reserve, np.array([signal])).change_kw
+            for id, change_kw in zip(self.outcome.setpoints, changes_kw.tolist(), strict=True):
                 powers_kw[id] += change_kw
         return powers_kw
-
-    async def refresh(self) -> None:
-        """Decide again if anything has changed, or if the last decision is growing old."""
-        async with self._deciding:
-            slot_s = 60 * self.config.market.slot_minutes
-            aged = (
-                self.now() - self.decided_s >= 10
-                or self.now() // slot_s != self.decided_s // slot_s
-            )
-            if self.changed.is_set() or aged or not self.history:
-                await self._step()
-
-    async def _step(self) -> None:
-        started, now_s = time.perf_counter(), self.now()
-        self.changed.clear()
-        picture = self.book.picture(now_s)
-        self._accrue(now_s)
-        if picture is not self._checked:
-            await self._upon_news(picture, now_s)
-        limit_kw = self._decider.limit_kw(picture)
-        unsteered, held_kw = self.outlets.beyond_control(now_s, limit_kw is not None)
-        room_kw = None if limit_kw is None else np.maximum(limit_kw - held_kw, 0)
-        self.limit_falls_s = _next_fall_s(limit_kw, picture)
-
-        setpoints, cars = self._sort(unsteered, float(picture.market.time_s(picture.slot + 1)))
-        ids, outcome = [session.id for session in cars], None
-        if cars:
-            columns = self._columns(cars)
-            outcome = await self._decide(now_s, columns, picture, self.fit, room_kw, self._past[1])
-            setpoints |= zip(ids, self._setpoints(cars, outcome), strict=True)
-        self._on_since_s = dict(
-            zip(ids, outcome.orders_kw.on_since if outcome else [], strict=True)
-        )
-        # A resting car gets only spare room, with which it can show that it wants more.
-        spare_kw = math.inf if room_kw is None else room_kw[picture.slot]
-        spare_kw -= sum(setpoints[id].power_kw for id in ids)
-        for id, setpoint in setpoints.items():
-            if (
-                setpoint.reason is Reason.NOT_DRAWING
-                and (spare_kw := spare_kw - setpoint.power_kw) < 0
-            ):
-                setpoints[id] = setpoint._replace(power_kw=0)
-        self.setpoints, self.outcome, self._decided, self.decided_s = setpoints, outcome, ids, now_s
-        self._record(now_s, picture, math.inf if limit_kw is None else limit_kw[picture.slot])
-        self.step_seconds = time.perf_counter() - started
-
-    def _sort(
-        self, unsteered_kw: dict[str, float], slot_end_s: float
-    ) -> tuple[dict[str, Setpoint], list[Session]]:
-        """The setpoints that need no policy, and the other sessions in order of arrival."""
-        plain, cars = {}, []
-        for id, session in self.sessions.items():
-            outlet = self.outlets.get(session.charger, session.connector)
-            if id in unsteered_kw:
-                plain[id] = Setpoint(unsteered_kw[id], Reason.UNSTEERED)
-            elif session.energy_kwh - session.delivered_kwh <= DUST_KWH:
-                plain[id] = Setpoint(0, Reason.FULL)
-            elif outlet and outlet.idle_s >= MEASURING_S:
-                plain[id] = Setpoint(outlet.charger.min_kw, Reason.NOT_DRAWING)
-            elif session.arrival_s >= slot_end_s:
-                plain[id] = Setpoint(0, Reason.NOT_ARRIVED)
-            else:
-                cars.append(session)
-        return plain, sorted(cars, key=lambda session: session.arrival_s)
-
-    def _setpoints(self, cars: list[Session], outcome: Outcome) -> Iterator[Setpoint]:
-        orders = outcome.orders_kw
-        columns = [
-            orders.energy_kwh,
-            outcome.energy_kwh,
-            orders.up_kwh,
-            orders.down_kwh,
-            outcome.price_limit,
-        ]
-        for car, reason, (kw, *rest) in zip(
-            cars, outcome.reasons, np.transpose(columns).tolist(), strict=True
-        ):
-            unasked = reason is Reason.CHARGE_NOW and not car.charge_now
-            yield Setpoint(kw, Reason.MEASURING if unasked else reason, *rest)
-
-    async def _decide(
-        self, now_s: float, cars: Cars, picture: Picture, fit: Fit | None, *more: Any
-    ) -> Outcome:
-        try:
-            outcome = await asyncio.to_thread(
-                self._decider.decide, now_s, cars, picture, fit, *more
-            )
-        except Exception:  # whatever went wrong with the prices, the cars must still charge
-            log.exception("The policy failed")
-            self.report("policy", "The policy failed, so cars charge without waiting. See the log.")
-            return await asyncio.to_thread(self._decider.decide, now_s, cars, picture, None, *more)
-        self.report("policy", None)
-        return outcome
 
     def report(self, source: str, fault: str | None) -> None:
         """Show or clear a fault, and log it if it is new."""
@@ -242,86 +151,114 @@ class Controller:
             self.faults[source] = fault
             log.warning(fault)
 
+    async def refresh(self) -> None:
+        """Decide again if anything has changed, or if the last decision is growing old."""
+        async with self._deciding:
+            now_s, step_at = self.now(), self._limit.step_at
+            is_old = now_s - self.decided_s >= _OLDEST_DECISION_S
+            is_new_step = step_at(now_s) != step_at(self.decided_s)
+            if self.changed.is_set() or is_old or is_new_step or not self.history:
+                started = time.perf_counter()
+                await self._step(now_s)
+                self.step_seconds = time.perf_counter() - started
+
+    async def _step(self, now_s: float) -> None:
+        self.changed.clear()
+        snapshot = self.book.snapshot(now_s)
+        self._accrue(now_s)
+        if snapshot is not self._snapshot:
+            await self._take_in(snapshot, now_s)
+        limit = self._limit
+        unsteered_kw, held_kw = self.outlets.beyond_control(now_s, limit.limit_kw is not None)
+        available = limit.less(held_kw)
+        step_end_s = float(limit.steps.time_s(limit.step_at(now_s) + 1))
+        sessions = sort_sessions(self.sessions.values(), self.outlets, unsteered_kw, step_end_s)
+
+        outcome = None
+        if sessions.to_decide:
+            on_since_s = self.outcome.on_since_s if self.outcome else {}
+            cars = as_cars(sessions.to_decide, self.config, self.outlets, on_since_s, now_s)
+            situation = Situation(now_s, cars, snapshot, self.fit, available, self._past_sessions)
+            outcome = await self._decide(situation)
+        decided = outcome.setpoints if outcome else {}
+        spare_kw = available.kw_at(now_s) - sum(setpoint.power_kw for setpoint in decided.values())
+        idle = _idle_setpoints(sessions.idle_min_kw, spare_kw)
+
+        self.setpoints = sessions.settled | idle | decided
+        self.outcome = outcome
+        self.decided_s = now_s
+        self.limit_falls_s = limit.next_fall_s(now_s)
+        self._record(now_s, snapshot)
+
+    async def _decide(self, situation: Situation) -> Outcome:
+        try:
+            outcome = await asyncio.to_thread(self._decider.decide, situation)
+        except Exception:  # whatever went wrong with the prices, the cars must still charge
+            log.exception("The policy failed")
+            self.report("policy", "The policy failed, so cars charge without waiting. See the log.")
+            return await asyncio.to_thread(self._decider.decide, situation._replace(fit=None))
+        self.report("policy", None)
+        return outcome
+
     def _accrue(self, now_s: float) -> None:
-        hours, self._accrued_s = max(now_s - self._accrued_s, 0) / HOUR_S, now_s
+        """Credit each car with what its setpoint has delivered since the last step."""
+        hours = max(now_s - self._accrued_s, 0) / HOUR_S
+        self._accrued_s = now_s
         for id, setpoint in self.setpoints.items():
-            if not setpoint.power_kw or (session := self.sessions.get(id)) is None:
+            session = self.sessions.get(id)
+            if session is None or not setpoint.power_kw:
                 continue
             session.assumed_kwh += setpoint.power_kw * hours
             if session.charger:
                 # Only the meter may say that a charger's car is full.
-                left_kwh = session.energy_kwh - session.metered_kwh
-                most_kwh = min(session.max_kw * _TRUSTED_S / HOUR_S, 0.9 * max(left_kwh, 0))
+                left_kwh = max(session.energy_kwh - session.metered_kwh, 0)
+                most_kwh = min(session.max_kw * _TRUSTED_S / HOUR_S, 0.9 * left_kwh)
                 session.assumed_kwh = min(session.assumed_kwh, most_kwh)
 
-    async def _upon_news(self, picture: Picture, now_s: float) -> None:
-        self._checked = picture
+    async def _take_in(self, snapshot: MarketSnapshot, now_s: float) -> None:
+        """Do what is due when a slot begins, or when new prices have come."""
+        self._snapshot = snapshot
+        self._limit = SiteLimit.of(self.config.site, snapshot.market)
         self.store.save(s for s in self.sessions.values() if s.assumed_kwh and not s.charger)
-        if now_s - self._past[0] >= HOUR_S and self.config.site.limit_kw is not None:
-            self._past = now_s, self.store.arrivals(now_s - 22 * DAY_S)
-        if (self.fitting is None or self.fitting.done()) and picture.outgrows(self.fit):
-            self.fitting = asyncio.create_task(self._refit(picture))
+        if now_s - self._past_sessions_read_s >= HOUR_S and self._limit.limit_kw is not None:
+            self._past_sessions = self.store.arrivals(now_s - _PAST_SESSIONS_DAYS * DAY_S)
+            self._past_sessions_read_s = now_s
+        is_fitting = self.fitting is not None and not self.fitting.done()
+        if not is_fitting and snapshot.needs_new_fit(self.fit):
+            self.fitting = asyncio.create_task(self._refit(snapshot))
             if self.fit is None:  # a moment's wait spares every charger a needless profile
                 await asyncio.wait([self.fitting], timeout=3)
         stale = "Prices are stale, so cars charge without waiting. Check the price feed."
-        self.report("prices", stale if picture.stale else None)
-        young = "Until there are 7 days of prices for a model, cars charge without waiting."
-        self.report("model", young if self.fit is None else None)
+        self.report("prices", stale if snapshot.is_stale else None)
+        no_model = "Until there are 7 days of prices for a model, cars charge without waiting."
+        self.report("model", no_model if self.fit is None else None)
 
-    async def _refit(self, picture: Picture) -> None:
+    async def _refit(self, snapshot: MarketSnapshot) -> None:
         try:
-            self.fit = await asyncio.to_thread(picture.fit)
+            self.fit = await asyncio.to_thread(snapshot.fit)
         except InputError as error:
             self.report("model", str(error))
         else:
-            log.info("Fitted the price model to %d prices", picture.prices)
+            log.info("Fitted the price model to %d prices", snapshot.known_prices)
             self.report("model", None)
             self.changed.set()
 
-    def _is_new(self, session: Session) -> bool:
-        outlet = self.outlets.get(session.charger, session.connector)
-        return bool(
-            outlet and not outlet.is_measured and self.now() - session.arrival_s < MEASURING_S
-        )
-
-    def _columns(self, sessions: list[Session]) -> Cars:
-        config, rows = self.config, []
-        for s in sessions:
-            charger = config.chargers.get(s.charger or "")
-            margin_s = 60 * config.profiles.margin_minutes if charger else 0
-            min_kw = min(charger.min_kw if charger else config.site.min_kw, s.max_kw)
-            since_s = self._on_since_s.get(s.id, math.nan)
-            need_kwh = s.energy_kwh - s.delivered_kwh
-            rows.append(
-                (
-                    s.arrival_s,
-                    s.departure_s - margin_s,
-                    need_kwh,
-                    s.max_kw,
-                    min_kw,
-                    since_s,
-                    s.charge_now or self._is_new(s),
-                    not charger,
-                )
-            )
-        *amounts, charge_now, regulates = np.array(rows).T.copy()
-        return Cars._make([*amounts, charge_now > 0, regulates > 0])
-
-    def _record(self, now_s: float, picture: Picture, limit_kw: float) -> None:
+    def _record(self, now_s: float, snapshot: MarketSnapshot) -> None:
+        """Keep the latest sample of each minute."""
         limits = [s.price_limit for s in self.setpoints.values() if math.isfinite(s.price_limit)]
         sample = Sample(
-            now_s,
-            math.nan if picture.stale else picture.market.energy[picture.slot],
-            float(np.median(limits)) if limits else math.nan,
-            sum(setpoint.power_kw for setpoint in self.setpoints.values()),
-            limit_kw,
+            time_s=now_s,
+            price=math.nan if snapshot.is_stale else snapshot.market.energy[snapshot.slot],
+            price_limit=float(np.median(limits)) if limits else math.nan,
+            power_kw=sum(setpoint.power_kw for setpoint in self.setpoints.values()),
+            limit_kw=self._limit.kw_at(now_s),
         )
         if self.history and self.history[-1].time_s // 60 == now_s // 60:
             self.history.pop()
         self.history.append(sample)
 
 
-def _next_fall_s(limit_kw: Floats | None, picture: Picture) -> float:
-    if limit_kw is None or not (falls := np.diff(limit_kw[picture.slot :]) < 0).any():
-        return math.inf
-    return float(picture.market.time_s(picture.slot + 1 + int(falls.argmax())))
+def _idle_setpoints(min_kw: dict[str, float], spare_kw: float) -> dict[str, Setpoint]:
+    """A car that takes no power gets only spare capacity, with which it can start again."""
+    power_kw = trickle_kw(np.array(list(min_kw.values()), float), spare_kw).tolist()
+    return {id: Setpoint(kw, Reason.NOT_DRAWING) for id, kw in zip(min_kw, power_kw, strict=True)}

@@ -11,7 +11,7 @@ from typing import Protocol
 from kilowait._support.clock import HOUR_S
 from kilowait.live.config import Charger, Config
 from kilowait.live.store import ConnectorKey, ProfileLimit, Session, Store
-from kilowait.readers.site import read_day_profile
+from kilowait.readers.power import read_day_profile
 
 # Two readings that are closer than this do not give a reliable power.
 _SHORTEST_READING_INTERVAL_S = 20
@@ -292,6 +292,5 @@ def _lowest_limit_kw(config: Config) -> float:
     """The lowest value that the site's limit takes during a day. It is infinite without a limit."""
     limit = config.site.limit_kw or math.inf
     if isinstance(limit, str):
-        _, limits_kw = read_day_profile("limit_kw", limit)
-        return float(limits_kw.min())
+        return float(read_day_profile("limit_kw", limit).kw.min())
     return limit

@@ -19,10 +19,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kilowait.live.cars import MEASURING_S
 from kilowait.live.config import log
-from kilowait.live.controller import MEASURING_S, Controller
-from kilowait.live.deciding import Reason
+from kilowait.live.controller import Controller
 from kilowait.live.outlets import Outlet
+from kilowait.live.setpoints import Reason
 from kilowait.live.store import ProfileLimit
 
 _URGENT = {Reason.DEADLINE, Reason.CHARGE_NOW, Reason.OVERDUE, Reason.FULL, Reason.MEASURING}

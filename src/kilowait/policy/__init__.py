@@ -1,1 +1,1 @@
-"""Loads, reserve products, threshold tables and the decisions that follow from them."""
+"""The optimal policy of loads that do not share a limit. Start reading at `recursion.py`."""

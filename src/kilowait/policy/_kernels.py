@@ -1,8 +1,6 @@
-"""The compiled loops. They take plain arrays and know nothing of clocks or files.
+"""The compiled form of `recursion.py`. Kernels take arrays, and know nothing of clocks or files.
 
-A *row* `m[block, state]` holds the cost of one more unit of energy in each block of the need. A
-block is as large as one piece of a whole slot. Only the blocks that later slots can still supply
-are stored; all further ones cost the shortfall price.
+`m` is a *row* of thresholds, `[stacked block, state]`, as in that module.
 """
 
 import math
@@ -11,311 +9,336 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kilowait._support.arrays import Floats, Ints
-from kilowait._support.compiled import kernel
+from kilowait._support.compiled import kernel, part_of_kernel
+from kilowait.policy.records import ALL_PIECES, StageCosts, Tables
+from kilowait.site.loads import Loads
 
 Counts = NDArray[np.float32]
 
-ALL_PIECES = -1
-# Averaging leaves rounding dust on thresholds. Prices this close count as tied, so they charge.
+# Averaging leaves rounding errors. So prices this close count as tied, and on a tie a load charges.
 TIE = 1e-9
 EVERY_BLOCK = 1e30
+# The processor's vector instructions pay off only in loops of about this length.
+_VECTOR_LOOP = 128
 
 
 @kernel
-def _mean_clip(mean: float, std: float, low: float, high: float) -> float:
-    """`E clip(X, low, high)` for normal `X`: Theorem 2's `high - G`, but safe at infinity."""
-    result = min(max(mean, low), high)
-    if std > 0.0 and low < high:
-        for bound, sign in ((low, 1.0), (high, -1.0)):
-            z = abs(bound - mean) / std
-            if z < 40.0:
-                density = math.exp(-0.5 * z * z) / math.sqrt(2.0 * math.pi)
-                result += sign * std * (density - 0.5 * z * math.erfc(z / math.sqrt(2.0)))
-    return result
+def fill_tables(costs: StageCosts, tables: Tables, last_slot: int, m: Floats, filled: Ints) -> None:
+    """Run the recursion back from `last_slot`, whose row is `m` with `filled[table]` blocks."""
+    _, pieces, outcomes, states = costs.piece_prices.shape
+    shape = (m.shape[0], states)
+    merged, halfway, not_kept = np.zeros(shape), np.zeros(shape), np.zeros(shape)
+    scratch = np.zeros(states * (_VECTOR_LOOP // states + 1))
+    for slot in range(last_slot, tables.first_slot, -1):
+        # Step 1: merge the slot's pieces in.
+        if outcomes > 1 or costs.noise_std[slot] > 0.0:
+            _merge_uncertain(costs, tables, slot, m, filled, merged)
+        else:
+            for piece in range(pieces):
+                source = halfway if piece > 0 else m
+                target = halfway if piece + 1 < pieces else merged
+                _merge(costs, tables, slot, piece, source, filled, target, scratch)
+        in_use = _blocks_in_use(tables, filled)
+        for table in range(len(filled)):
+            for state in range(states if filled[table] else 0):
+                merged[tables.first_block[table], state] -= costs.idle_pay[slot, state]
+
+        # Step 2: take the expectation, which gives the row of the slot before.
+        row = slot - 1 - tables.first_slot
+        m = not_kept
+        if row < len(tables.thresholds):
+            m = tables.thresholds[row]
+            for table in range(len(filled)):
+                tables.filled[row, table] = filled[table]
+        if len(costs.expectation):
+            np.dot(merged[:in_use], costs.expectation[costs.matrix_of[slot - 1]], m[:in_use])
+        else:  # the state never changes
+            _copy(merged, m, in_use * states)
 
 
-@kernel
-def merge_uncertain(
-    two_below: Floats, one_below: Floats, level: Floats, pieces: Floats, std: float, out: Floats
-) -> None:
-    """The mean of `m(d)` with a slot's `pieces[piece, outcome, state]` merged in.
-
-    The first arguments are `m(d - 2c)`, `m(d - c)` and `m(d)`. Two merges in turn equal two clips
-    side by side less their shared bound, so each clip can be averaged alone.
-    """
-    outcomes = pieces.shape[1]
-    for block in range(out.shape[0]):
-        for state in range(out.shape[1]):
-            low, middle = two_below[block, state], one_below[block, state]
-            upper = lower = 0.0
-            for outcome in range(outcomes):
-                upper += _mean_clip(pieces[0, outcome, state], std, middle, level[block, state])
-                if len(pieces) == 2:
-                    lower += _mean_clip(pieces[1, outcome, state], std, low, middle)
-            if len(pieces) == 1 or middle == -math.inf:
-                out[block, state] = upper / outcomes
-            elif middle == math.inf:
-                out[block, state] = lower / outcomes
-            else:
-                out[block, state] = (upper + lower) / outcomes - middle
+@part_of_kernel
+def _blocks_in_use(tables: Tables, filled: Ints) -> int:
+    """How far down the stack any block is filled in."""
+    for table in range(len(filled) - 1, -1, -1):
+        if filled[table]:
+            return int(tables.first_block[table] + filled[table])
+    return 0
 
 
-@kernel
-def _merge(m: Floats, blocks: int, price: Floats, shortfall: float, out: Floats) -> None:
-    """`out(d) = clip(price, m(d - c), m(d))`, one block longer than `m` if there is room."""
-    states = len(price)
-    if blocks == 0:
-        for state in range(states):
-            out[0, state] = min(price[state], shortfall)
-        return
-    for state in range(states):
-        out[0, state] = min(price[state], m[0, state])
-    for block in range(1, blocks):
-        low, high, merged = m[block - 1], m[block], out[block]
-        for state in range(states):
-            # Written as comparisons, which compile to vector instructions; min and max do not.
-            raised = price[state] if price[state] > low[state] else low[state]
-            merged[state] = raised if raised < high[state] else high[state]
-    if blocks < len(out):
-        for state in range(states):
-            out[blocks, state] = min(max(price[state], m[blocks - 1, state]), shortfall)
-
-
-@kernel
-def fill_rows(
-    pieces: Floats,
-    noise_std: Floats,
-    idle_pay: Floats,
-    averages: Floats,
-    matrix_of: Ints,
-    shortfall: float,
+@part_of_kernel
+def _merge(
+    costs: StageCosts,
+    tables: Tables,
     slot: int,
+    piece: int,
     m: Floats,
-    only_piece: int,
-    first_slot: int,
-    rows: Floats,
-    row_blocks: Ints,
+    filled: Ints,
+    out: Floats,
+    scratch: Floats,
 ) -> None:
-    """Run the recursion back from `m`, the row that `slot` compares its prices with.
+    """`out(d) = clip(price, m(d - c), m(d))` in each table, which grows by a block if it may."""
+    specs, price = tables.specs, costs.piece_prices[slot, piece, 0]
+    _clip_whole_stack(price, m, out, _blocks_in_use(tables, filled), scratch)
+    # That is right for all blocks but the first of each table, and the new last one.
+    for table in range(len(filled)):
+        first, blocks = tables.first_block[table], filled[table]
+        if slot >= specs.deadline[table]:
+            continue
+        if slot == specs.deadline[table] - 1 and specs.last_piece[table] not in (ALL_PIECES, piece):
+            for state in range(len(price)):
+                out[first, state] = m[first, state]
+            continue
+        shortfall = specs.shortfall_price[table]
+        for state in range(len(price)):
+            out[first, state] = _lesser(price[state], m[first, state] if blocks else shortfall)
+        if 0 < blocks < specs.blocks[table]:
+            for state in range(len(price)):
+                raised = _greater(price[state], m[first + blocks - 1, state])
+                out[first + blocks, state] = _lesser(raised, shortfall)
+        if blocks < specs.blocks[table]:
+            filled[table] += 1
 
-    `rows[i]` receives the row of `first_slot + i`; rows past its end are passed through and not
-    kept. In `slot` itself `only_piece` may pick one of the pieces.
-    """
-    width, states = size = rows.shape[1:]
-    merged, spare, passing = np.empty(size), np.empty(size), np.empty(size)
-    blocks = len(m)
-    for t in range(slot, first_slot, -1):
-        offered = pieces[t]
-        if t == slot and only_piece != ALL_PIECES:
-            offered = offered[only_piece : only_piece + 1]
-        grown = min(blocks + len(offered), width)
 
-        if offered.shape[1] > 1 or noise_std[t] > 0.0:
-            padded = np.full((grown + 2, states), shortfall)
-            padded[:2] = -math.inf
-            padded[2 : blocks + 2] = m[:blocks]
-            merge_uncertain(padded, padded[1:], padded[2:], offered, noise_std[t], merged[:grown])
-        elif len(offered) == 1:
-            _merge(m, blocks, offered[0, 0], shortfall, merged)
-        else:
-            _merge(m, blocks, offered[0, 0], shortfall, spare)
-            _merge(spare, min(blocks + 1, width), offered[1, 0], shortfall, merged)
+@part_of_kernel
+def _clip_whole_stack(price: Floats, m: Floats, out: Floats, blocks: int, repeated: Floats) -> None:
+    """Clip `price[state]` between each block and the one before it, in long flat loops."""
+    states = len(price)
+    for start in range(0, len(repeated), states):
         for state in range(states):
-            merged[0, state] -= idle_pay[t, state]
+            repeated[start + state] = price[state]
+    flat_m, flat_out = m.reshape(m.size), out.reshape(out.size)
+    for start in range(states, blocks * states, len(repeated)):
+        low, high, clipped = flat_m[start - states :], flat_m[start:], flat_out[start:]
+        for i in range(min(len(repeated), blocks * states - start)):
+            clipped[i] = _lesser(_greater(repeated[i], low[i]), high[i])
 
-        blocks, row = grown, t - 1 - first_slot
-        m = passing
-        if row < len(rows):
-            m, row_blocks[row] = rows[row], blocks
-        if len(averages):
-            np.dot(merged[:blocks], averages[matrix_of[t - 1]], m[:blocks])
-        else:
-            for block in range(blocks):
-                for state in range(states):
-                    m[block, state] = merged[block, state]
+
+@part_of_kernel
+def _copy(source: Floats, target: Floats, entries: int) -> None:
+    flat_source, flat_target = source.reshape(source.size), target.reshape(target.size)
+    for i in range(entries):
+        flat_target[i] = flat_source[i]
+
+
+@part_of_kernel
+def _merge_uncertain(
+    costs: StageCosts, tables: Tables, slot: int, m: Floats, filled: Ints, out: Floats
+) -> None:
+    """The same as `_merge` of every piece, averaged over the slot's outcomes and its noise."""
+    specs = tables.specs
+    for table in range(len(filled)):
+        if slot >= specs.deadline[table]:
+            continue
+        prices, only_piece = costs.piece_prices[slot], specs.last_piece[table]
+        if slot == specs.deadline[table] - 1 and only_piece != ALL_PIECES:
+            prices = prices[only_piece : only_piece + 1]
+        first, blocks = tables.first_block[table], filled[table]
+        shortfall = specs.shortfall_price[table]
+        filled[table] = min(blocks + len(prices), specs.blocks[table])
+        for block in range(filled[table]):
+            for state in range(m.shape[1]):
+                out[first + block, state] = _mean_merge(
+                    prices,
+                    costs.noise_std[slot],
+                    state,
+                    _threshold(m, first, blocks, block - 2, state, shortfall),
+                    _threshold(m, first, blocks, block - 1, state, shortfall),
+                    _threshold(m, first, blocks, block, state, shortfall),
+                )
+
+
+# These compile to vector instructions, which `min` and `max` do not.
+@part_of_kernel
+def _lesser(a: float, b: float) -> float:
+    return a if a < b else b
+
+
+@part_of_kernel
+def _greater(a: float, b: float) -> float:
+    return a if a > b else b
+
+
+@part_of_kernel
+def _threshold(m: Floats, first: int, filled: int, block: int, state: int, beyond: float) -> float:
+    if block < 0:
+        return -math.inf
+    return m[first + block, state] if block < filled else beyond
+
+
+@part_of_kernel
+def _mean_merge(
+    prices: Floats, std: float, state: int, two_below: float, one_below: float, own: float
+) -> float:
+    """The mean of `m(d)` once `prices[piece, outcome, state]` and their noise are merged in.
+
+    The last three arguments are `m(d - 2c)`, `m(d - c)` and `m(d)`. Two merges in turn equal two
+    clips side by side, less their shared bound. So each clip can be averaged alone.
+    """
+    pieces, outcomes, _ = prices.shape
+    upper = lower = 0.0
+    for outcome in range(outcomes):
+        upper += _mean_clip(prices[0, outcome, state], std, one_below, own)
+        if pieces == 2:
+            lower += _mean_clip(prices[1, outcome, state], std, two_below, one_below)
+    if pieces == 1 or one_below == -math.inf:
+        return upper / outcomes  # type: ignore[no-any-return]
+    if one_below == math.inf:
+        return lower / outcomes  # type: ignore[no-any-return]
+    return (upper + lower) / outcomes - one_below  # type: ignore[no-any-return]
+
+
+@part_of_kernel
+def _mean_clip(mean: float, std: float, low: float, high: float) -> float:
+    """`E clip(X, low, high)` for a normal `X`. It is Theorem 2's `high - G`, safe at infinity."""
+    clipped = _lesser(_greater(mean, low), high)
+    if std > 0.0 and low < high:
+        clipped += std * _mean_excess(abs(low - mean) / std)
+        clipped -= std * _mean_excess(abs(high - mean) / std)
+    return clipped
+
+
+@part_of_kernel
+def _mean_excess(z: float) -> float:
+    """`E max(Z - z, 0)` for a standard normal `Z`."""
+    if z >= 40.0:
+        return 0.0
+    density = math.exp(-0.5 * z * z) / math.sqrt(2.0 * math.pi)
+    return density - 0.5 * z * math.erfc(z / math.sqrt(2.0))
 
 
 @kernel
-def find_tables(
-    group: Ints,
-    arrival: Floats,
-    departure: Floats,
-    need_kwh: Floats,
-    slot_kwh: Floats,
-    pieces: int,
-    first_table: int,
-    table_of: Ints,
-    share: Floats,
-) -> Ints:
-    """Fill `table_of` and `share` for the loads in `group`, numbering tables from `first_table`.
+def mean_merge(
+    prices: Floats, std: float, two_below: Floats, one_below: Floats, own: Floats
+) -> Floats:
+    """`_mean_merge` for each `[need, state]`."""
+    merged = np.zeros(own.shape)
+    for need in range(own.shape[0]):
+        for state in range(own.shape[1]):
+            merged[need, state] = _mean_merge(
+                prices, std, state, two_below[need, state], one_below[need, state], own[need, state]
+            )
+    return merged
 
-    Returns each table's deadline, last piece and blocks. Three *endings* lie between two
-    deadlines: the whole last slot, its cheap piece alone, and its dear piece alone.
+
+@kernel
+def find_endings(loads: Loads, pieces: int, ending_of: Ints, share: Floats, blocks: Ints) -> None:
+    """Fill in the ending and the share of each `[load, stretch]`, and `blocks[ending]`.
+
+    An *ending* is a deadline together with what counts of its last slot. Ending `3 * deadline` has
+    the whole slot, the one before it only the cheap piece, and the one before that only the dear.
     """
-    latest = 0
-    for load in group:
-        latest = max(latest, math.ceil(departure[load]))
-    numbered = np.full(3 * latest + 1, -1)
-    tables, count = np.zeros((min(len(numbered), 3 * len(group)), 3), np.int64), 0
-    for load in group:
-        deadline = math.ceil(departure[load])
-        part = departure[load] - (deadline - 1)
+    for load in range(len(loads.need_kwh)):
+        deadline = math.ceil(loads.departure[load])
+        part = loads.departure[load] - (deadline - 1)
         if pieces == 1:
-            shares, endings = (part, 1.0 - part, 0.0), (0, 3, 3)
+            shares, endings_back = (part, 1.0 - part, 0.0), (0, 3, 3)
         elif part > 0.5:
-            shares, endings = (2.0 * part - 1.0, 1.0 - part, 1.0 - part), (0, 1, 2)
+            shares, endings_back = (2.0 * part - 1.0, 1.0 - part, 1.0 - part), (0, 1, 2)
         else:
-            shares, endings = (part, part, 1.0 - 2.0 * part), (1, 2, 3)
-        slots = min(need_kwh[load] / slot_kwh[load], deadline - math.floor(arrival[load]))
+            shares, endings_back = (part, part, 1.0 - 2.0 * part), (1, 2, 3)
+        stay = float(deadline - math.floor(loads.arrival[load]))
+        need_slots = _lesser(loads.need_kwh[load] / loads.slot_kwh[load], stay)
+        need_blocks = math.ceil(_greater(need_slots * pieces, 1.0))
         for stretch in range(3):
-            ending = endings[stretch if shares[stretch] > 0.0 else 0]
-            if numbered[3 * deadline - ending] < 0:
-                numbered[3 * deadline - ending] = count
-                tables[count, 0], tables[count, 1] = deadline - ending // 3, ending % 3 - 1
-                count += 1
-            table = numbered[3 * deadline - ending]
-            tables[table, 2] = max(tables[table, 2], math.ceil(slots * pieces), 1)
-            table_of[load, stretch], share[load, stretch] = first_table + table, shares[stretch]
-    return tables[:count]
+            # A stretch that is not used points to a table that is.
+            ending = 3 * deadline - endings_back[stretch if shares[stretch] > 0.0 else 0]
+            ending_of[load, stretch] = ending
+            share[load, stretch] = shares[stretch]
+            if need_blocks > blocks[ending]:
+                blocks[ending] = need_blocks
 
 
 @kernel
 def count_cheaper(
-    rows: Floats,
-    row_blocks: Ints,
-    first_row: int,
-    shortfall: float,
-    states: Floats,
-    prices: Floats,
-    counts: Counts,
+    tables: Tables, first_slot: int, states: Floats, prices: Floats, counts: Counts
 ) -> None:
-    """How many blocks are expected to cost less later than `prices[slot, piece, path]` now.
+    """Count the blocks that are expected to cost less later than `prices[slot, piece, path]` now.
 
-    A state between two whole ones reads the row between them.
+    `counts` is `[table, slot, piece, path]`. Where even a shortfall costs less, all blocks do.
     """
-    for slot in range(prices.shape[0]):
-        row = first_row + slot
-        blocks = row_blocks[row] if row < len(rows) else 0
-        for piece in range(prices.shape[1]):
-            now, count = prices[slot, piece], counts[slot, piece]
-            for path in range(len(now)):
-                count[path] = EVERY_BLOCK if shortfall < now[path] - TIE else 0.0
-            if rows.shape[2] == 1:
-                # With one state all paths read one row, and a plain scan runs on vectors.
-                for block in range(blocks):
-                    later = rows[row, block, 0]
-                    for path in range(len(now)):
-                        count[path] += np.float32(later < now[path] - TIE)
-            elif blocks:
-                for path in range(len(now)):
-                    count[path] += _search(rows[row], blocks, states[slot, path], now[path] - TIE)
+    slots, pieces, paths = prices.shape
+    for table in range(len(counts)):
+        first, shortfall = tables.first_block[table], tables.specs.shortfall_price[table]
+        for slot in range(slots):
+            row = first_slot + slot - tables.first_slot
+            filled = tables.filled[row, table] if row < len(tables.filled) else 0
+            for piece in range(pieces):
+                price, count = prices[slot, piece], counts[table, slot, piece]
+                for path in range(paths):
+                    count[path] = EVERY_BLOCK if shortfall < price[path] - TIE else 0.0
+                if tables.thresholds.shape[2] == 1:
+                    # With one state all paths read one row, and a plain scan runs on vectors.
+                    for block in range(first, first + filled):
+                        later = tables.thresholds[row, block, 0]
+                        for path in range(paths):
+                            count[path] += np.float32(later < price[path] - TIE)
+                else:
+                    for path in range(paths):
+                        count[path] += _count_below(
+                            tables.thresholds, row, first, filled, states[slot, path], price[path]
+                        )
 
 
-@kernel
-def count_in_passing(
-    offers: tuple[Floats, Floats, Floats, Floats, Ints],
-    keys: Floats,
-    blocks: Ints,
-    first_slot: int,
-    states: Floats,
-    prices: Floats,
-    counts: Counts,
-) -> None:
-    """`fill_rows` and `count_cheaper` for each of `keys`, keeping no table."""
-    nothing = np.empty((0, offers[0].shape[-1]))
-    for table in range(len(keys)):
-        last, piece, shortfall = int(keys[table, 0]) - 1, int(keys[table, 1]), keys[table, 2]
-        kept = max(min(len(prices), last - first_slot), 0)
-        rows, widths = np.empty((kept, blocks[table], nothing.shape[1])), np.empty(kept, np.int64)
-        fill_rows(*offers[:], shortfall, last, nothing, piece, first_slot, rows, widths)
-        count_cheaper(rows, widths, 0, shortfall, states, prices, counts[table])
-
-
-@kernel
-def _search(row: Floats, blocks: int, state: float, price: float) -> int:
-    below, weight = int(state), state - int(state)
-    low, high = 0, blocks
+@part_of_kernel
+def _count_below(
+    thresholds: Floats, row: int, first: int, filled: int, state: float, price: float
+) -> int:
+    """A binary search. A state between two whole ones reads between their thresholds."""
+    below = int(state)
+    weight = state - below
+    low, high = first, first + filled
     while low < high:
         middle = (low + high) // 2
-        later = row[middle, below]
+        later = thresholds[row, middle, below]
         if weight > 0.0:
-            later += weight * (row[middle, below + 1] - later)
-        low, high = (middle + 1, high) if later < price else (low, middle)
-    return low
-
-
-@kernel
-def _take(need_kwh: float, cheaper_later_kwh: float, piece_kwh: float) -> float:
-    """The policy: of each piece, take the part of the need that will not be cheaper later."""
-    wanted = need_kwh - cheaper_later_kwh
-    wanted = wanted if wanted > 0.0 else 0.0
-    return wanted if wanted < piece_kwh else piece_kwh
-
-
-@kernel
-def decide(
-    counts: Counts,
-    slot: int,
-    table_of: Ints,
-    share: Floats,
-    arrival: Floats,
-    departure: Floats,
-    need_kwh: Floats,
-    slot_kwh: Floats,
-    energy_kwh: Floats,
-) -> None:
-    """`follow` for a single slot and path, from `counts[table, piece]`."""
-    per_piece = 1.0 / counts.shape[1]
-    for piece in range(counts.shape[1]):
-        for load in range(len(need_kwh)):
-            blocks = 0.0
-            for stretch in range(3):
-                blocks += share[load, stretch] * counts[np.uint64(table_of[load, stretch]), piece]
-            block_kwh = slot_kwh[load] * per_piece
-            presence = max(min(departure[load], slot + 1.0) - max(arrival[load], slot), 0.0)
-            left_kwh = need_kwh[load] - energy_kwh[load]
-            energy_kwh[load] += _take(left_kwh, blocks * block_kwh, presence * block_kwh)
+            later += weight * (thresholds[row, middle, below + 1] - later)
+        if later < price - TIE:
+            low = middle + 1
+        else:
+            high = middle
+    return low - first
 
 
 @kernel
 def follow(
-    counts: Counts,
-    first_slot: int,
+    loads: Loads,
     table_of: Ints,
     share: Floats,
-    arrival: Floats,
-    departure: Floats,
-    need_kwh: Floats,
-    slot_kwh: Floats,
-    row_of: Ints,
+    counts: Counts,
+    first_slot: int,
+    row_offset: Ints,
     energy_kwh: Floats,
-    left_kwh: Floats,
-) -> None:
-    """Charge loads by the policy, through several slots and along several price paths.
+) -> Floats:
+    """Charge loads by their thresholds, through several slots and along several price paths.
 
-    `counts[table, slot, piece, path]` come from `count_cheaper`. What a load takes in slot `t` is
-    added to `energy_kwh[row_of[load] + t, path]`, so loads may have rows of their own or share
-    them. `left_kwh` receives what it still needs on the first path.
+    What a load draws in slot `t` is added to `energy_kwh[row_offset[load] + t, path]`, so loads
+    may have rows of their own or share them. Returns what each still needs on the first path.
     """
     _, slots, pieces, paths = counts.shape
-    need = np.empty(paths)
-    for load in range(len(need_kwh)):
-        block_kwh = slot_kwh[load] / pieces
-        a, b, c = table_of[load, 0], table_of[load, 1], table_of[load, 2]
-        a_kwh, b_kwh = share[load, 0] * block_kwh, share[load, 1] * block_kwh
-        c_kwh = share[load, 2] * block_kwh
+    need_kwh, left_kwh = np.zeros(paths), np.zeros(len(loads.need_kwh))
+    for load in range(len(left_kwh)):
+        arrival, departure = loads.arrival[load], loads.departure[load]
+        block_kwh = loads.slot_kwh[load] / pieces
+        # The three stretches of a block. Unsigned indices spare the check for negative ones.
+        table_a, a_kwh = np.uint64(table_of[load, 0]), share[load, 0] * block_kwh
+        table_b, b_kwh = np.uint64(table_of[load, 1]), share[load, 1] * block_kwh
+        table_c, c_kwh = np.uint64(table_of[load, 2]), share[load, 2] * block_kwh
         for path in range(paths):
-            need[path] = need_kwh[load]
-        stop = min(math.ceil(departure[load]), first_slot + slots)
-        for t in range(max(math.floor(arrival[load]), first_slot), stop):
-            piece_kwh = (min(departure[load], t + 1) - max(arrival[load], t)) * block_kwh
-            slot, row = np.uint64(t - first_slot), np.uint64(row_of[load] + t)
+            need_kwh[path] = loads.need_kwh[load]
+        start = int(_greater(arrival, float(first_slot)))
+        stop = math.ceil(_lesser(departure, float(first_slot + slots)))
+        for t in range(start, stop):
+            piece_kwh = (_lesser(departure, t + 1.0) - _greater(arrival, float(t))) * block_kwh
+            slot, row = np.uint64(t - first_slot), np.uint64(row_offset[load] + t)
             for piece in range(pieces):
                 for path in range(paths):
-                    keep = a_kwh * counts[a, slot, piece, path]
-                    keep += b_kwh * counts[b, slot, piece, path]
-                    keep += c_kwh * counts[c, slot, piece, path]
-                    take = _take(need[path], keep, piece_kwh)
-                    need[path] -= take
-                    energy_kwh[row, path] += take
-        left_kwh[load] = need[0]
+                    cheaper_later_kwh = a_kwh * counts[table_a, slot, piece, path]
+                    cheaper_later_kwh += b_kwh * counts[table_b, slot, piece, path]
+                    cheaper_later_kwh += c_kwh * counts[table_c, slot, piece, path]
+                    drawn_kwh = _lesser(
+                        _greater(need_kwh[path] - cheaper_later_kwh, 0.0), piece_kwh
+                    )
+                    need_kwh[path] -= drawn_kwh
+                    energy_kwh[row, path] += drawn_kwh
+        left_kwh[load] = need_kwh[0]
+    return left_kwh

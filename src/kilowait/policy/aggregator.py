@@ -10,39 +10,47 @@ from numpy.typing import NDArray
 
 from kilowait._support.arrays import Bools, Floats
 from kilowait._support.errors import InputError, number
+from kilowait._support.notebook import html_table
+from kilowait.billing.bill import Schedule
+from kilowait.policy import tables
 from kilowait.policy.bids import Bid, bid
+from kilowait.policy.cache import TableCache
 from kilowait.policy.decisions import Decision
-from kilowait.policy.solver import ReservePrice, Sight, Solver
-from kilowait.policy.tables import TableIndex
-from kilowait.prices.model import PriceModel
+from kilowait.policy.problem import DecisionProblem, ReservePrice
+from kilowait.policy.records import TableIndex, Tables
+from kilowait.prices.model import ObservedPrices, PriceModel
 from kilowait.site.loads import DUST_KWH, Load, Loads
 
 
 class Decisions:
     """A `Decision` for each load of a fleet, as arrays in the order of `ids`."""
 
-    def __init__(
-        self, ids: NDArray[np.object_], solver: Solver, loads: Loads, sight: Sight, kwh: Floats
-    ) -> None:
-        self.ids = ids
-        self.energy_kwh = kwh
-        self._product, self._slot_hours = solver.product, solver.model.slot_minutes / 60
-        self._loads, self._sight = loads, sight
+    def __init__(self, fleet: "Aggregator", observed: ObservedPrices, energy_kwh: Floats) -> None:
+        self.ids: NDArray[np.object_] = fleet._ids
+        self.energy_kwh = energy_kwh
+        self._fleet_slot = fleet.slot
+        self._product = fleet._problem.product
+        self._slot_hours = fleet._problem.model.slot_minutes / 60
+        self._loads = fleet._loads
+        self._observed = observed
 
-    @property
+    def _repr_html_(self) -> str:
+        return html_table(f"Decisions for slot {self._fleet_slot}", self.frame)
+
+    @cached_property
     def power_kw(self) -> Floats:
         """The power, while the load is there."""
-        return self._powers_kw[0]
+        return self.energy_kwh / self._hours
 
-    @property
+    @cached_property
     def reserve_up_kw(self) -> Floats:
-        """How far it offers to lower that."""
-        return self._powers_kw[1]
+        """How far it offers to lower that power."""
+        return self._schedule.reserve_up_kwh / self._hours
 
-    @property
+    @cached_property
     def reserve_down_kw(self) -> Floats:
-        """How far it offers to raise it."""
-        return self._powers_kw[2]
+        """How far it offers to raise that power."""
+        return self._schedule.reserve_down_kwh / self._hours
 
     @property
     def frame(self) -> pl.DataFrame:
@@ -51,12 +59,17 @@ class Decisions:
         return pl.DataFrame({"id": pl.Series(self.ids.tolist(), dtype=pl.String), **columns})
 
     @cached_property
-    def _powers_kw(self) -> list[Floats]:
-        loads, seen = self._loads, self._sight.prices.at((0, 0))
-        presence = loads.presence(self._sight.first_slot)
-        cap_kwh, hours = presence * loads.slot_kwh, np.maximum(presence, 1e-12) * self._slot_hours
-        offers = self._product.offers(seen, self.energy_kwh, cap_kwh, loads.need_kwh)
-        return [kwh / hours for kwh in (self.energy_kwh, *offers)]
+    def _hours(self) -> Floats:
+        presence = self._loads.presence(self._observed.first_slot)
+        return np.maximum(presence, 1e-12) * self._slot_hours
+
+    @cached_property
+    def _schedule(self) -> Schedule:
+        prices = self._observed.prices.at((0, 0))
+        cap_kwh = self._loads.cap_kwh(self._observed.first_slot)
+        return Schedule.offering_all(
+            self._product, prices, self.energy_kwh, cap_kwh, self._loads.need_kwh
+        )
 
 
 class Aggregator:
@@ -79,8 +92,10 @@ class Aggregator:
     """
 
     def __init__(self, prices: PriceModel, *, reserve: str = "none", price_known: str = "before"):
-        self._solver = Solver(prices, reserve, price_known)
-        self._slot = self._origin = 0  # now, and where the price model begins
+        self._problem = DecisionProblem.checked(prices, reserve, price_known)
+        self._cache = TableCache(self._problem.costs)
+        self._slot = 0
+        self._origin = 0  # the slot in which the price model begins
         self._ids = np.empty(0, object)
         self._names: set[str] = set()
         self._efficiency = np.empty(0)
@@ -103,7 +118,7 @@ class Aggregator:
     @property
     def table_bytes(self) -> int:
         """The memory that its tables take."""
-        return sum(table.rows.nbytes for table in self._solver.tables.values())
+        return self._cache.bytes
 
     def add(self, loads: Mapping[str, Load]) -> None:
         """Take on `loads` by id. They may be there already or arrive later."""
@@ -113,18 +128,19 @@ class Aggregator:
             raise InputError(f"There is already a load {min(taken)!r}. Remove it or use a new id.")
         if not loads:
             return
-        new = Loads.of(list(loads.values()), self._solver.model.slot_minutes).since(self._origin)
-        if (gone := new.departure <= self._now).any():
+        new = Loads.of(list(loads.values()), self._problem.model.slot_minutes).since(self._origin)
+        gone = new.departure <= self._now
+        if gone.any():
             raise InputError(
                 f"Load {list(loads)[gone.argmax()]!r} leaves before the current slot, {self.slot}. "
                 "Count its minutes from the start of the aggregator's first slot."
             )
         first_slot = max(int(new.first_slot.min()), self._now)
-        self._solver.prepare(self._solver.index(new), range(first_slot, self._solver.model.slots))
+        self._cache.tables(self._problem.index(new), range(first_slot, self._problem.model.slots))
         self._ids = np.append(self._ids, np.fromiter(loads, object))
         self._names.update(loads)
         self._efficiency = np.append(self._efficiency, [load.efficiency for load in loads.values()])
-        self._loads = Loads(*map(np.append, self._loads, new))
+        self._loads = Loads.joined([self._loads, new])
         self._known_index = None
 
     def remove(self, ids: Iterable[str]) -> dict[str, float]:
@@ -135,13 +151,18 @@ class Aggregator:
 
     def update_prices(self, prices: PriceModel) -> None:
         """Plan on `prices` from now on. Its slot 0 is the current slot."""
-        solver = Solver(prices, self._solver.product, self._solver.price_known)
-        if prices.slot_minutes != (minutes := self._solver.model.slot_minutes):
+        problem = DecisionProblem.checked(prices, self._problem.product, self._problem.price_known)
+        minutes = self._problem.model.slot_minutes
+        if prices.slot_minutes != minutes:
             raise InputError(f"The new prices must have slots of {minutes:g} minutes, as before.")
         loads = self._loads.since(self._now)
-        self._known_index = solver.index(loads)
-        solver.prepare(self._known_index, range(prices.slots))
-        self._solver, self._loads, self._origin = solver, loads, self._slot
+        index = problem.index(loads)
+        cache = TableCache(problem.costs)
+        cache.tables(index, range(prices.slots))
+        # Nothing changes until all that can fail has passed.
+        self._problem, self._cache = problem, cache
+        self._loads, self._known_index = loads, index
+        self._origin = self._slot
 
     def decide(
         self,
@@ -152,47 +173,58 @@ class Aggregator:
     ) -> Decisions:
         """What every load does in the current slot. The arguments are as for `Policy.decide`."""
         self._check_priced()
-        solver, loads = self._solver, self._loads
-        sight = solver.see(self._now, price, reserve_price, state)
-        return Decisions(self._ids, solver, loads, sight, solver.decide(loads, self._index, sight))
+        observed = self._problem.observe(self._now, price, reserve_price, state)
+        product = self._problem.product
+        energy_kwh = tables.decide(self._tables(), self._index, self._loads, product, observed)
+        return Decisions(self, observed, energy_kwh[:, 0])
 
     def bid(self, *, reserve_price: ReservePrice = None) -> Bid:
         """The sum of the loads' bids for the current slot."""
         self._check_priced()
-        return bid(self._solver, self._loads, self._index, self._now, reserve_price)
+        return bid(
+            self._problem, self._tables(), self._index, self._loads, self._now, reserve_price
+        )
 
     def advance(self, drawn: Decisions | Mapping[str, float]) -> dict[str, float]:
         """End the slot. The loads did as decided, or drew what their meters show by id. [kWh]
 
         Returns the loads that have now left, with what each still lacked. [kWh]
         """
-        if isinstance(drawn, Decisions) and drawn.ids is self._ids:
-            drawn_kwh = drawn.energy_kwh
-        else:
-            drawn_kwh = self._in_order(drawn)
-        need_kwh = self._loads.need_kwh - drawn_kwh
-        self._loads = self._loads._replace(need_kwh=np.where(need_kwh > DUST_KWH, need_kwh, 0))
+        need_kwh = self._loads.need_kwh - self._drawn_kwh(drawn)
+        self._loads = self._loads.needing(np.where(need_kwh > DUST_KWH, need_kwh, 0))
         self._slot += 1
         return self._drop(self._loads.departure <= self._now)
 
     @property
     def _now(self) -> int:
+        """The current slot, counted from the origin."""
         return self._slot - self._origin
 
     @property
     def _index(self) -> TableIndex:
         if self._known_index is None:
-            self._known_index = self._solver.index(self._loads)
+            self._known_index = self._problem.index(self._loads)
         return self._known_index
 
-    def _in_order(self, drawn: Decisions | Mapping[str, float]) -> Floats:
+    def _tables(self) -> list[Tables]:
+        return self._cache.tables(self._index, range(self._now, self._now + 1))
+
+    def _drawn_kwh(self, drawn: Decisions | Mapping[str, float]) -> Floats:
+        """What each present load drew, in order."""
         if isinstance(drawn, Decisions):
-            # A load that has been removed since is of no concern.
+            if drawn._fleet_slot != self._slot:
+                raise InputError(
+                    f"These decisions are for slot {drawn._fleet_slot}, but the current slot is "
+                    f"{self._slot}. Call decide once in each slot, and pass its result on."
+                )
+            if drawn.ids is self._ids:
+                return drawn.energy_kwh
+            # The fleet has changed since. A load that was removed is of no concern.
             drawn = dict(zip(drawn.ids, drawn.energy_kwh, strict=True))
-        elif not isinstance(drawn, Mapping):
-            raise InputError("Give advance what decide returned, or the kWh drawn by id.")
-        else:
+        elif isinstance(drawn, Mapping):
             self._check_known(drawn)
+        else:
+            raise InputError("Give advance what decide returned, or the kWh drawn by id.")
         return np.array([number(f"drawn[{i!r}]", drawn.get(i, 0), at_least=0) for i in self._ids])
 
     def _check_known(self, ids: Iterable[str]) -> None:
@@ -202,7 +234,7 @@ class Aggregator:
             )
 
     def _check_priced(self) -> None:
-        if self._now >= self._solver.model.slots:
+        if self._now >= self._problem.model.slots:
             raise InputError(f"The prices end before slot {self.slot}. Call update_prices.")
 
     def _drop(self, gone: Bools) -> dict[str, float]:
@@ -212,6 +244,5 @@ class Aggregator:
             self._names -= left.keys()
             self._ids, self._efficiency = self._ids[~gone], self._efficiency[~gone]
             self._loads, self._known_index = self._loads.take(~gone), None
-            tables = self._solver.tables
-            self._solver.tables = {key: tables[key] for key in self._index.keys if key in tables}
+            self._cache.keep_only(self._index)
         return left

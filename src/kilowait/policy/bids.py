@@ -1,5 +1,6 @@
 """Bids: the price steps at which loads buy energy and offer reserve."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,12 +9,14 @@ import polars as pl
 
 from kilowait._support.arrays import Bools, Floats
 from kilowait._support.errors import InputError, number
+from kilowait._support.notebook import html_table
 from kilowait.policy._kernels import TIE
 from kilowait.policy.fixed_points import price_limits
-from kilowait.policy.solver import ReservePrice, Solver
-from kilowait.policy.tables import TableIndex
+from kilowait.policy.problem import DecisionProblem, ReservePrice
+from kilowait.policy.records import TableIndex, Tables
+from kilowait.policy.tables import rows_of
 from kilowait.prices.model import Quote
-from kilowait.prices.products import PriceKnown
+from kilowait.prices.publication import PriceKnown
 from kilowait.site.loads import DUST_KWH, Loads
 
 
@@ -36,6 +39,9 @@ class Bid:
         """The steps, a row each."""
         return pl.DataFrame(vars(self))
 
+    def _repr_html_(self) -> str:
+        return html_table("Bid", self.frame)
+
     def at(self, price: float) -> tuple[float, float, float]:
         """The power, up reserve and down reserve if the market clears at `price`. [kW]"""
         step = np.searchsorted(-self.price, TIE - number("price", price), side="right") - 1
@@ -43,82 +49,102 @@ class Bid:
         return float(power[step]), float(up[step]), float(down[step])
 
 
-class Steps(NamedTuple):
-    """The parts into which loads divide a slot, each `[load, piece, step]`."""
+class BidParts(NamedTuple):
+    """The parts into which loads divide one slot, each `[load, piece, part]`."""
 
-    kwh: Floats
-    worth: Floats
-
-    @classmethod
-    def of(cls, loads: Loads, index: TableIndex, slot: int, worth: Floats) -> "Steps":
-        """Look up `worth[table, piece, block]` for the need that each piece of `slot` would meet.
-
-        A piece is at most a block long, so it touches the stretches of at most two blocks. The
-        last block of `worth` stands for all further ones.
-        """
-        pieces = np.arange(worth.shape[1])[:, None, None]
-        block_kwh = (loads.slot_kwh / len(pieces)).reshape(-1, 1, 1, 1)
-        piece_blocks = loads.presence(slot).reshape(-1, 1, 1, 1)
-        top = loads.need_kwh.reshape(-1, 1, 1, 1) / block_kwh - pieces * piece_blocks
-        bottom = np.maximum(top - piece_blocks, 0)
-        block = np.floor(bottom) + np.arange(2)[:, None]
-        share = index.share[:, None, None]
-        ends = block + share.cumsum(axis=-1)
-        kwh = np.maximum(np.minimum(ends, top) - np.maximum(ends - share, bottom), 0) * block_kwh
-        column = np.minimum(block, worth.shape[2] - 1).astype(np.int64)
-        found = worth[index.table_of[:, None, None], pieces, column]
-        return cls(kwh.reshape(len(kwh), len(pieces), 6), found.reshape(len(kwh), len(pieces), 6))
+    energy_kwh: Floats
+    price_limit: Floats  # the highest energy price at which the part is taken
 
     @classmethod
-    def priced(
-        cls, solver: Solver, loads: Loads, index: TableIndex, slot: int, reserve: Quote
-    ) -> "Steps":
-        """The steps, each worth the highest energy price at which it is taken."""
-        blocks, tables = (
-            max(index.blocks, default=0) + 1,
-            solver.prepare(index, range(slot, slot + 1)),
-        )
-        later = np.reshape([table.row(slot, blocks) for table in tables], (-1, solver.model.states))
-        limits = price_limits(solver, slot, later, reserve._replace(energy=np.zeros(())))
-        return cls.of(
-            loads, index, slot, limits.reshape(solver.product.pieces, -1, blocks).swapaxes(0, 1)
-        )
+    def of(
+        cls,
+        problem: DecisionProblem,
+        stacks: Sequence[Tables],
+        index: TableIndex,
+        loads: Loads,
+        slot: int,
+        reserve: Quote,
+    ) -> "BidParts":
+        """The parts of `slot`, at these reserve prices."""
+        # One block more than any load needs, which stands for all further ones.
+        blocks = int(index.specs.blocks.max(initial=0)) + 1
+        later = rows_of(stacks, slot, blocks).reshape(-1, problem.model.states)
+        limits = price_limits(problem, slot, later, reserve._replace(energy=np.zeros(())))
+        by_table = limits.reshape(problem.product.pieces, -1, blocks).swapaxes(0, 1)
+        return _look_up(by_table, index, loads, slot)
 
     @property
-    def real(self) -> Bools:
-        """Which steps are more than rounding."""
-        return self.kwh > 1e-3 * DUST_KWH
+    def is_real(self) -> Bools:
+        """Which parts are more than a rounding error."""
+        return self.energy_kwh > 1e-3 * DUST_KWH
 
     @property
-    def limits(self) -> Floats:
-        """The highest price at which each load draws anything; minus infinity if it is full."""
-        return np.asarray(np.where(self.real, self.worth, -np.inf).max(axis=(1, 2)))
+    def highest_limit(self) -> Floats:
+        """The highest price at which each load draws anything, or minus infinity if it is full."""
+        return np.asarray(np.where(self.is_real, self.price_limit, -np.inf).max(axis=(1, 2)))
+
+
+def _look_up(limits: Floats, index: TableIndex, loads: Loads, slot: int) -> BidParts:
+    """Find `limits[table, piece, block]` for the span of need that each piece of `slot` would meet.
+
+    A piece is at most a block long, so it touches the stretches of at most two blocks. All arrays
+    here are `[load, piece, block touched, stretch]`, and count need in blocks.
+    """
+    _, pieces, blocks = limits.shape
+    piece = np.arange(pieces)[:, None, None]
+    block_kwh = (loads.slot_kwh / pieces).reshape(-1, 1, 1, 1)
+    piece_length = loads.presence(slot).reshape(-1, 1, 1, 1)
+    piece_top = loads.need_kwh.reshape(-1, 1, 1, 1) / block_kwh - piece * piece_length
+    piece_bottom = np.maximum(piece_top - piece_length, 0)
+
+    block = np.floor(piece_bottom) + np.arange(2)[:, None]
+    stretch_length = index.share[:, None, None]
+    stretch_top = block + stretch_length.cumsum(axis=-1)
+    stretch_bottom = stretch_top - stretch_length
+    overlap = np.minimum(stretch_top, piece_top) - np.maximum(stretch_bottom, piece_bottom)
+
+    kept_block = np.minimum(block, blocks - 1).astype(np.int64)
+    price_limit = limits[index.table_of[:, None, None], piece, kept_block]
+    shape = (loads.size, pieces, 2 * index.share.shape[1])
+    return BidParts((np.maximum(overlap, 0) * block_kwh).reshape(shape), price_limit.reshape(shape))
 
 
 def bid(
-    solver: Solver,
-    loads: Loads,
+    problem: DecisionProblem,
+    stacks: Sequence[Tables],
     index: TableIndex,
+    loads: Loads,
     slot: int,
     reserve_price: ReservePrice,
 ) -> Bid:
     """The sum of the bids of `loads`, from their fixed-point thresholds."""
-    if solver.price_known is PriceKnown.AFTER:
+    if problem.price_known is PriceKnown.AFTER:
         raise InputError(
             "A bid is cleared at the slot's own price, so it needs price_known='before'. "
             "Use decide for a load that cannot see the price."
         )
-    product, reserve = solver.product, solver.expected_reserve(slot, reserve_price)
-    steps = Steps.priced(solver, loads, index, slot, reserve)
+    product, reserve = problem.product, problem.expected_reserve(slot, reserve_price)
+    parts = BidParts.of(problem, stacks, index, loads, slot, reserve)
+    real = parts.is_real
+    # The curve begins at an infinite price, and has a step at each limit below that.
+    negated_prices, step = np.unique(
+        np.append(-np.inf, -parts.price_limit[real]), return_inverse=True
+    )
 
-    real = steps.real
-    falling, step = np.unique(np.append(-np.inf, -steps.worth[real]), return_inverse=True)
-    sold = np.stack(product.rates(reserve)) > 0
-    changes = np.column_stack([np.ones(product.pieces), product.reserve_per_energy * sold])
-    cap_kwh = loads.presence(slot) * loads.slot_kwh
-    idle = (0 * cap_kwh, *product.offers(reserve, 0 * cap_kwh, cap_kwh, loads.need_kwh))
-    curves = [
-        np.bincount(step, np.append(start.sum(), (steps.kwh * change[:, None])[real])).cumsum()
-        for start, change in zip(idle, changes.T, strict=True)
-    ]
-    return Bid(-falling, *np.maximum(curves, 0) * 60 / solver.model.slot_minutes)
+    def curve_kw(while_idle_kwh: Floats, change_by_piece: Floats) -> Floats:
+        changes_kwh = (parts.energy_kwh * change_by_piece[:, None])[real]
+        total_kwh = np.bincount(step, np.append(while_idle_kwh.sum(), changes_kwh)).cumsum()
+        return np.asarray(np.maximum(total_kwh, 0) * 60 / problem.model.slot_minutes)
+
+    nothing_kwh = np.zeros(loads.size)
+    idle_up_kwh, idle_down_kwh = product.offers(
+        reserve, nothing_kwh, loads.cap_kwh(slot), loads.need_kwh
+    )
+    is_paid = np.stack(product.rates(reserve)) > 0
+    up_change, down_change = np.where(is_paid, product.reserve_per_energy, 0).T
+    return Bid(
+        price=-negated_prices,
+        power_kw=curve_kw(nothing_kwh, np.ones(product.pieces)),
+        reserve_up_kw=curve_kw(idle_up_kwh, up_change),
+        reserve_down_kw=curve_kw(idle_down_kwh, down_change),
+    )

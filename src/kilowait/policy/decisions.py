@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from kilowait._support.arrays import Floats
+from kilowait.billing.bill import Schedule
 
 
 @dataclass(frozen=True)
@@ -17,9 +17,13 @@ class Decision:
     reserve_up_kw: float
     reserve_down_kw: float
 
-    @classmethod
-    def _over(
-        cls, hours: float, energy_kwh: Floats, up_kwh: Floats, down_kwh: Floats
-    ) -> "Decision":
-        amounts = [kwh.item() for kwh in (energy_kwh, up_kwh, down_kwh)]
-        return cls(amounts[0], *(kwh / hours for kwh in amounts))
+
+def decision_of(schedule: Schedule, hours: float) -> Decision:
+    """The decision of one load that follows `schedule` for the `hours` that it is there."""
+    energy_kwh = schedule.energy_kwh.item()
+    return Decision(
+        energy_kwh=energy_kwh,
+        power_kw=energy_kwh / hours,
+        reserve_up_kw=schedule.reserve_up_kwh.item() / hours,
+        reserve_down_kw=schedule.reserve_down_kwh.item() / hours,
+    )

@@ -7,54 +7,72 @@ import numpy as np
 
 from kilowait._support.arrays import Floats
 from kilowait.policy._kernels import TIE
-from kilowait.policy.solver import Solver
+from kilowait.policy.problem import DecisionProblem
 from kilowait.prices.model import Quote
-from kilowait.prices.products import PriceKnown
+from kilowait.prices.publication import PriceKnown
 
 
-def price_limits(solver: Solver, slot: int, later: Floats, reserve: Quote) -> Floats:
+def price_limits(problem: DecisionProblem, slot: int, later: Floats, reserve: Quote) -> Floats:
     """`[piece, need]`: the highest energy price at which each piece of `slot` is worth taking.
 
     `later[need, state]` is what each unit of need is expected to cost if it waits. Where prices
-    are known only after the slot, the limit is on the price of the slot before.
+    are known only after the slot, the limit applies to the price of the slot before.
     """
-    chances, blind = solver.acted_on.chances[slot], solver.price_known is PriceKnown.AFTER
-    reserve_part = solver.product.piece_prices(reserve)
+    probabilities = problem.acted_on.probabilities[slot]
+    piece_prices = problem.costs.piece_prices[slot].mean(axis=1)
+    reserve_parts = problem.product.piece_prices(reserve)
     limits = []
-    for price, part in zip(solver.offers.pieces[slot].mean(axis=1), reserve_part, strict=True):
-        signal = solver.model.state_prices(max(slot - 1, 0)).energy if blind else price
-        order = np.argsort(signal, kind="stable")
-        # Past the first and last state, the outlook stays as it is there.
-        beyond = (-np.inf, np.inf) if blind else later[:, order[[0, -1]]].T
-        limit = _crossing(signal[order], (later - price)[:, order], chances[order], *beyond)
-        limits.append(limit if blind else limit - part)
+    for price, reserve_part in zip(piece_prices, reserve_parts, strict=True):
+        if problem.price_known is PriceKnown.AFTER:
+            last_price = problem.model.state_prices(max(slot - 1, 0)).energy
+            limits.append(_crossing(last_price, later - price, probabilities, -np.inf, np.inf))
+        else:
+            # Past the cheapest and the dearest state, the future stays as it is in that state.
+            order = np.argsort(price, kind="stable")
+            lowest, highest = later[:, order[0]], later[:, order[-1]]
+            limit = _crossing(price, later - price, probabilities, lowest, highest)
+            limits.append(limit - reserve_part)
     return np.array(limits)
 
 
-def is_exact(solver: Solver, slot: int, later: Floats, limits: Floats) -> bool:
+def is_exact(problem: DecisionProblem, slot: int, later: Floats, limits: Floats) -> bool:
     """Whether comparing the energy price with `limits` decides as the full table does."""
-    model, lag = solver.acted_on, solver.price_known.lag
-    seen = solver.model.prices.energy[max(slot - lag, 0), : model.prices.energy.shape[1]]
-    pieces, reached = solver.offers.pieces[slot], model.chances[slot] > 0
-    by_table = pieces[:, None] - TIE <= later[:, None]
-    by_limit = seen - TIE <= limits[:, :, None, None]
-    sells = np.stack(solver.product.rates(model.prices.at(slot)))[..., reached] > 0
-    same_offers = (sells == sells[:, :1, :1]).all()
-    return bool(same_offers and (by_table == by_limit)[..., reached].all())
+    model = problem.acted_on
+    outcomes = model.prices.energy.shape[1]
+    seen = problem.model.prices.energy[max(slot - problem.price_known.lag, 0), :outcomes]
+    reachable = model.probabilities[slot] > 0
+    # Both are [piece, need, outcome, state].
+    buys_by_table = problem.costs.piece_prices[slot][:, None] - TIE <= later[:, None]
+    buys_by_limit = seen - TIE <= limits[:, :, None, None]
+    sells = np.stack(problem.product.rates(model.prices.at(slot)))[..., reachable] > 0
+    always_sells_alike = (sells == sells[:, :1, :1]).all()
+    return bool(always_sells_alike and (buys_by_table == buys_by_limit)[..., reachable].all())
 
 
 def _crossing(
-    signal: Floats, gain: Floats, chances: Floats, lowest: Floats | float, highest: Floats | float
+    price: Floats,
+    gain: Floats,
+    probabilities: Floats,
+    if_never: Floats | float,
+    if_always: Floats | float,
 ) -> Floats:
-    """Where the `gain[need, state]` from buying now turns negative, along a rising `signal`.
+    """The `price[state]` at which the `gain[need, state]` from buying now turns negative.
 
-    If it does so more than once, this is the crossing that wins the most on average.
+    If it does so more than once, this is the crossing that gains the most on average.
     """
-    gain = np.minimum(gain, 1e12)
-    won = np.cumsum(np.pad((gain + TIE) * (chances + 1e-6), ((0, 0), (1, 0))), axis=1)
-    buying = len(signal) - won[:, ::-1].argmax(axis=1)
-    last, first_not = np.maximum(buying - 1, 0), np.minimum(buying, len(signal) - 1)
-    above, below = (gain[np.arange(len(gain)), state] for state in (last, first_not))
-    part = np.clip(above / np.maximum(above - below, TIE), 0, 1)
-    between = signal[last] + part * (signal[first_not] - signal[last])
-    return np.select([buying == 0, buying == len(signal)], [lowest, highest], between)
+    order = np.argsort(price, kind="stable")
+    price, gain, states = price[order], np.minimum(gain[:, order], 1e12), len(price)
+    # What is gained by buying in just the cheapest 0, 1, 2 and so on states.
+    weighted_gain = (gain + TIE) * (probabilities[order] + 1e-6)
+    gained = np.cumsum(np.pad(weighted_gain, ((0, 0), (1, 0))), axis=1)
+    buying_states = states - gained[:, ::-1].argmax(axis=1)  # on a tie, the most
+
+    last_buying, first_waiting = (
+        np.maximum(buying_states - 1, 0),
+        np.minimum(buying_states, states - 1),
+    )
+    needs = np.arange(len(gain))
+    gain_before, gain_after = gain[needs, last_buying], gain[needs, first_waiting]
+    part = np.clip(gain_before / np.maximum(gain_before - gain_after, TIE), 0, 1)
+    between = price[last_buying] + part * (price[first_waiting] - price[last_buying])
+    return np.select([buying_states == 0, buying_states == states], [if_never, if_always], between)

@@ -30,7 +30,9 @@ def c_header(table: Mapping[str, Any]) -> str:
 
 
 def _braced(values: np.ndarray) -> str:
-    text = repr((values * 1).tolist()).replace("[", "{").replace("]", "}")
+    """An array as a C initialiser."""
+    numbers = values.astype(int) if values.dtype == bool else values
+    text = repr(numbers.tolist()).replace("[", "{").replace("]", "}")
     return textwrap.fill(
         text, 100, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False
     )

@@ -1,144 +1,206 @@
-"""Threshold tables, and which of them a load reads.
+"""Threshold tables: finding the ones that loads need, computing them, and charging by them.
 
 A table holds, for each slot, block of need and price state, what a unit of energy is expected to
-cost if it is left for later. Need is counted in blocks, so no charger's power appears in it.
+cost if it is left for later. Need is counted in blocks, so no charger's power appears in it, and
+all loads with one deadline share it.
 """
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from kilowait._support.arrays import Floats, Ints
+from kilowait._support.errors import InputError
 from kilowait.policy import _kernels
-from kilowait.policy._kernels import ALL_PIECES
-from kilowait.prices.model import PriceModel
+from kilowait.policy.records import StageCosts, TableIndex, Tables, TableSpecs
+from kilowait.prices.model import ObservedPrices
 from kilowait.prices.products import Product
 from kilowait.site.loads import Loads
 
-
-class TableKey(NamedTuple):
-    """All that a table depends on, besides the prices."""
-
-    deadline: int
-    last_piece: int  # the only piece of the last slot that counts, or ALL_PIECES
-    shortfall_price: float
+MAX_THRESHOLDS = 250_000_000
+MAX_MULTIPLICATIONS = 10**12
+_STRETCHES = 3
 
 
-class Offers(NamedTuple):
-    """A price model as the recursion sees it under one reserve product."""
+def index_of(loads: Loads, pieces: int) -> TableIndex:
+    """The tables that `loads` read, if a slot has this many pieces."""
+    prices = loads.shortfall_price
+    if not np.count_nonzero(prices != prices[:1]):
+        return _index_at_one_shortfall_price(loads, pieces)
+    table_of, share = (
+        np.empty((loads.size, _STRETCHES), np.int64),
+        np.empty((loads.size, _STRETCHES)),
+    )
+    order = np.argsort(prices)
+    _, group_starts = np.unique(prices[order], return_index=True)
+    specs, tables_so_far = [], 0
+    for group in np.split(order, group_starts[1:]):
+        part = _index_at_one_shortfall_price(loads.take(group), pieces)
+        table_of[group], share[group] = tables_so_far + part.table_of, part.share
+        specs.append(part.specs)
+        tables_so_far += len(part.specs.deadline)
+    return TableIndex(
+        TableSpecs._make(map(np.concatenate, zip(*specs, strict=True))), table_of, share
+    )
 
-    pieces: Floats  # [slot, piece, outcome, state]
-    noise_std: Floats  # [slot]
-    idle_pay: Floats  # [slot, state]
-    averages: Floats  # the transitions as [matrix, to, from], which multiplies fastest
-    matrix_of: Ints
+
+def _index_at_one_shortfall_price(loads: Loads, pieces: int) -> TableIndex:
+    endings = _Endings.of(loads, pieces, last_deadline=math.ceil(loads.last_departure))
+    # The latest deadline comes first. Then the tables that are under way are always the top ones.
+    used = endings.blocks.nonzero()[0][::-1]
+    table_of_ending = np.empty_like(endings.blocks)
+    table_of_ending[used] = np.arange(len(used))
+    specs = TableSpecs(
+        deadline=(used + 2) // 3,
+        last_piece=-used % 3 - 1,
+        shortfall_price=loads.shortfall_price[:1].repeat(len(used)),
+        blocks=endings.blocks[used],
+    )
+    return TableIndex(specs, table_of_ending[endings.of_stretch], endings.share)
+
+
+class _Endings(NamedTuple):
+    """Tables by the number of their *ending*, which `_kernels.find_endings` explains."""
+
+    of_stretch: Ints  # [load, stretch]
+    share: Floats  # [load, stretch]
+    blocks: Ints  # [ending]; 0 if no load reads it
 
     @classmethod
-    def of(cls, model: PriceModel, product: Product) -> "Offers":
-        """Split the slots of `model` into the pieces of `product`."""
-        idle_pay = product.idle_pay(model.prices)
-        return cls(
-            np.ascontiguousarray(product.piece_prices(model.prices).swapaxes(0, 1)),
-            model.noise_std,
-            np.ascontiguousarray(
-                idle_pay[:, 0] if idle_pay.shape[1] == 1 else idle_pay.mean(axis=1)
-            ),
-            np.ascontiguousarray(model.transitions.swapaxes(1, 2)),
-            model.matrix_of,
+    def of(cls, loads: Loads, pieces: int, last_deadline: int) -> "_Endings":
+        shape = (loads.size, _STRETCHES)
+        of_stretch, share = np.empty(shape, np.int64), np.empty(shape)
+        blocks = np.zeros(3 * last_deadline + 1, np.int64)
+        _kernels.find_endings(loads, pieces, of_stretch, share, blocks)
+        return cls(of_stretch, share, blocks)
+
+
+class TableStack:
+    """The tables of some loads for a few slots, computed together. The loads can come and go."""
+
+    def __init__(self, costs: StageCosts, loads: Loads, slots: range) -> None:
+        self._slots = slots
+        self._pieces = costs.piece_prices.shape[1]
+        self.first_index = index_of(loads, self._pieces)  # of the loads that it was made for
+        specs = self.first_index.specs
+        self.tables = compute(costs, specs, slots)
+        self._last_deadline = int(specs.deadline.max())
+        kept = 3 * specs.deadline - specs.last_piece - 1
+        self._table_of_ending, self._blocks = np.zeros((2, 3 * self._last_deadline + 1), np.int64)
+        self._table_of_ending[kept] = np.arange(len(kept))
+        self._blocks[kept] = specs.blocks
+
+    def index(self, loads: Loads, slot: int) -> TableIndex | None:
+        """Where `loads` find their tables in `slot`, or None if one is missing or too small.
+
+        All loads must have the same shortfall price, as they do on one site.
+        """
+        if slot not in self._slots or loads.last_departure > self._last_deadline:
+            return None
+        endings = _Endings.of(loads, self._pieces, self._last_deadline)
+        if np.count_nonzero(endings.blocks > self._blocks):
+            return None
+        return TableIndex(
+            self.tables.specs, self._table_of_ending[endings.of_stretch], endings.share
         )
 
 
-@dataclass(slots=True, eq=False)
-class Table:
-    """The rows of one deadline, for the slots from `first_slot` on.
+def compute(costs: StageCosts, specs: TableSpecs, slots: range) -> Tables:
+    """The tables of `specs`, with rows for `slots`."""
+    last_slot = int(specs.deadline.max()) - 1
+    tables = _unfilled(costs, specs, range(slots.start, min(slots.stop, last_slot)))
+    nothing_later = np.zeros(tables.thresholds.shape[1:])
+    _kernels.fill_tables(costs, tables, last_slot, nothing_later, np.zeros_like(specs.blocks))
+    return tables
 
-    Its last slot has no row, because after it everything costs the shortfall price.
+
+def extend_back(costs: StageCosts, later: Tables, first_slot: int) -> Tables:
+    """`later` with rows from an earlier slot on. Only the new rows are computed."""
+    earlier = _unfilled(costs, later.specs, range(first_slot, later.first_slot))
+    _kernels.fill_tables(
+        costs, earlier, later.first_slot, later.thresholds[0], later.filled[0].copy()
+    )
+    return earlier._replace(
+        thresholds=np.concatenate([earlier.thresholds, later.thresholds]),
+        filled=np.concatenate([earlier.filled, later.filled]),
+    )
+
+
+def _unfilled(costs: StageCosts, specs: TableSpecs, slots: range) -> Tables:
+    block_ends = specs.blocks.cumsum()
+    shape = (len(slots), int(block_ends[-1]), costs.piece_prices.shape[-1])
+    check_size(math.prod(shape), multiplications=math.prod(shape) * shape[-1])
+    return Tables(
+        specs,
+        first_block=block_ends - specs.blocks,
+        first_slot=slots.start,
+        thresholds=np.empty(shape),
+        filled=np.empty((len(slots), len(block_ends)), np.int64),
+    )
+
+
+def check_size(thresholds: int, multiplications: int) -> None:
+    """Refuse tables that are too large, before they are computed."""
+    if thresholds > MAX_THRESHOLDS or multiplications > MAX_MULTIPLICATIONS:
+        raise InputError(
+            f"The tables would hold {thresholds:.1e} thresholds and take {multiplications:.1e} "
+            f"operations. The limits are {MAX_THRESHOLDS:.1e} and {MAX_MULTIPLICATIONS:.1e}. "
+            "Use longer slots, a shorter window, or fewer states or samples."
+        )
+
+
+def rows_of(stacks: Sequence[Tables], slot: int, blocks: int) -> Floats:
+    """`[table, block, state]`: what `slot` compares its prices with, padded to `blocks`."""
+    rows = []
+    for tables in stacks:
+        row = slot - tables.first_slot
+        for table, first in enumerate(tables.first_block):
+            shape = (blocks, tables.thresholds.shape[-1])
+            padded = np.full(shape, tables.specs.shortfall_price[table])
+            if row < len(tables.filled):
+                filled = min(tables.filled[row, table], blocks)
+                padded[:filled] = tables.thresholds[row, first : first + filled]
+            rows.append(padded)
+    return np.array(rows)
+
+
+def follow(
+    stacks: Sequence[Tables],
+    index: TableIndex,
+    loads: Loads,
+    product: Product,
+    observed: ObservedPrices,
+    row_offset: Ints,
+    energy_kwh: Floats,
+) -> Floats:
+    """Charge `loads` through the observed slots, and return what each then still needs.
+
+    `stacks` hold the tables of `index`, in its order. What a load draws in slot `t` is added to
+    `energy_kwh[row_offset[load] + t, path]`.
     """
-
-    key: TableKey
-    first_slot: int
-    rows: Floats  # [slot, block, state]
-    row_blocks: Ints  # [slot]: how many blocks of each row are filled in
-
-    @classmethod
-    def compute(
-        cls, offers: Offers, key: TableKey, slots: range, blocks: int, later: "Table | None" = None
-    ) -> "Table":
-        """The table for `slots`. Given the `later` rows, only the earlier ones are computed."""
-        states = offers.pieces.shape[-1]
-        start, m, piece = key.deadline - 1, np.empty((0, states)), key.last_piece
-        if later is not None:
-            start, m, piece = later.first_slot, later.rows[0, : later.row_blocks[0]], ALL_PIECES
-        kept = max(min(slots.stop, start) - slots.start, 0)
-        rows, row_blocks = np.empty((kept, blocks, states)), np.empty(kept, np.int64)
-        _kernels.fill_rows(
-            *offers, key.shortfall_price, start, m, piece, slots.start, rows, row_blocks
-        )
-        if later is not None:
-            rows = np.concatenate([rows, later.rows])
-            row_blocks = np.concatenate([row_blocks, later.row_blocks])
-        return cls(key, slots.start, rows, row_blocks)
-
-    @property
-    def blocks(self) -> int:
-        """The largest need that it covers."""
-        return int(self.rows.shape[1])
-
-    def reaches(self, stop_slot: int) -> bool:
-        """Whether its rows go on for as long as the slots before `stop_slot` need them."""
-        return self.first_slot + len(self.rows) >= min(stop_slot, self.key.deadline - 1)
-
-    def row(self, slot: int, blocks: int) -> Floats:
-        """`[block, state]`: what `slot` compares its prices with, padded to `blocks`."""
-        row = np.full((blocks, self.rows.shape[2]), self.key.shortfall_price)
-        if (index := slot - self.first_slot) < len(self.rows):
-            filled = min(self.row_blocks[index], blocks)
-            row[:filled] = self.rows[index, :filled]
-        return row
-
-    def count_cheaper(
-        self, slot: int, states: Floats, prices: Floats, out: _kernels.Counts
-    ) -> None:
-        """Fill `out` with the blocks that beat `prices[slot, piece, path]`, from `slot` on."""
-        _kernels.count_cheaper(
-            self.rows,
-            self.row_blocks,
-            slot - self.first_slot,
-            self.key.shortfall_price,
-            states,
-            prices,
-            out,
-        )
+    prices = np.ascontiguousarray(product.piece_prices(observed.prices).swapaxes(0, 1))
+    counts = np.empty((len(index.specs.deadline), *prices.shape), np.float32)
+    done = 0
+    for tables in stacks:
+        own_counts = counts[done : done + len(tables.first_block)]
+        _kernels.count_cheaper(tables, observed.first_slot, observed.states, prices, own_counts)
+        done += len(own_counts)
+    return _kernels.follow(
+        loads, index.table_of, index.share, counts, observed.first_slot, row_offset, energy_kwh
+    )
 
 
-class TableIndex(NamedTuple):
-    """The tables that some loads read.
-
-    A departure inside a slot cuts every block of the need into up to three stretches. Each
-    stretch follows a table with a whole deadline (docs/theory.md, "Cut slots").
-    """
-
-    keys: list[TableKey]
-    blocks: list[int]  # for each key, the largest need that its loads have
-    table_of: Ints  # [load, stretch], in the order in which the stretches fill a block
-    share: Floats  # [load, stretch]: the share of a block; unused stretches have 0
-
-    @classmethod
-    def of(cls, loads: Loads, pieces: int) -> "TableIndex":
-        """Find the tables for `loads`."""
-        count, prices = len(loads.departure), loads.shortfall_price
-        index = cls([], [], np.empty((count, 3), np.int64), np.empty((count, 3)))
-        groups = [np.arange(count)] if count else []
-        if (prices != prices[:1]).any():
-            order = np.argsort(prices)
-            groups = np.split(order, np.unique(prices[order], return_index=True)[1][1:])
-        for group in groups:
-            found = _kernels.find_tables(
-                group, *loads[:4], pieces, len(index.keys), index.table_of, index.share
-            )
-            price = float(prices[group[0]])
-            for deadline, last_piece, blocks in found.tolist():
-                index.keys.append(TableKey(deadline, last_piece, price))
-                index.blocks.append(blocks)
-        return index
+def decide(
+    stacks: Sequence[Tables],
+    index: TableIndex,
+    loads: Loads,
+    product: Product,
+    observed: ObservedPrices,
+) -> Floats:
+    """`[load, path]`: what each load draws in the one observed slot. [kWh]"""
+    energy_kwh = np.zeros((loads.size, observed.states.shape[1]))
+    own_row = np.arange(-observed.first_slot, loads.size - observed.first_slot)
+    follow(stacks, index, loads, product, observed, own_row, energy_kwh)
+    return energy_kwh

@@ -1,4 +1,4 @@
-"""A policy boiled down to price limits, which is all that a small device needs."""
+"""A policy reduced to price limits, which is all that a small device needs."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -10,8 +10,9 @@ from kilowait._support.arrays import Bools, Floats
 from kilowait._support.documents import read_document
 from kilowait._support.errors import InputError, number, numbers
 from kilowait._support.files import PathLike, write_atomically
+from kilowait.billing.bill import Schedule
 from kilowait.policy._kernels import TIE
-from kilowait.policy.decisions import Decision
+from kilowait.policy.decisions import Decision, decision_of
 from kilowait.policy.header import c_header
 from kilowait.prices.model import Quote
 from kilowait.prices.products import Product
@@ -66,20 +67,21 @@ class Thresholds:
 
     def limit(self, slot: int, need_kwh: float) -> float:
         """The highest energy price at which the load charges at all. It may be infinite."""
-        drawn_kwh = self._to_draw(slot, need_kwh)
-        stretch = np.searchsorted(self.edges_kwh, drawn_kwh * (1 - 1e-9)) - 1
-        limit = float(self.limits[slot, 0, stretch])
-        if drawn_kwh == 0:
+        at_meter_kwh = self._need_at_meter(slot, need_kwh)
+        stretch = np.searchsorted(self.edges_kwh, at_meter_kwh * (1 - 1e-9)) - 1
+        if at_meter_kwh == 0:
             return -np.inf
+        limit = float(self.limits[slot, 0, stretch])
         return limit * np.inf if abs(limit) >= ANY_PRICE else limit
 
     def decide(self, slot: int, price: float, need_kwh: float) -> Decision:
         """What to do in `slot` at the latest energy price, with `need_kwh` yet to receive."""
-        drawn_kwh = np.array(self._to_draw(slot, need_kwh))
-        energy_kwh = self._draw(slot, np.array(number("price", price)), drawn_kwh)
+        at_meter_kwh = np.array(self._need_at_meter(slot, need_kwh))
+        energy_kwh = self._draw(slot, np.array(number("price", price)), at_meter_kwh)
         cap_kwh = self.max_kw * self.hours[slot]
-        offers = self.reserve.offers(self._reserve().at(slot), energy_kwh, cap_kwh, drawn_kwh)
-        return Decision._over(float(self.hours[slot]), energy_kwh, *offers)
+        paid = self._paid_reserve().at(slot)
+        schedule = Schedule.offering_all(self.reserve, paid, energy_kwh, cap_kwh, at_meter_kwh)
+        return decision_of(schedule, float(self.hours[slot]))
 
     def save(self, path: PathLike) -> None:
         """Write the table as JSON."""
@@ -109,7 +111,7 @@ class Thresholds:
         }
         return cls(**stored.model_dump(exclude={"format", "version", *arrays}), **arrays)  # type: ignore[arg-type]
 
-    def _to_draw(self, slot: int, need_kwh: float) -> float:
+    def _need_at_meter(self, slot: int, need_kwh: float) -> float:
         if not isinstance(slot, int | np.integer) or slot not in np.flatnonzero(self.hours):
             raise InputError(f"The load is not there in slot {slot}. Give a slot of its window.")
         # Past its last edge a table only knows to hurry, which is right if the window is full.
@@ -118,14 +120,15 @@ class Thresholds:
         need_kwh = number("need_kwh", need_kwh, at_most=most_kwh * self.efficiency)
         return max(need_kwh, 0) / self.efficiency
 
-    def _reserve(self) -> Quote:
+    def _paid_reserve(self) -> Quote:
         """Stand-in prices that are positive just where reserve is sold."""
         return Quote(np.zeros(len(self.sells)), *self.sells.T.astype(np.float64))
 
     def _draw(self, slot: int, price: Floats, need_kwh: Floats) -> Floats:
+        """The energy drawn in `slot`. The C header follows the same steps."""
         piece_kwh = self.max_kw * self.hours[slot] / self.reserve.pieces
         energy_kwh = np.zeros_like(need_kwh)
         for limits in self.limits[slot]:
-            keep_kwh = self.edges_kwh[np.searchsorted(limits, price - TIE)]
-            energy_kwh += np.clip(need_kwh - energy_kwh - keep_kwh, 0, piece_kwh)
+            cheaper_later_kwh = self.edges_kwh[np.searchsorted(limits, price - TIE)]
+            energy_kwh += np.clip(need_kwh - energy_kwh - cheaper_later_kwh, 0, piece_kwh)
         return energy_kwh

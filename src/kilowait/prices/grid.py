@@ -1,5 +1,6 @@
 """From prices at any times to one price for each interval of a regular grid."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -29,52 +30,72 @@ def lengths_s(stamps_s: Ints) -> Ints:
     if len(stamps_s) == 1:
         return np.array([HOUR_S])
     waits_s = np.diff(stamps_s)
-    minutes = pl.Series("x", np.maximum(np.round(waits_s / 60), 1))
-    usual = minutes.quantile(0.5, "lower")
-    x = pl.col("x")
-    regular = (pl.len().over(x.rle_id()) >= 3) & ((x <= 60) | (x == usual)) | (x == usual)
-    known = pl.when(regular).then(x)
-    around = minutes.to_frame().select(known.forward_fill().backward_fill())
-    resolution_s = 60 * around.to_series().to_numpy().astype(np.int64)
-    held_s = np.where(waits_s < 2 * resolution_s - 30, waits_s, resolution_s)
-    return np.append(held_s, resolution_s[-1])
+    resolution_s = 60 * _resolution_minutes(np.maximum(np.round(waits_s / 60), 1))
+    is_gap = waits_s >= 2 * resolution_s - 30
+    return np.append(np.where(is_gap, resolution_s, waits_s), resolution_s[-1])
+
+
+def _resolution_minutes(waits_minutes: Floats) -> Ints:
+    """For each wait, the latest regular one: the usual wait, or a short one three times running."""
+    waits = pl.DataFrame({"minutes": waits_minutes})
+    minutes = pl.col("minutes")
+    is_usual = minutes == minutes.quantile(0.5, "lower")
+    repeats = pl.len().over(minutes.rle_id()) >= 3
+    regular = pl.when(is_usual | (repeats & (minutes <= 60))).then(minutes)
+    latest = waits.select(regular.forward_fill().backward_fill())
+    return latest.to_series().to_numpy().astype(np.int64)
 
 
 def on_grid(start_s: Ints, end_s: Ints, prices: Floats, source: str) -> Grid:
     """Weigh the prices by time, on the finest grid that they use. Of two, the shorter holds."""
     order = np.lexsort((end_s, start_s))
-    order = order[np.append(True, np.diff(start_s[order]) > 0)]
-    start_s, prices = start_s[order], prices[order]
-    step_s = _step_s(end_s[order] - start_s)
-    end_s = np.minimum(end_s[order], np.append(start_s[1:], end_s.max()))
-    phase_s = 60 * int(np.bincount(start_s % step_s // 60).argmax())
-    first_s = int(start_s[0] - (start_s[0] - phase_s) % step_s)
-    if (slots := -((first_s - int(end_s.max())) // step_s)) > MAX_INTERVALS:
+    order = order[np.append(True, np.diff(start_s[order]) > 0)]  # one row for each start
+    start_s, end_s, prices = start_s[order], end_s[order], prices[order]
+    step_s = _step_s(end_s - start_s)
+    next_start_s = np.append(start_s[1:], end_s.max())
+    end_s = np.minimum(end_s, next_start_s)
+
+    usual_phase_s = 60 * int(np.bincount(start_s % step_s // 60).argmax())
+    first_s = int(start_s[0] - (start_s[0] - usual_phase_s) % step_s)
+    slots = math.ceil((int(end_s.max()) - first_s) / step_s)
+    if slots > MAX_INTERVALS:
         raise InputError(
             f"{source} spans more than {MAX_INTERVALS:,} intervals. Look for a mistyped year."
         )
-    cuts_s = np.sort(np.concatenate([first_s + step_s * np.arange(slots + 1), start_s, end_s]))
-    cuts_s = cuts_s[np.diff(cuts_s, prepend=first_s - 1) > 0]
-    row = np.searchsorted(start_s, cuts_s[:-1], side="right") - 1
-    share = np.diff(cuts_s) / step_s * ((row >= 0) & (cuts_s[:-1] < end_s[row]))
-    slot = (cuts_s[:-1] - first_s) // step_s
-    covered = np.bincount(slot, share)
-    values = np.bincount(slot, share * prices[row]) / np.where(covered >= 0.5, covered, np.nan)
+    values = _means_by_time(start_s, end_s, prices, first_s + step_s * np.arange(slots + 1))
     priced = np.flatnonzero(np.isfinite(values))
     if not len(priced):
         raise InputError(f"{source} has no prices at regular times. Give one for each interval.")
     return Grid(first_s + step_s * int(priced[0]), step_s, values[priced[0] : priced[-1] + 1])
 
 
+def _means_by_time(start_s: Ints, end_s: Ints, prices: Floats, edges_s: Ints) -> Floats:
+    """The mean price between each two of `edges_s`; NaN where less than half of that is priced."""
+    first_s, step_s = edges_s[0], edges_s[1] - edges_s[0]
+    # Time is cut into parts that each lie within one row and one slot.
+    cuts_s = np.sort(np.concatenate([edges_s, start_s, end_s]))
+    cuts_s = cuts_s[np.diff(cuts_s, prepend=first_s - 1) > 0]
+    part_start_s = cuts_s[:-1]
+    row = np.searchsorted(start_s, part_start_s, side="right") - 1
+    slot = (part_start_s - first_s) // step_s
+    is_priced = (row >= 0) & (part_start_s < end_s[row])
+    share_of_slot = np.where(is_priced, np.diff(cuts_s) / step_s, 0)
+    covered = np.bincount(slot, share_of_slot)
+    totals = np.bincount(slot, share_of_slot * prices[row])
+    return totals / np.where(covered >= 0.5, covered, np.nan)
+
+
 def _step_s(lengths_s: Ints) -> int:
+    """The longest step that divides every common length."""
     minutes, counts = np.unique(np.maximum((lengths_s + 30) // 60, 1), return_counts=True)
-    common = (counts >= min(48, len(lengths_s) / 5)) & (60 % minutes == 0) | (
-        counts == counts.max()
-    )
+    is_frequent = counts >= min(48, len(lengths_s) / 5)
+    divides_an_hour = 60 % minutes == 0
+    is_common = (is_frequent & divides_an_hour) | (counts == counts.max())
     # Beside 5-minute prices, shorter ones are extra dispatches, not a resolution.
-    if (dispatches := common & (minutes <= 5)).any():
-        return 60 * int(minutes[dispatches][counts[dispatches].argmax()])
-    return 60 * int(np.gcd.reduce(minutes[common]))
+    is_dispatch = is_common & (minutes <= 5)
+    if is_dispatch.any():
+        return 60 * int(minutes[is_dispatch][counts[is_dispatch].argmax()])
+    return 60 * int(np.gcd.reduce(minutes[is_common]))
 
 
 def gaps(values: Floats) -> Ints:
@@ -86,7 +107,8 @@ def filled(grid: Grid) -> Grid:
     """Carry the last price through each short gap. That looks at nothing later."""
     first, stop = gaps(grid.values).T
     short = (stop - first) * grid.step_s <= MAX_FILLED_S
-    marks = np.zeros(len(grid.values) + 1)
-    marks[first[short]], marks[stop[short]] = 1, -1
+    edges = np.zeros(len(grid.values) + 1)
+    edges[first[short]], edges[stop[short]] = 1, -1
+    in_short_gap = edges.cumsum()[:-1] > 0
     carried = pl.Series(grid.values, nan_to_null=True).forward_fill().to_numpy()
-    return grid._replace(values=np.where(marks.cumsum()[:-1] > 0, carried, grid.values))
+    return grid._replace(values=np.where(in_short_gap, carried, grid.values))

@@ -1,9 +1,8 @@
-"""All the prices of one place on one grid of slots, and when each became known."""
+"""All the prices of one place, on one timeline."""
 
-from dataclasses import dataclass, replace
-from datetime import time
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,200 +11,140 @@ from kilowait._support.arrays import Bools, Floats, Ints
 from kilowait._support.clock import DAY_S, HOUR_S
 from kilowait._support.errors import InputError
 from kilowait.prices.model import Quote
-from kilowait.prices.series import PriceSeries, ReservePrices
+from kilowait.prices.publication import Publication
+from kilowait.prices.series import MarketSeries
+from kilowait.prices.timeline import Timeline
 
-PUBLISHED_AT = time(13, 30)
-_WEEK_DAYS = np.arange(7)[:, None]
+_PUBLISHED_A_DAY_AHEAD = ("day_ahead", "forecast", "quantiles", "reserve")
+_DAYS_BACK = np.arange(7)[:, None]
 
 
-@dataclass(frozen=True, eq=False)
-class Market:
-    """Aligned prices, NaN where there are none. Slots count from the first real-time price.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Market(Timeline):
+    """Prices for each slot, with NaN where there is none. Slot 0 has the first real-time price.
 
-    The arrays hold the future too. Whatever decides in `slot` may read real-time prices up to
-    that slot, and the others below `published_until[slot]`.
+    The arrays hold the future too. So strategies never get a market, only `KnownPrices`.
     """
 
-    start_s: int
-    slot_s: int
-    timezone: str
-    energy: Floats
+    energy: Floats  # the prices that are paid
     day_ahead: Floats | None = None
-    forecast: Floats | None = None
+    forecast: Floats | None = None  # the user's own
+    quantiles: Floats | None = None  # [level, slot]: the user's forecast, if it has quantiles
+    quantile_levels: tuple[float, ...] = ()
     reserve: Floats | None = None  # [(up, down), slot]
-    published_at: time | None = PUBLISHED_AT  # None if all that is there has been published
-    known_ahead: bool = False  # the prices that are paid are themselves the day-ahead prices
+    publication: Publication = field(default_factory=Publication)
     currency: str | None = None
 
     @classmethod
     def of(
-        cls,
-        prices: PriceSeries,
-        *,
-        day_ahead: PriceSeries | None = None,
-        forecast: PriceSeries | None = None,
-        reserve: ReservePrices | None = None,
-        timezone: str,
-        published_at: time | None = PUBLISHED_AT,
-        known_ahead: bool = False,
-        until_s: int = 0,
+        cls, series: MarketSeries, timezone: str, publication: Publication, until_s: int = 0
     ) -> "Market":
-        """Put everything on the grid of `prices`, extended to the days after `until_s`."""
-        if DAY_S % prices.step_s or prices.step_s > HOUR_S:
+        """Put all series on the slots of the prices paid, and go on two days past `until_s`."""
+        paid = series.paid
+        if DAY_S % paid.step_s or paid.step_s > HOUR_S:
             raise InputError(
-                f"{prices.source} has a price every {prices.minutes:g} minutes. Give prices for "
+                f"{paid.source} has a price every {paid.minutes:g} minutes. Give prices for "
                 "intervals of at most an hour that divide a day, such as 5, 15, 30 or 60 minutes."
             )
-        regulation = [reserve.up, reserve.down] if reserve else []
-        every = [series for series in (prices, day_ahead, forecast, *regulation) if series]
-        priced = {series.currency: series.source for series in every if series.currency}
-        if len(priced) > 1:
-            which = " and ".join(f"{source} is in {money}" for money, source in priced.items())
-            raise InputError(f"{which}. Give all prices in one currency.")
-        slots = -((prices.start_s - max(prices.end_s, until_s) - 2 * DAY_S) // prices.step_s)
-        grid = (prices.start_s, prices.step_s, slots)
-        day_ahead = prices if known_ahead else day_ahead
+        end_s = max(paid.end_s, until_s) + 2 * DAY_S
+        slots = -((paid.start_s - end_s) // paid.step_s)  # rounded up
+        grid = (paid.start_s, paid.step_s, slots)
+        day_ahead = paid if publication.pays_day_ahead else series.day_ahead
+        both_ways = [series.reserve.up, series.reserve.down] if series.reserve else []
+        quantiles = [quantile.on_grid(*grid) for quantile in series.quantiles.values()]
         return cls(
-            prices.start_s,
-            prices.step_s,
-            timezone,
-            energy=prices.on_grid(*grid),
+            start_s=paid.start_s,
+            slot_s=paid.step_s,
+            slots=slots,
+            timezone=timezone,
+            energy=paid.on_grid(*grid),
             day_ahead=day_ahead.on_grid(*grid) if day_ahead else None,
-            forecast=forecast.on_grid(*grid) if forecast else None,
-            reserve=np.stack([series.on_grid(*grid) for series in regulation]) if reserve else None,
-            published_at=published_at,
-            known_ahead=known_ahead,
-            currency=next(iter(priced), None),
+            forecast=series.forecast.on_grid(*grid) if series.forecast else None,
+            quantiles=np.stack(quantiles) if quantiles else None,
+            quantile_levels=tuple(series.quantiles),
+            reserve=np.stack([way.on_grid(*grid) for way in both_ways]) if both_ways else None,
+            publication=publication,
+            currency=series.currency(),
         )
 
     def between(self, start: int, stop: int) -> "Market":
-        """Some of the slots, counted anew from `start`."""
-        arrays = {
-            name: getattr(self, name) for name in ("energy", "day_ahead", "forecast", "reserve")
+        """The slots from `start` up to `stop`, numbered from 0 again."""
+        arrays = self._arrays("energy", *_PUBLISHED_A_DAY_AHEAD)
+        cut: dict[str, Any] = {name: prices[..., start:stop] for name, prices in arrays.items()}
+        return replace(self, start_s=int(self.time_s(start)), slots=len(cut["energy"]), **cut)
+
+    def as_of(self, time_s: int) -> "Market":
+        """The market without the days that are not yet published at this moment."""
+        wall_clock_s = clock.wall_clock_s(np.array([time_s]), self.timezone)
+        published = np.arange(self.slots) < self.publication.published_until(self, wall_clock_s)
+        arrays = self._arrays(*_PUBLISHED_A_DAY_AHEAD)
+        if self.publication.pays_day_ahead:
+            arrays["energy"] = self.energy
+        known: dict[str, Any] = {
+            name: np.where(published, prices, np.nan) for name, prices in arrays.items()
         }
-        cut = {name: x[..., start:stop] for name, x in arrays.items() if x is not None}
-        return replace(self, start_s=int(self.time_s(start)), **cut)
-
-    @property
-    def slot_hours(self) -> float:
-        """The length of a slot."""
-        return self.slot_s / HOUR_S
-
-    @property
-    def slots_a_day(self) -> int:
-        """How many slots a day without a clock change has."""
-        return DAY_S // self.slot_s
-
-    @property
-    def anchor(self) -> Floats | None:
-        """The energy prices that a forecast starts from."""
-        return self.day_ahead if self.forecast is None else self.forecast
-
-    def time_s(self, slot: int | Ints) -> Ints:
-        """When `slot` starts."""
-        return np.asarray(self.start_s + self.slot_s * slot)
-
-    def position(self, time_s: Ints | Floats) -> Floats:
-        """A moment as a slot and a share of it."""
-        return (time_s - self.start_s) / self.slot_s
-
-    def spell(self, slot: int) -> str:
-        """The start of `slot`, as messages show it."""
-        return clock.spell(int(self.time_s(slot)), self.timezone)
-
-    @cached_property
-    def wall_clock_s(self) -> Ints:
-        """What the local clock shows as each slot starts."""
-        return clock.wall_clock_s(self.time_s(np.arange(len(self.energy))), self.timezone)
-
-    @cached_property
-    def hour(self) -> Ints:
-        """The local hour of the day of each slot."""
-        return self.wall_clock_s % DAY_S // HOUR_S
-
-    @cached_property
-    def hour_of_week(self) -> Ints:
-        """The local hour of each slot, counted from Monday. 1970 began on a Thursday."""
-        return (self.wall_clock_s // HOUR_S + 3 * 24) % (7 * 24)
+        return replace(self, publication=replace(self.publication, published_at=None), **known)
 
     @cached_property
     def prices(self) -> Quote:
         """What was really paid in each slot."""
-        reserve = np.zeros((2, len(self.energy))) if self.reserve is None else self.reserve
-        return Quote(self.energy, *reserve)
+        up, down = np.zeros((2, self.slots)) if self.reserve is None else self.reserve
+        return Quote(self.energy, up, down)
+
+    @property
+    def anchor(self) -> Floats | None:
+        """The prices that a forecast starts from: the user's forecast, or else the day-ahead."""
+        return self.day_ahead if self.forecast is None else self.forecast
 
     @cached_property
     def published_until(self) -> Ints:
-        """For each slot, the first one whose day-ahead prices are still unknown as it starts."""
-        if self.published_at is None:
-            return np.full(len(self.energy), len(self.energy))
-        return self._published_until(np.maximum.accumulate(self.wall_clock_s))
+        """As each slot starts, the first slot whose day is not yet published."""
+        # When the clocks go back, what was published stays published.
+        return self.publication.published_until(self, np.maximum.accumulate(self.wall_clock_s))
 
-    def as_of(self, time_s: int) -> "Market":
-        """The market without the day-ahead prices that are unpublished at this moment."""
-        if self.published_at is None:
-            return self
-        until = self._published_until(clock.wall_clock_s(np.array([time_s]), self.timezone))
-        published = np.arange(len(self.energy)) < until
-        names = ["day_ahead", "forecast", "reserve", *["energy"] * self.known_ahead]
-        arrays = {name: getattr(self, name) for name in names}
-        known: dict[str, Any] = {
-            n: np.where(published, x, np.nan) for n, x in arrays.items() if x is not None
-        }
-        return replace(self, published_at=None, **known)
+    def daily(self, prices: Floats, present: Bools) -> "DailySeries":
+        """`prices[..., slot]` as a series that is published a day ahead, where it is `present`."""
+        end_of_last_present = np.maximum.accumulate(np.where(present, np.arange(self.slots) + 1, 0))
+        known_until = end_of_last_present[self.published_until - 1]
+        return DailySeries(prices, known_until, self.slots_a_day)
 
-    def _published_until(self, wall_clock_s: Ints) -> Ints:
-        at = self.published_at or time()
-        day, second = np.divmod(wall_clock_s, DAY_S)
-        last_day = day + (second >= at.hour * HOUR_S + at.minute * 60 + at.second)
-        return np.searchsorted(np.maximum.accumulate(self.wall_clock_s // DAY_S), last_day, "right")
+    def expected_reserve(self, issued: Ints, slots: Ints) -> Floats:
+        """`[(up, down), i]`: the reserve prices of `slots[i]`, as expected at `issued[i]`."""
+        if self.reserve is None:
+            return np.zeros((2, len(slots)))
+        return self._daily_reserve.extended(issued, slots)
 
     @cached_property
-    def has_ahead(self) -> Bools:
-        """Whether a slot has an anchor; in a market with none, whether it has reserve prices."""
-        if self.anchor is None and self.reserve is None:
-            return np.zeros(len(self.energy), bool)
-        return np.isfinite(self.prices.up if self.anchor is None else self.anchor)
+    def _daily_reserve(self) -> "DailySeries":
+        return self.daily(np.stack([self.prices.up, self.prices.down]), np.isfinite(self.prices.up))
 
-    def latest_published(self, issued: int | Ints, slots: Ints, has: Ints | None = None) -> Ints:
-        """`slots`, each moved back by whole days until it is published as `issued` begins.
+    def _arrays(self, *names: str) -> dict[str, Floats]:
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
-        `has` is the `ends` of a series that may stop sooner than it should.
+
+class DailySeries(NamedTuple):
+    """A series that is published a day ahead. Its data may stop sooner than it should."""
+
+    prices: Floats  # [..., slot]
+    known_until: Ints  # as each slot starts, the first slot for which nothing is known yet
+    slots_a_day: int
+
+    def latest_known(self, issued: Ints, slots: Ints) -> Ints:
+        """Each of `slots`, moved back by whole days until it is known as `issued` starts."""
+        days_too_late = np.maximum((slots - self.known_until[issued]) // self.slots_a_day + 1, 0)
+        return np.asarray(np.maximum(slots - days_too_late * self.slots_a_day, 0))
+
+    def extended(self, issued: Ints, slots: Ints) -> Floats:
+        """The prices of `slots`, as far as they are known at `issued`.
+
+        A later slot gets the mean of two prices for its time of day: that of the last known day,
+        and the median of the last known week.
         """
-        until = (self._ahead_ends if has is None else has)[self.published_until[issued] - 1]
-        days = np.maximum((slots - until) // self.slots_a_day + 1, 0)
-        return np.asarray(np.maximum(slots - days * self.slots_a_day, 0))
-
-    def extended(self, values: Floats, has: Ints, issued: int, slots: Ints) -> Floats:
-        """`values[..., slots]` as far as published. Beyond, the last day blended with its week."""
-        latest = self.latest_published(issued, slots, has)
-        known = values[..., latest]
-        if (unknown := latest < slots).any():
-            week = np.sort(
-                values[..., np.maximum(latest[unknown] - self.slots_a_day * _WEEK_DAYS, 0)], axis=-2
-            )
-            known[..., unknown] += np.nan_to_num(week[..., 3, :] - known[..., unknown]) / 2
-        return np.where(np.isnan(known), 0, known)
-
-    def with_reserve(self, energy: Floats, issued: int, slots: Ints) -> Quote:
-        """`energy[slot, state]` beside the reserve prices expected, as a model's prices."""
-        prices = np.zeros((3, len(slots), 1, energy.shape[1]))
-        prices[0, :, 0] = energy
-        if self.reserve is not None:
-            prices[1:] = self.extended(self.reserve, self._reserve_ends, issued, slots)[
-                ..., None, None
-            ]
-        return Quote(*prices)
-
-    @cached_property
-    def _ahead_ends(self) -> Ints:
-        return ends(self.has_ahead)
-
-    @cached_property
-    def _reserve_ends(self) -> Ints:
-        return ends(np.isfinite(self.prices.up))
-
-
-def ends(present: Bools) -> Ints:
-    """For each slot, the end of the last one up to it that is `present`."""
-    return np.maximum.accumulate(present * np.arange(1, len(present) + 1))
+        latest = self.latest_known(issued, slots)
+        prices = self.prices[..., latest]
+        unknown = latest < slots
+        if unknown.any():
+            week = self.prices[..., np.maximum(latest[unknown] - self.slots_a_day * _DAYS_BACK, 0)]
+            median = np.sort(week, axis=-2)[..., len(_DAYS_BACK) // 2, :]
+            prices[..., unknown] += np.nan_to_num(median - prices[..., unknown]) / 2
+        return np.where(np.isnan(prices), 0, prices)

@@ -8,18 +8,6 @@ from kilowait._support.arrays import Floats
 from kilowait.prices.model import Quote
 
 
-class PriceKnown(StrEnum):
-    """When the price of a slot becomes known."""
-
-    BEFORE = "before"
-    AFTER = "after"
-
-    @property
-    def lag(self) -> int:
-        """How many slots old the latest known price is."""
-        return int(self is PriceKnown.AFTER)
-
-
 class Product(StrEnum):
     """The terms on which a charging load sells regulation reserve.
 
@@ -38,7 +26,7 @@ class Product(StrEnum):
 
     @property
     def pieces(self) -> int:
-        """Into how many equal pieces, each with its own price, a slot divides."""
+        """Into how many equal pieces a slot divides. Each piece has its own price."""
         return len(_RESERVE_PER_ENERGY[self])
 
     @property
@@ -46,8 +34,13 @@ class Product(StrEnum):
         """`[piece, (up, down)]`: how the reserve on offer changes with each unit drawn."""
         return np.array(_RESERVE_PER_ENERGY[self])
 
+    @property
+    def takes_capacity(self) -> bool:
+        """Whether its down reserve must fit within the limits of the charger and the site."""
+        return self in (Product.HEADROOM, Product.UP_DOWN)
+
     def rates(self, quote: Quote) -> tuple[Floats, Floats]:
-        """What a unit of up and of down reserve is paid.
+        """What a unit of up reserve and a unit of down reserve are paid.
 
         A symmetric unit is paid the mean of the two prices, half of it for each direction.
         """
@@ -56,30 +49,36 @@ class Product(StrEnum):
         half = np.zeros_like(quote.up) if self is Product.NONE else (quote.up + quote.down) / 4
         return half, half
 
-    def revenue(self, quote: Quote, up: Floats, down: Floats) -> Floats:
-        """What these offers are paid, in price times energy."""
-        up_rate, down_rate = self.rates(quote)
-        return up * up_rate + down * down_rate
-
     def piece_prices(self, quote: Quote) -> Floats:
-        """`[piece, ...]`: the price of energy net of the reserve that drawing it wins or loses."""
+        """`[piece, ...]`: the price of energy, net of the reserve pay that drawing it changes."""
         if self is Product.NONE:
             return quote.energy[None]
-        up, down = (np.maximum(rate, 0) for rate in self.rates(quote))
-        return np.array([quote.energy - a * up - b * down for a, b in _RESERVE_PER_ENERGY[self]])
+        up_pay, down_pay = (np.maximum(rate, 0) for rate in self.rates(quote))
+        return np.array(
+            [
+                quote.energy - more_up * up_pay - more_down * down_pay
+                for more_up, more_down in _RESERVE_PER_ENERGY[self]
+            ]
+        )
 
     def idle_pay(self, quote: Quote) -> Floats:
         """What a unit of need earns while it waits, by standing ready to draw."""
-        return np.maximum(quote.down, 0) if self is Product.UP_DOWN else np.zeros_like(quote.down)
+        return np.maximum(quote.down, 0) if self is Product.UP_DOWN else np.zeros(quote.down.shape)
 
     def offers(
-        self, quote: Quote, energy: Floats, cap: Floats, need: Floats
+        self, quote: Quote, drawn: Floats, cap: Floats, need: Floats
     ) -> tuple[Floats, Floats]:
-        """The up and down reserve that goes with drawing `energy`. None is offered unpaid."""
-        up = np.minimum(energy, cap - energy) if self is Product.HEADROOM else energy
-        down = np.minimum(cap, need) - energy if self is Product.UP_DOWN else up
+        """The up and down reserve of a load that draws `drawn`. It offers none that is unpaid.
+
+        The three amounts are all in kW or all in kWh, and the offers have the same unit.
+        """
+        up = np.minimum(drawn, cap - drawn) if self is Product.HEADROOM else drawn
+        down = np.minimum(cap, need) - drawn if self is Product.UP_DOWN else up
         up_rate, down_rate = self.rates(quote)
-        return np.maximum(up, 0) * (up_rate > 0), np.maximum(down, 0) * (down_rate > 0)
+        return (
+            np.where(up_rate > 0, np.maximum(up, 0), 0),
+            np.where(down_rate > 0, np.maximum(down, 0), 0),
+        )
 
 
 _RESERVE_PER_ENERGY = {

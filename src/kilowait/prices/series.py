@@ -8,6 +8,8 @@ import polars as pl
 
 from kilowait._support import clock
 from kilowait._support.arrays import Floats, Ints
+from kilowait._support.errors import InputError
+from kilowait._support.notebook import html_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +56,18 @@ class PriceSeries:
     def __repr__(self) -> str:
         return f"PriceSeries({self.source}: {len(self.values):,} of {self.minutes:g} min)"
 
+    def _repr_html_(self) -> str:
+        return html_table(repr(self), self.frame)
+
     def on_grid(self, start_s: int, step_s: int, slots: int) -> Floats:
-        """The time-weighted mean over each slot of another grid; NaN unless it is all covered."""
+        """The mean price over each slot of another grid, or NaN if part of the slot has none."""
+        # A tick is so short that it lies within one interval of each grid.
         tick_s = int(np.gcd.reduce([self.step_s, step_s, start_s - self.start_s]))
         ticks = start_s + tick_s * np.arange(slots * step_s // tick_s)
-        index = np.clip((ticks - self.start_s) // self.step_s, -1, len(self.values))
-        return np.asarray(np.append(self.values, np.nan)[index].reshape(slots, -1).mean(axis=1))
+        interval = (ticks - self.start_s) // self.step_s
+        inside = (interval >= 0) & (interval < len(self.values))
+        prices = np.where(inside, self.values.take(interval, mode="clip"), np.nan)
+        return np.asarray(prices.reshape(slots, -1).mean(axis=1))
 
 
 @dataclass(frozen=True)
@@ -68,3 +76,34 @@ class ReservePrices:
 
     up: PriceSeries
     down: PriceSeries
+
+
+@dataclass(frozen=True)
+class MarketSeries:
+    """The series of one market, each still on its own grid."""
+
+    paid: PriceSeries
+    day_ahead: PriceSeries | None = None
+    forecast: PriceSeries | None = None
+    quantiles: Mapping[float, PriceSeries] = field(default_factory=dict)  # by rising level
+    reserve: ReservePrices | None = None
+
+    @property
+    def by_title(self) -> dict[str, PriceSeries]:
+        """The series that were given, under the titles that a report shows."""
+        titled = {
+            "Prices": self.paid,
+            "Day-ahead prices": self.day_ahead,
+            "Forecast": self.forecast,
+            "Reserve prices": self.reserve.up if self.reserve else None,
+        }
+        return {title: series for title, series in titled.items() if series}
+
+    def currency(self) -> str | None:
+        """The one currency that they name, if any does."""
+        every = [*self.by_title.values(), *([self.reserve.down] if self.reserve else [])]
+        source_of = {series.currency: series.source for series in every if series.currency}
+        if len(source_of) > 1:
+            which = " and ".join(f"{source} is in {money}" for money, source in source_of.items())
+            raise InputError(f"{which}. Give all prices in one currency.")
+        return next(iter(source_of), None)

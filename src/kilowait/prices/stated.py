@@ -25,7 +25,7 @@ def known(
     down: ArrayLike | None = None,
 ) -> PriceModel:
     """Prices that are certain: `energy[slot]`, per MWh."""
-    prices = quote(numbers("energy", energy, (None,))[:, None], reserve, up, down)
+    prices = checked_quote(numbers("energy", energy, (None,))[:, None], reserve, up, down)
     return _independent(slot_minutes, prices)
 
 
@@ -40,8 +40,8 @@ def normal(
 ) -> PriceModel:
     """Independent normal energy prices with `mean[slot]` and `std[slot]`, per MWh."""
     means = numbers("mean", mean, (None,))
-    prices = quote(means[:, None], reserve, up, down)
-    return _independent(slot_minutes, prices, spread(std, len(means)))
+    prices = checked_quote(means[:, None], reserve, up, down)
+    return _independent(slot_minutes, prices, checked_std(std, len(means)))
 
 
 def empirical(
@@ -56,7 +56,7 @@ def empirical(
 
     Reserve prices of the same shape are random too, and drawn together with the energy price.
     """
-    prices = quote(numbers("samples", samples, (None, None)), reserve, up, down)
+    prices = checked_quote(numbers("samples", samples, (None, None)), reserve, up, down)
     return _independent(slot_minutes, prices)
 
 
@@ -75,23 +75,25 @@ def chain(
     Parameters
     ----------
     initial
-        `initial[k]` is the chance of state `k` in slot 0.
+        `initial[k]` is the probability of state `k` in slot 0.
     transition
-        `transition[t][i][j]` is the chance of going from state `i` in slot `t` to state `j` in
+        `transition[t][i][j]` is the probability of going from state `i` in slot `t` to state `j` in
         the next. A single matrix serves every slot.
     energy
         `energy[t][k]` is the price in slot `t` and state `k`. [per MWh] Reserve prices may have
         this shape too.
     """
-    chances = _chances("initial", numbers("initial", initial, (None,)))
-    states = len(chances)
-    prices = quote(numbers("energy", energy, (None, states)), reserve, up, down)
+    probabilities = _checked_probabilities("initial", numbers("initial", initial, (None,)))
+    states = len(probabilities)
+    prices = checked_quote(numbers("energy", energy, (None, states)), reserve, up, down)
     slots = len(prices.energy)
     check_size(slots, states)
     if slots == 1 and isinstance(transition, list | tuple) and not transition:
         transition = np.eye(states)
     matrices = numbers("transition", transition, (slots - 1, states, states), (states, states))
-    return markov(slot_minutes, prices, chances, _chances("transition", matrices))
+    return markov(
+        slot_minutes, prices, probabilities, _checked_probabilities("transition", matrices)
+    )
 
 
 def markov(slot_minutes: float, prices: Quote, initial: Floats, transitions: Floats) -> PriceModel:
@@ -110,7 +112,7 @@ def markov(slot_minutes: float, prices: Quote, initial: Floats, transitions: Flo
     )
 
 
-def quote(
+def checked_quote(
     energy: Floats, reserve: ArrayLike | None, up: ArrayLike | None, down: ArrayLike | None
 ) -> Quote:
     """Energy prices `[slot, column]`, with the reserve prices checked and shaped to match."""
@@ -125,11 +127,12 @@ def quote(
         return np.broadcast_to(array[:, None] if array.ndim == 1 else array, energy.shape)
 
     if up is None:
-        return Quote(energy, *[shaped("reserve", reserve)] * 2)
+        both_ways = shaped("reserve", reserve)
+        return Quote(energy, up=both_ways, down=both_ways)
     return Quote(energy, shaped("up", up), shaped("down", down))
 
 
-def spread(std: ArrayLike, slots: int) -> Floats:
+def checked_std(std: ArrayLike, slots: int) -> Floats:
     """A checked standard deviation for each slot."""
     stds = numbers("std", std, (slots,), ()) * np.ones(slots)
     if (stds < 0).any():
@@ -144,9 +147,10 @@ def check_size(slots: int, states: int = 1) -> None:
             f"The prices cover {slots:,} slots, and the limit is {MAX_SLOTS:,}. "
             "Use longer slots or a shorter horizon."
         )
-    if slots * states**2 > MAX_TRANSITION_ENTRIES:
+    entries = slots * states**2
+    if entries > MAX_TRANSITION_ENTRIES:
         raise InputError(
-            f"{slots:,} slots of {states:,} states need {slots * states**2:,} transition chances, "
+            f"{slots:,} slots of {states:,} states need {entries:,} transition probabilities, "
             f"and the limit is {MAX_TRANSITION_ENTRIES:,}. Use fewer states or slots."
         )
 
@@ -167,14 +171,13 @@ def _slot_length(slot_minutes: float) -> float:
     return number("slot_minutes", slot_minutes, above=0)
 
 
-def _chances(field: str, chances: Floats) -> Floats:
-    if (chances < 0).any():
-        where = tuple(np.argwhere(chances < 0)[0])
-        raise InputError(f"{element(field, where)} is {chances[where]:g}. Give 0 or more.")
-    totals = chances.sum(axis=-1, keepdims=True)
+def _checked_probabilities(field: str, probabilities: Floats) -> Floats:
+    if (probabilities < 0).any():
+        where = tuple(np.argwhere(probabilities < 0)[0])
+        raise InputError(f"{element(field, where)} is {probabilities[where]:g}. Give 0 or more.")
+    totals = probabilities.sum(axis=-1, keepdims=True)
     if (wrong := np.abs(totals - 1) > 1e-6).any():
         where = tuple(np.argwhere(wrong)[0])
-        raise InputError(
-            f"{element(field, where[:-1])} sums to {totals[where]:.8g}. Chances must sum to 1."
-        )
-    return np.asarray(chances / totals)
+        row = element(field, where[:-1])
+        raise InputError(f"{row} sums to {totals[where]:.8g}. Probabilities must sum to 1.")
+    return np.asarray(probabilities / totals)

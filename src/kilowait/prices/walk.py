@@ -1,22 +1,37 @@
-"""Walking forward through history: when the model is refitted, and when plans are redrawn."""
+"""Walking forward through history: when the model is fitted again, and when it issues outlooks."""
 
 from concurrent.futures import Executor, Future
 from functools import cached_property
 
 import numpy as np
 
-from kilowait._support.arrays import Bools, Ints
+from kilowait._support.arrays import Bools, Floats, Ints
 from kilowait._support.clock import HOUR_S
-from kilowait.prices.fitted import FittedModel, fit_model, outlooks
-from kilowait.prices.forecast.base import REPLAN_HOURS
+from kilowait.prices.fitted import FittedModel, fit_model
+from kilowait.prices.forecast.cases import REPLAN_HOURS
+from kilowait.prices.forecast.outlook import Issuer
+from kilowait.prices.forecast.quantiles import ForecastFunction, own_quantiles, with_quantiles
 from kilowait.prices.market import Market
-from kilowait.prices.model import Outlook, PriceModel
+from kilowait.prices.model import PriceModel
+
+_SHORT_HISTORY_DAYS = 60
+_OUTLOOKS_AT_ONCE = 12
+_FITS_AHEAD = 2
 
 
 class WalkForward:
     """The price model as it would have stood at each moment from `first_slot` on.
 
-    Given a model and not its name, it keeps to that one, and the caller heeds `refits`.
+    It keeps only its latest outlooks, so it is quick for callers who move forward together.
+
+    Parameters
+    ----------
+    model
+        The name of a model to fit at each of `refits`, or a fitted model to use throughout.
+    function
+        The user's own forecast function.
+    spare_thread
+        Where to fit the next models while the present one is in use.
     """
 
     def __init__(
@@ -24,57 +39,92 @@ class WalkForward:
         market: Market,
         first_slot: int,
         model: str | FittedModel = "markov",
+        function: ForecastFunction | None = None,
         spare_thread: Executor | None = None,
     ) -> None:
-        self.market, self.first_slot, self._model = market, first_slot, model
-        self._spare_thread = spare_thread  # fits the next model while this one is in use
-        self._fitting: dict[int, Future[Outlook]] = {}
-        self._over: tuple[int, Outlook] | None = None
-        self._latest: tuple[int, PriceModel] | None = None
+        self.market = market
+        self.first_slot = first_slot
+        self._model = model
+        self._function = function
+        self._spare_thread = spare_thread
+        self._issuers: dict[int, Future[Issuer]] = {}  # by the number of the refit
+        self._outlooks: dict[int, PriceModel] = {}  # by the slot in which they are issued
+        self._own_issued = -1
+        self._own: tuple[Floats, Floats] | None = None
+        self._combined: dict[PriceModel, PriceModel] = {}
+
+    @cached_property
+    def publications(self) -> Ints:
+        """The first slot, and each later one that starts with a newly published day."""
+        return self._slots_after(np.diff(self.market.published_until) != 0)
 
     @cached_property
     def replans(self) -> Ints:
-        """The slots in which plans are redrawn: every few hours, and when prices are published."""
-        hours = self.market.wall_clock_s // (REPLAN_HOURS * HOUR_S)
-        return self._after((np.diff(hours) != 0) | (np.diff(self.market.published_until) != 0))
+        """The slots in which an outlook is issued: every two hours, and after each publication."""
+        period = self.market.wall_clock_s // (REPLAN_HOURS * HOUR_S)
+        return np.union1d(self._slots_after(np.diff(period) != 0), self.publications)
 
     @cached_property
     def refits(self) -> Ints:
         """The slots in which the model is fitted again: monthly, or weekly on a short history."""
         market = self.market
-        days = market.wall_clock_s.astype("datetime64[s]").astype("datetime64[D]")
+        days = market.day.astype("datetime64[D]")
         months, weeks = days.astype("datetime64[M]"), days.astype("datetime64[W]")
-        seen = np.isfinite(market.energy + (0 if market.anchor is None else market.anchor))
-        young = seen.cumsum()[:-1] < 60 * market.slots_a_day
-        return self._after((months[1:] != months[:-1]) | (weeks[1:] != weeks[:-1]) & young)
+        usable = np.isfinite(market.energy)
+        if market.anchor is not None:
+            usable &= np.isfinite(market.anchor)
+        short_history = usable.cumsum()[:-1] < _SHORT_HISTORY_DAYS * market.slots_a_day
+        new_month, new_week = months[1:] != months[:-1], weeks[1:] != weeks[:-1]
+        return self._slots_after(new_month | (new_week & short_history))
 
-    def outlook(self, slot: int, stop: int) -> PriceModel:
-        """The model of slots `slot - 1` to `stop`, from what is known as `slot` starts.
+    def outlook(self, issued: int, stop: int) -> PriceModel:
+        """The outlook of `issued`, one of `replans`. It reaches at least up to slot `stop`."""
+        slots = stop - issued + 1
+        if issued not in self._outlooks or self._outlooks[issued].slots < slots:
+            # Half a day more serves most cars that arrive in the meantime.
+            self._outlooks = self._issue_from(issued, slots + self.market.slots_a_day // 2)
+        return self._with_own_forecast(self._outlooks[issued], issued)
 
-        The latest fit and outlook are kept, so this is quick for callers who move forward together.
-        """
-        number, end = (
-            int(np.searchsorted(self.refits, slot, side="right")) - 1,
-            len(self.market.energy),
-        )
-        if self._over is None or self._over[0] != number:
-            fitting = self._fitting.pop(number, None)
-            self._over = number, fitting.result() if fitting else self._from_refit(number)
-            if self._spare_thread and number + 1 < len(self.refits):
-                self._fitting = {
-                    number + 1: self._spare_thread.submit(self._from_refit, number + 1)
-                }
-        slots = stop - slot + 1
-        if self._latest is None or self._latest[0] != slot or self._latest[1].slots < slots:
-            self._latest = slot, self._over[1](slot, min(stop + self.market.slots_a_day // 4, end))
-        return self._latest[1].until(slots)
+    def _issue_from(self, issued: int, slots: int) -> dict[int, PriceModel]:
+        refit = int(np.searchsorted(self.refits, issued, side="right")) - 1
+        first = int(np.searchsorted(self.replans, issued))
+        coming = self.replans[first : first + _OUTLOOKS_AT_ONCE]
+        coming = coming[coming < self._slots_of(refit).stop]
+        return dict(zip(coming.tolist(), self._issuer(refit).outlooks(coming, slots), strict=True))
 
-    def _from_refit(self, number: int) -> Outlook:
-        start, stop = np.append(self.refits, len(self.market.energy))[number : number + 2].tolist()
-        model = self._model
-        fitted = fit_model(self.market, start, model) if isinstance(model, str) else model
-        return outlooks(fitted, self.market, range(start, stop))
+    def _with_own_forecast(self, outlook: PriceModel, issued: int) -> PriceModel:
+        if issued != self._own_issued:
+            self._own = own_quantiles(self.market, issued, self._function)
+            self._own_issued = issued
+        if self._own is None:
+            return outlook
+        if outlook not in self._combined:
+            self._combined = {outlook: with_quantiles(outlook, *self._own)}
+        return self._combined[outlook]
 
-    def _after(self, changes: Bools) -> Ints:
+    def _issuer(self, refit: int) -> Issuer:
+        self._issuers = {n: issuer for n, issuer in self._issuers.items() if n >= refit}
+        if self._spare_thread:
+            for later in range(refit + 1, min(refit + 1 + _FITS_AHEAD, len(self.refits))):
+                if later not in self._issuers:
+                    self._issuers[later] = self._spare_thread.submit(self._fit, later)
+        if refit not in self._issuers:
+            fitted_here: Future[Issuer] = Future()
+            fitted_here.set_result(self._fit(refit))
+            self._issuers[refit] = fitted_here
+        return self._issuers[refit].result()
+
+    def _fit(self, refit: int) -> Issuer:
+        slots, model = self._slots_of(refit), self._model
+        fitted = fit_model(self.market, slots.start, model) if isinstance(model, str) else model
+        return fitted.issuer(self.market, slots)
+
+    def _slots_of(self, refit: int) -> range:
+        is_last = refit + 1 == len(self.refits)
+        stop = self.market.slots if is_last else int(self.refits[refit + 1])
+        return range(int(self.refits[refit]), stop)
+
+    def _slots_after(self, changes: Bools) -> Ints:
+        """The first slot, and each later one that differs from the slot before it."""
         slots = np.flatnonzero(changes) + 1
         return np.append(self.first_slot, slots[slots > self.first_slot])

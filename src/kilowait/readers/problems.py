@@ -16,9 +16,11 @@ from kilowait.site.loads import Load
 
 
 def _depth(value: object) -> str:
+    """Whether a value is a number, a list, or a list of lists."""
     depth = 0
     while isinstance(value, list) and depth < 2:
-        value, depth = value[0] if value else None, depth + 1
+        value = value[0] if value else None
+        depth += 1
     return ("number", "list", "table")[depth]
 
 
@@ -141,20 +143,26 @@ def solve_problem(problem: Problem) -> Policy:
     given, need = dict(problem.prices), problem.load
     if problem.reserve == "up-down" and given["up"] is None:
         raise InputError("prices.up is missing. The up-down product needs up and down prices.")
-    if problem.reserve != "none" and given["reserve"] is given["up"] is None:
+    if problem.reserve != "none" and given["reserve"] is None and given["up"] is None:
         raise InputError(f"prices.reserve is missing. Give it to sell {problem.reserve} reserve.")
     try:
         prices = _MODELS[given.pop("kind")](**given, slot_minutes=problem.slot_minutes)
     except InputError as error:
-        field = str(error).split("[")[0].split()[0] in given
-        raise InputError(f"prices.{error}" if field else str(error)) from None
-    if need.minutes * (1 - 1e-14) > (covered := prices.slots * problem.slot_minutes):
+        first_word = str(error).replace("[", " ").split()[0]
+        raise InputError(f"prices.{error}" if first_word in given else str(error)) from None
+    covered = prices.slots * problem.slot_minutes
+    if need.minutes * (1 - 1e-14) > covered:
         raise InputError(
             f"load.minutes is {need.minutes:g}, but the prices cover {covered:g} minutes. "
             "Give prices for every slot."
         )
-    shortfall_price = math.inf if need.shortfall_price is None else need.shortfall_price
-    load = Load(need.energy_kwh, need.max_kw, need.minutes, 0, shortfall_price, need.efficiency)
+    load = Load(
+        energy_kwh=need.energy_kwh,
+        max_kw=need.max_kw,
+        departure_minute=need.minutes,
+        shortfall_price=math.inf if need.shortfall_price is None else need.shortfall_price,
+        efficiency=need.efficiency,
+    )
     return solve(prices, load, reserve=problem.reserve, price_known=problem.price_known)
 
 

@@ -10,7 +10,11 @@ import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 
 from kilowait._support.files import PathLike, write_atomically, write_csv
-from kilowait.report import answer, charts, style, tables, words
+from kilowait.report import answer, style, tables, words
+from kilowait.report.caveats import caveats
+from kilowait.report.charts.backtest import costs, daily_load, saving_over_time, savings, sizing
+from kilowait.report.charts.one_car import session, thresholds
+from kilowait.report.charts.study import average_day, cost_against_spread
 from kilowait.simulate.closeup import typical_session
 from kilowait.simulate.plan import Plan
 from kilowait.simulate.results import Backtest
@@ -25,10 +29,11 @@ def write_report(result: Backtest | Study | Plan, folder: PathLike) -> list[Path
         page, frames = _study(result), {"study": result.summary.drop("load_kw")}
     else:
         page, frames = _plan(result), {"slots": result.slots}
-    paths = [Path(folder) / name for name in ("report.html", *(f"{name}.csv" for name in frames))]
+    paths = [Path(folder) / "report.html"]
     write_atomically(paths[0], page)
-    for path, frame in zip(paths[1:], frames.values(), strict=True):
-        write_csv(path, frame)
+    for name, frame in frames.items():
+        paths.append(Path(folder) / f"{name}.csv")
+        write_csv(paths[-1], frame)
     return paths
 
 
@@ -49,36 +54,46 @@ def _render(template: str, figures: Mapping[str, go.Figure], **values: Any) -> s
 
 
 def _backtest(result: Backtest) -> str:
-    drawn = (charts.savings, charts.costs, charts.saving_over_time, charts.daily_load)
-    figures, session = {chart.__name__: chart(result) for chart in drawn}, None
+    figures = {
+        "savings": savings(result),
+        "costs": costs(result),
+        "saving_over_time": saving_over_time(result),
+        "daily_load": daily_load(result),
+    }
+    shown_session = None
     if "optimal" in result.policies:
-        figures["session"] = charts.session(result)
-        session = result._setup.sessions.frame.row(typical_session(result, "optimal"), named=True)
+        figures["session"] = session(result)
+        shown_session = result.setup.sessions.frame.row(typical_session(result), named=True)
     if len(result.sizing):
-        figures["sizing"] = charts.sizing(result)
+        figures["sizing"] = sizing(result)
     return _render(
         "backtest.html",
         figures,
         result=result,
-        setup=result._setup,
+        setup=result.setup,
         answer=answer.of_backtest(result),
+        caveats=caveats(result),
+        colours=style.Looks(result.policies).colours,
         policies=tables.policies(result),
         sizing=tables.sizing(result),
-        session=session,
+        session=shown_session,
     )
 
 
 def _study(study: Study) -> str:
-    figures = {
-        chart.__name__: chart(study) for chart in (charts.cost_against_spread, charts.average_day)
-    }
     sigma = words.nearest_sigma(study)
-    grids = {"costs": tables.study_costs(study), "peaks": tables.study_peaks(study, sigma)}
     return _render(
-        "study.html", figures, study=study, sigma=sigma, answer=answer.of_study(study), **grids
+        "study.html",
+        {"cost_against_spread": cost_against_spread(study), "average_day": average_day(study)},
+        study=study,
+        sigma=sigma,
+        answer=answer.of_study(study),
+        colours=style.Looks(study.results[sigma]).colours,
+        costs=tables.study_costs(study),
+        peaks=tables.study_peaks(study, sigma),
     )
 
 
 def _plan(plan: Plan) -> str:
     lead = [words.advice(plan), words.outlay(plan), *plan.notes]
-    return _render("plan.html", {"thresholds": charts.thresholds(plan)}, answer=lead)
+    return _render("plan.html", {"thresholds": thresholds(plan)}, answer=lead)

@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from kilowait.prices.fitted import FittedModel
 from kilowait.report import words
 from kilowait.report.words import amount, percent
-from kilowait.simulate.results import Backtest
+from kilowait.simulate.plan import Plan
+from kilowait.simulate.results import Backtest, PolicyResult
 from kilowait.simulate.study import Study
 
 
@@ -15,94 +17,131 @@ class Grid(NamedTuple):
     headings: list[str]
     rows: list[list[str]]
 
+    @classmethod
+    def of(cls, rows: list[dict[str, str]]) -> "Grid":
+        """From rows that each map the headings to their cells."""
+        return cls(list(rows[0]) if rows else [], [list(row.values()) for row in rows])
+
 
 def policies(result: Backtest) -> Grid:
     """The totals of each policy."""
-    currency = result._setup.market.currency
-    headings = [
-        "Policy",
-        f"Cost\n{currency}" if currency else "Cost",
-        "Cost\n/MWh",
-        "Reserve\nrevenue",
-        "Saving",
-        "95%\n±",
-        "Captured",
-        "Short\nkWh",
-        "Peak\nkW",
-    ]
+    currency = result.setup.market.currency
     rows = [
-        [
-            name,
-            *map(amount, (r.cost, r.cost_per_mwh, r.reserve_revenue, r.saving)),
-            words.margin(r),
-            percent(r.captured),
-            amount(r.shortfall_kwh, 1),
-            amount(r.peak_kw, 0),
-        ]
-        for name, r in result.policies.items()
+        {
+            "Policy": name,
+            f"Cost\n{currency}" if currency else "Cost": amount(totals.cost),
+            "Cost\n/MWh": amount(totals.cost_per_mwh),
+            "Reserve\nrevenue": amount(totals.reserve_revenue),
+            **_outcome(totals),
+        }
+        for name, totals in result.policies.items()
     ]
-    return Grid(headings, rows)
+    return Grid.of(rows)
+
+
+def runs(results: Mapping[str, Backtest]) -> Grid:
+    """The first policy of each of several backtests."""
+    rows = []
+    for run, result in results.items():
+        name, totals = next(iter(result.policies.items()))
+        rows.append({"Run": run, "Policy": name, "Cost": amount(totals.cost), **_outcome(totals)})
+    return Grid.of(rows)
 
 
 def sizing(result: Backtest) -> Grid:
     """Cost, shortfall and peak at each limit."""
     rows = [
-        [f"{limit_kw:,g}", name, amount(cost), amount(short_kwh, 1), amount(peak_kw, 0)]
-        for limit_kw, name, cost, short_kwh, peak_kw in result.sizing.rows()
+        {
+            "Limit kW": f"{row['limit_kw']:,g}",
+            "Policy": row["policy"],
+            "Cost": amount(row["cost"]),
+            "Short kWh": amount(row["shortfall_kwh"], 1),
+            "Peak kW": amount(row["peak_kw"], 0),
+        }
+        for row in result.sizing.to_dicts()
     ]
-    return Grid(["Limit kW", "Policy", "Cost", "Short kWh", "Peak kW"], rows)
+    return Grid.of(rows)
 
 
 def study_costs(study: Study) -> Grid:
     """Normalised costs, a row for each spread."""
-    names = next(iter(study.results.values()))
-    rows = [
-        [f"{sigma:g}", *(_within(r.normalised, r.normalised_margin, 3) for r in each.values())]
-        for sigma, each in study.results.items()
-    ]
-    return Grid(["Spread", *(name.replace("-", "-\n") for name in names)], rows)
+    rows = []
+    for sigma, results in study.results.items():
+        costs = {
+            name.replace("-", "-\n"): _within(result.normalised, result.normalised_margin, 3)
+            for name, result in results.items()
+        }
+        rows.append({"Spread": f"{sigma:g}", **costs})
+    return Grid.of(rows)
 
 
 def study_peaks(study: Study, sigma: float) -> Grid:
     """The cost and the peaks of each policy at one spread."""
-    headings = [
-        "Policy",
-        "Cost of\na session",
-        "Peak/mean,\naverage day",
-        "Peak/mean,\nsingle days",
-    ]
     rows = [
-        [
-            name,
-            _within(r.cost, r.cost_margin, 4),
-            amount(r.peak_to_average),
-            _within(r.daily_peak_to_average, r.daily_peak_to_average_margin, 2),
-        ]
-        for name, r in study.results[sigma].items()
+        {
+            "Policy": name,
+            "Cost of\na session": _within(result.cost, result.cost_margin, 4),
+            "Peak/mean,\naverage day": amount(result.peak_to_average),
+            "Peak/mean,\nsingle days": _within(
+                result.daily_peak_to_average, result.daily_peak_to_average_margin, 2
+            ),
+        }
+        for name, result in study.results[sigma].items()
     ]
-    return Grid(headings, rows)
+    return Grid.of(rows)
 
 
-def runs(results: Mapping[str, Backtest]) -> Grid:
-    """The first policy of each of several backtests."""
+def coming_slots(plan: Plan) -> Grid:
+    """What a plan expects of each slot."""
     rows = [
-        [
-            name,
-            policy,
-            amount(r.cost),
-            amount(r.saving),
-            words.margin(r),
-            percent(r.captured),
-            amount(r.shortfall_kwh, 1),
-            amount(r.peak_kw, 0),
-        ]
-        for name, result in results.items()
-        for policy, r in list(result.policies.items())[:1]
+        {
+            "From": f"{slot['start']:%a %H:%M}",
+            "Expected\nprice": amount(slot["expected_price"]),
+            "Expected\nkW": amount(slot["expected_kw"], 1),
+            "Likely\nneed kWh": amount(slot["need_kwh"], 1),
+            "Charges\nup to": words.limit(slot["price_limit"]),
+            "If it has\nwaited": words.limit(slot["price_limit_if_waited"]),
+        }
+        for slot in plan.slots.to_dicts()
     ]
-    return Grid(
-        ["Run", "Policy", "Cost", "Saving", "95%\n±", "Captured", "Short\nkWh", "Peak\nkW"], rows
-    )
+    return Grid.of(rows)
+
+
+def calibration(model: FittedModel) -> Grid:
+    """How often each range of the model held the price, a row for each lead."""
+    rows = []
+    for checks in model.calibration.partition_by("lead_hours"):
+        held = {f"{c['range']:.0%} range": percent(c["held"]) for c in checks.to_dicts()}
+        lead_hours, cases = checks["lead_hours"][0], checks["cases"][0]
+        rows.append({"Hours ahead": str(lead_hours), **held, "Cases": str(cases)})
+    return Grid.of(rows)
+
+
+def solutions(results: Mapping[str, Mapping[str, float | None]]) -> Grid:
+    """A row for each solved problem."""
+    rows = [
+        {
+            "Problem": place,
+            "Expected cost": amount(result["expected_cost"], 4),
+            "Marginal value /MWh": amount(result["marginal_value"]),
+            "Short kWh": amount(result["shortfall_kwh"]),
+        }
+        for place, result in results.items()
+    ]
+    return Grid.of(rows)
+
+
+def _outcome(totals: PolicyResult) -> dict[str, str]:
+    return {
+        "Saving": amount(totals.saving),
+        "95%\n±": words.margin(totals),
+        "Captured": percent(totals.captured),
+        "Short\nkWh": amount(totals.shortfall_kwh, 1),
+        "Peak\nkW": amount(totals.peak_kw, 0),
+    }
 
 
 def _within(value: float | None, margin: float | None, decimals: int) -> str:
-    return amount(value, decimals) + ("" if margin is None else f" ±{amount(margin, decimals)}")
+    if margin is None:
+        return amount(value, decimals)
+    return f"{amount(value, decimals)} ±{amount(margin, decimals)}"

@@ -1,8 +1,8 @@
 """Results as text. They go to standard output; progress and remarks go to standard error."""
 
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 import polars as pl
@@ -11,12 +11,13 @@ from rich.console import Console
 from rich.progress import Progress as Bar
 from rich.table import Table
 
+from kilowait._support.compiled import on_first_compilation
 from kilowait._support.files import csv_text
 from kilowait._support.progress import Progress
 from kilowait.prices.fitted import FittedModel
 from kilowait.prices.series import PriceSeries
 from kilowait.report import answer, tables, words
-from kilowait.report.words import amount, percent
+from kilowait.report.caveats import caveats
 from kilowait.simulate.plan import Plan
 from kilowait.simulate.results import Backtest
 from kilowait.simulate.study import Study
@@ -29,12 +30,19 @@ def console() -> Console:
 
 
 @contextmanager
-def progress_bar(doing: str) -> Iterator[Progress]:
-    """A bar that shows on a terminal and leaves no trace."""
+def working(doing: str) -> Iterator[Progress]:
+    """A progress bar that shows on a terminal and leaves no trace."""
     stderr = Console(stderr=True)
-    with Bar(console=stderr, transient=True, disable=not stderr.is_terminal) as bar:
+    bar = Bar(console=stderr, transient=True, disable=not stderr.is_terminal)
+    with bar, saying_when_compiling():
         task = bar.add_task(doing, total=1)
         yield lambda done: bar.update(task, completed=done)
+
+
+def saying_when_compiling() -> AbstractContextManager[None]:
+    """Explain the wait of a first run."""
+    message = "Compiling for this machine. It takes a few seconds, and is needed only once."
+    return on_first_compilation(lambda: print(message, file=sys.stderr, flush=True))
 
 
 def tell_written(paths: Iterable[Path]) -> None:
@@ -43,12 +51,12 @@ def tell_written(paths: Iterable[Path]) -> None:
         print(f"Wrote {path}", file=sys.stderr)
 
 
-def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]], bold: str = "") -> None:
+def show_table(grid: tables.Grid, bold: str = "") -> None:
     """Numbers under headings. It keeps its width on a narrow screen, so no digit is cut off."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 0, 0, 1))
-    for column, heading in enumerate(headings):
+    for column, heading in enumerate(grid.headings):
         table.add_column(heading, justify="right" if column else "left", no_wrap=True)
-    for row in rows:
+    for row in grid.rows:
         table.add_row(*row, style="bold" if row[0] == bold else None)
     out = console()
     out.width = 200
@@ -63,7 +71,9 @@ def show_reading(read: PriceSeries | Sessions) -> None:
         table.add_row(name, fact)
     console().print(table)
     for note in read.notes:
-        if note.partition(": ")[2] not in facts.get("Gaps", ""):
+        _, _, detail = note.partition(": ")
+        is_shown_already = detail in facts.get("Gaps", "")
+        if not is_shown_already:
             console().print(note)
 
 
@@ -72,14 +82,6 @@ def show_csv(frame: pl.DataFrame, notes: Iterable[str]) -> None:
     sys.stdout.write(csv_text(frame))
     for note in notes:
         print(note, file=sys.stderr)
-
-
-def show_solutions(results: Mapping[str, Mapping[str, float | None]]) -> None:
-    """A row for each solved problem."""
-    show_table(
-        ["Problem", "Expected cost", "Marginal value /MWh", "Short kWh"],
-        ([place, *map(amount, row.values(), (4, 2, 2))] for place, row in results.items()),
-    )
 
 
 def deliver(result: Backtest | Study | Plan, folder: Path | None, as_json: bool) -> None:
@@ -103,9 +105,9 @@ def show_study(study: Study) -> None:
     out, sigma = console(), words.nearest_sigma(study)
     out.print(*answer.of_study(study), sep="\n")
     out.print("\nThe cost of a session, over that of the optimum without reserve:")
-    show_table(*tables.study_costs(study))
+    show_table(tables.study_costs(study))
     out.print(f"At a spread of {sigma:g}:")
-    show_table(*tables.study_peaks(study, sigma), bold="optimal")
+    show_table(tables.study_peaks(study, sigma), bold="optimal")
     out.print(*study.notes, sep="\n", style="dim")
 
 
@@ -115,34 +117,23 @@ def show_backtest(result: Backtest) -> None:
     if result.simulated:
         out.print(words.SIMULATED, style="bold")
     out.print(words.scope(result))
-    show_table(*tables.policies(result), bold="optimal")
+    show_table(tables.policies(result), bold="optimal")
     out.print(words.legend(result), style="dim")
-    for sentence in words.caveats(result):
+    for sentence in caveats(result):
         out.print(sentence)
     if len(result.sizing):
-        show_table(*tables.sizing(result))
+        show_table(tables.sizing(result))
     for note in result.notes:
         out.print(note)
 
 
 def show_calibration(model: FittedModel) -> None:
     """How well the model's ranges held on prices that it had not seen."""
-    checks = model.calibration
-    if checks.is_empty():
+    if model.calibration.is_empty():
         console().print("There is too little history to check the model on prices it has not seen.")
         return
     console().print("How often the price fell inside the model's range, on history held back:")
-    show_table(
-        [
-            "Hours ahead",
-            *(f"{share:.0%} range" for share in checks["range"].unique().sort()),
-            "Cases",
-        ],
-        (
-            [str(lead["lead_hours"][0]), *map(percent, lead["held"]), str(lead["cases"][0])]
-            for lead in checks.partition_by("lead_hours")
-        ),
-    )
+    show_table(tables.calibration(model))
 
 
 def show_plan(plan: Plan) -> None:
@@ -150,31 +141,13 @@ def show_plan(plan: Plan) -> None:
     out = console()
     out.print(words.advice(plan), style="bold")
     out.print(words.outlay(plan), *plan.notes, sep="\n")
-    show_table(
-        [
-            "From",
-            "Expected\nprice",
-            "Expected\nkW",
-            "Likely\nneed kWh",
-            "Charges\nup to",
-            "If it has\nwaited",
-        ],
-        (
-            [
-                f"{start:%a %H:%M}",
-                amount(price),
-                amount(kw, 1),
-                amount(need, 1),
-                *map(words.limit, limits),
-            ]
-            for start, price, kw, need, *limits in plan.slots.rows()
-        ),
-    )
+    show_table(tables.coming_slots(plan))
     out.print(
         "Prices are per MWh. The limit depends on what is still needed, so it is shown for the "
         "likely need and for a car that has drawn nothing yet.",
         style="dim",
     )
-    if (table := plan.thresholds).loss > 2 * table.loss_error:
+    table = plan.thresholds
+    if table.loss > 2 * table.loss_error:
         loss, error = (words.money(x, plan.currency, 4) for x in (table.loss, table.loss_error))
         out.print(f"Following the limits alone costs {loss} more (standard error {error}).")

@@ -5,23 +5,16 @@ import math
 import numpy as np
 
 from kilowait._support import clock
+from kilowait.control.strategies.catalogue import BUILT_IN
+from kilowait.prices.fitted import FittedModel
 from kilowait.prices.series import PriceSeries
+from kilowait.simulate.hindsight import HINDSIGHT
 from kilowait.simulate.plan import Plan
 from kilowait.simulate.results import Backtest, PolicyResult
+from kilowait.simulate.setup import Setup
 from kilowait.simulate.study import Study
 from kilowait.site.sessions import Sessions
 
-POLICIES = {
-    "optimal": "kilowait's price thresholds",
-    "optimal-energy-only": "the same, selling no reserve",
-    "certainty-equivalent": "re-plans every slot on one forecast",
-    "static-certainty-equivalent": "plans once, on mean prices",
-    "day-ahead": "the cheapest day-ahead hours",
-    "average-rate": "steady power until departure",
-    "least-laxity": "the most urgent car first",
-    "immediate": "flat out on arrival",
-    "hindsight": "knows every price; no one can do better",
-}
 SIMULATED = "Simulated prices and sessions: these savings are an illustration."
 _SYMBOLS = {"USD": "$", "EUR": "€", "GBP": "£"}
 
@@ -39,7 +32,8 @@ def money(value: float, currency: str | None, decimals: int = 2) -> str:
     """
     digits = amount(value, decimals)
     if currency in _SYMBOLS:
-        return "-" * digits.startswith("-") + _SYMBOLS[currency] + digits.lstrip("-")
+        sign = "-" if digits.startswith("-") else ""
+        return sign + _SYMBOLS[currency] + digits.removeprefix("-")
     return f"{digits} {currency}" if currency else digits
 
 
@@ -62,47 +56,27 @@ def legend(result: Backtest) -> str:
     """How to read the table of policies."""
     return (
         f"Cost is energy less reserve revenue. Saving is against {result.reference} "
-        f"({POLICIES[result.reference]}), give or take the next column. Captured is the "
+        f"({description(result.reference)}), give or take the next column. Captured is the "
         "share of the saving that perfect hindsight would make. Short is energy not delivered."
     )
 
 
-def caveats(result: Backtest) -> list[str]:
-    """What shortfalls, a regulation signal and real chargers did to the figures."""
-    setup, sentences = result._setup, []
-    if priced := [
-        f"{n} {amount(r.shortfall_cost)}" for n, r in result.policies.items() if r.shortfall_cost
-    ]:
-        price = money(setup.shortfall_price, setup.market.currency)
-        sentences.append(
-            f"Saving also counts the energy left undrawn, at {price} a MWh: {', '.join(priced)}."
-        )
-    usual_kwh = (
-        result.policies[result.reference].shortfall_kwh + setup.sessions.energy_kwh.sum() / 1000
-    )
-    if not priced and (
-        short := [n for n, r in result.policies.items() if r.shortfall_kwh > usual_kwh]
-    ):
-        sentences.append(
-            f"Energy not delivered is not paid for, which flatters {', '.join(short)}."
-        )
-    added = {
-        cause: money(cost, setup.market.currency) for cause, cost in result.added_costs.items()
-    }
-    if "regulation" in added:
-        ours = result.policies["optimal"]
-        sentences.append(
-            f"Under real calls, optimal could deliver {percent(ours.deliverable_share)} of the "
-            f"reserve it offered, with a tracking error of {percent(ours.tracking_error)}. It cost "
-            f"{added['regulation']} more than if calls summed to zero."
-        )
-    if "chargers" in added:
-        sentences.append(
-            f"On these chargers, optimal made {count(result.policies['optimal'].starts, 'start')} "
-            f"and cost {added['chargers']} more than on ideal ones, where it makes "
-            f"{result._ideal_starts:,}."
-        )
-    return sentences
+def description(policy: str) -> str:
+    """What a policy does, in a few words."""
+    if policy == HINDSIGHT:
+        return "knows every price; no one can do better"
+    return BUILT_IN[policy].description if policy in BUILT_IN else "your own strategy"
+
+
+def price_model(setup: Setup) -> str:
+    """What the forecasts of a backtest rest on."""
+    if isinstance(setup.model, FittedModel):
+        sentence = f"The price model is {setup.model.name}, fitted once beforehand."
+    else:
+        sentence = f"The price model is {setup.model}, fitted again as time went on."
+    if setup.market.quantiles is not None or setup.forecast_function:
+        sentence += " Your own quantiles replace its prices wherever they reach."
+    return sentence
 
 
 def outlay(plan: Plan) -> str:
@@ -124,13 +98,13 @@ def margin(result: PolicyResult) -> str:
 
 def scope(result: Backtest) -> str:
     """What a backtest covered, in a line."""
-    setup = result._setup
+    setup = result.setup
     sessions, timezone = setup.sessions, setup.market.timezone
     first = clock.moment(sessions.arrival_s.min(), timezone).date()
     last = clock.moment(sessions.departure_s.max(), timezone).date()
     return (
         f"{count(len(sessions), 'session')}, {first} to {last}, "
-        f"{amount(sessions.energy_kwh.sum(), 0)} kWh. Reserve: {setup.product}."
+        f"{amount(sessions.energy_kwh.sum(), 0)} kWh. Reserve: {setup.site.product}."
     )
 
 
@@ -140,7 +114,8 @@ def reading(read: PriceSeries | Sessions, timezone: str = "UTC") -> dict[str, st
         span = (read.arrival_s.min(), read.departure_s.max())
         holds = f"{count(len(read), 'session')}, {amount(read.energy_kwh.sum(), 1)} kWh"
     else:
-        span, prices = (read.start_s, read.end_s), read.values[np.isfinite(read.values)]
+        span = (read.start_s, read.end_s)
+        prices = read.values[np.isfinite(read.values)]
         holds = (
             f"{count(len(prices), 'interval')} of {read.minutes:g} min; per MWh "
             f"{amount(prices.min())} to {amount(prices.max())}, mean {amount(prices.mean())}"
@@ -160,7 +135,9 @@ def limit(price: float) -> str:
     >>> [limit(price) for price in (31.25, math.inf, -math.inf)]
     ['31.25', 'any', '-']
     """
-    return amount(price) if math.isfinite(price) else "any" if price > 0 else "-"
+    if math.isfinite(price):
+        return amount(price)
+    return "any" if price > 0 else "-"
 
 
 def advice(plan: Plan) -> str:

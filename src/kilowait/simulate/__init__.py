@@ -1,1 +1,1 @@
-"""Running policies through prices: the engine, the baselines and the backtest."""
+"""Running strategies through prices: backtests, plans for one car, and the study."""

@@ -1,57 +1,63 @@
-"""One session of a backtest, slot by slot, with the thresholds that it charged by."""
+"""One session of a backtest, step by step, with the thresholds that it charged by."""
+
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
 from kilowait._support import clock
 from kilowait._support.threads import small_matrices
-from kilowait.control import planners
-from kilowait.policy.bids import Steps
-from kilowait.policy.solver import Solver
+from kilowait.control.arrivals import ArrivalForecast
+from kilowait.control.observation import Observation, SiteContext
+from kilowait.control.strategies.catalogue import optimal
+from kilowait.prices.forecasters import forecasters_of
 from kilowait.prices.walk import WalkForward
 from kilowait.simulate.results import Backtest
 
 
-def typical_session(result: Backtest, policy: str) -> int:
-    """Of the sessions with time to choose, the one that saved the median amount."""
-    loads, bills = result._setup.visits.loads, result._bills
-    hours = (loads.departure - loads.arrival) * result._setup.market.slot_hours
-    choosy = (loads.need_kwh < 0.6 * loads.reach_kwh(0)) & (
-        loads.need_kwh >= np.median(loads.need_kwh)
-    )
-    candidates = (
-        np.flatnonzero(choosy & (hours < 24))
-        if (choosy & (hours < 24)).any()
-        else hours.argsort()[:1]
-    )
-    saved = (bills[result.reference].total - bills[policy].total)[candidates]
-    return int(candidates[np.argsort(saved)[len(saved) // 2]])
+def typical_session(result: Backtest) -> int:
+    """Of the larger sessions with time to choose, the one in which `optimal` saved the median."""
+    run = result.runs["optimal"]
+    loads = run.rows.loads
+    stay_hours = (loads.departure - loads.arrival) * run.site.steps.slot_hours
+    has_time = loads.need_kwh < 0.6 * loads.deliverable_kwh()
+    is_larger = loads.need_kwh >= np.median(loads.need_kwh)
+    candidates = np.flatnonzero(has_time & is_larger & (stay_hours < 24))
+    if not len(candidates):
+        return int(stay_hours.argmin())
+    saving = result.accounts[result.reference].bill.total - result.accounts["optimal"].bill.total
+    by_saving = candidates[np.argsort(saving[candidates])]
+    return int(by_saving[len(by_saving) // 2])
 
 
-def closeup(result: Backtest, session: int, policy: str) -> pl.DataFrame:
-    """The `start`, `price`, `limit` and `kw` of each slot. A full car's limit is not finite."""
-    setup, schedule = result._setup, result._schedules[policy]
-    market, visits = setup.market, setup.visits
-    rows = np.flatnonzero(visits.load == session)
-    slots, energy_kwh = visits.slot[rows], schedule.energy_kwh[rows]
-    need_kwh = visits.need_kwh(schedule.energy_kwh)[rows]
-    walk = WalkForward(market, setup.slots.start, setup.model)
-    planner, limits = planners.optimal(walk, setup.product, setup.price_known), []
+def closeup(result: Backtest, session: int) -> pl.DataFrame:
+    """The `start`, `price`, `limit` and `kw` of each step under `optimal`.
+
+    The limit is the car's own threshold, as if the site had no limit. It is not finite for a car
+    that is full.
+    """
+    setup, run = result.setup, result.runs["optimal"]
+    site = replace(run.site, capacity_kw=None)
+    walk = WalkForward(setup.market, setup.slots.start, setup.model, setup.forecast_function)
+    car = run.rows.loads.take(np.array([session]))
+    arrivals = ArrivalForecast(car, site.steps.slots_a_day)
+    context = SiteContext(site, setup.market, forecasters_of(walk), arrivals)
+    ids, strategy = setup.sessions.ids.to_numpy()[[session]], optimal(site)
+
+    rows = np.flatnonzero(run.rows.load == session)
+    steps, energy_kwh = run.rows.slot[rows], run.schedule.energy_kwh[rows]
+    need_kwh = run.rows.need_kwh(run.schedule.energy_kwh)[rows]
+    limits = []
     with small_matrices():
-        for slot, need in zip(slots.tolist(), need_kwh, strict=True):
-            start = planner.replan_before(slot)
-            model, sight = planner.believe(range(start, slot + 1), int(slots[-1]) + 1)
-            car = (
-                visits.loads.take(np.array([session]))
-                ._replace(need_kwh=np.array([need]))
-                .since(start - 1)
-            )
-            solver = Solver(model, setup.product)
-            steps = Steps.priced(
-                solver, car, solver.index(car), slot - start + 1, sight.prices.at((-1, 0))
-            )
-            limits.append(steps.limits[0])
-    columns = {"price": market.energy[slots], "limit": limits, "kw": energy_kwh / market.slot_hours}
+        for step, need_then_kwh in zip(steps.tolist(), need_kwh, strict=True):
+            loads = car.needing(np.array([need_then_kwh])).since(step)
+            observation = Observation(context, step, ids, loads, elapsed=0.0)
+            limits.append(strategy.price_limits(observation).item())
     return pl.DataFrame(
-        {"start": clock.datetimes(market.time_s(slots), market.timezone), **columns}
+        {
+            "start": clock.datetimes(site.steps.time_s(steps), site.steps.timezone),
+            "price": run.prices.energy[rows],
+            "limit": limits,
+            "kw": energy_kwh / site.steps.slot_hours,
+        }
     )

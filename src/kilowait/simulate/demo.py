@@ -47,14 +47,25 @@ def sample_data(seed: int = 0) -> SampleData:
     rng = np.random.default_rng(int(number("seed", seed, at_least=0)))
     start_s = int(datetime(2025, 4, 1, tzinfo=clock.zone(TIMEZONE)).timestamp())
     hours = 24 * (_HISTORY_DAYS + _DAYS + 2)
-    drawn = {name: p.round(2) for name, p in draw_prices(np.arange(hours) % 24, rng).items()}
+    drawn = draw_prices(np.arange(hours) % 24, rng)
+    prices = {name: series.round(2) for name, series in drawn.items()}
+    reserve = {way: np.maximum(prices[way], 0) for way in ("up", "down")}
     hourly = clock.datetimes(start_s + HOUR_S * np.arange(hours), TIMEZONE)
     quarters = clock.datetimes(start_s + 900 * np.arange(4 * hours), TIMEZONE)
+    return SampleData(
+        prices=pl.DataFrame({"start": quarters, "price": prices["real_time"]}),
+        day_ahead=pl.DataFrame({"start": hourly, "price": prices["day_ahead"]}),
+        reserve_prices=pl.DataFrame({"start": hourly, **reserve}),
+        sessions=_sessions(start_s + DAY_S * _HISTORY_DAYS, rng),
+    )
 
+
+def _sessions(first_day_s: int, rng: np.random.Generator) -> pl.DataFrame:
+    """Sessions at homes, in whole minutes and in order of arrival."""
     count = _DAYS * _SESSIONS_A_DAY
     stays = draw_stays("home", count, rng)
-    day_s = start_s + DAY_S * (_HISTORY_DAYS + rng.integers(_DAYS, size=count))
-    arrival_s = day_s + 60 * (60 * stays.arrival_hour).astype(np.int64)
+    day_s = first_day_s + DAY_S * rng.integers(_DAYS, size=count)
+    arrival_s = day_s + 60 * np.floor(60 * stays.arrival_hour).astype(np.int64)
     departure_s = arrival_s + 60 * np.ceil(60 * stays.stay_hours).astype(np.int64)
     sessions = pl.DataFrame(
         {
@@ -63,17 +74,9 @@ def sample_data(seed: int = 0) -> SampleData:
             "energy_kwh": np.floor(100 * stays.energy_kwh) / 100,
             "max_kw": stays.max_kw,
         }
-    ).sort("arrival", maintain_order=True)
-    return SampleData(
-        prices=pl.DataFrame({"start": quarters, "price": drawn["real_time"]}),
-        day_ahead=pl.DataFrame({"start": hourly, "price": drawn["day_ahead"]}),
-        reserve_prices=pl.DataFrame(
-            {"start": hourly} | {way: np.maximum(drawn[way], 0) for way in ("up", "down")}
-        ),
-        sessions=sessions.select(
-            pl.format("simulated-{}", pl.int_range(pl.len()) + 1).alias("id"), pl.all()
-        ),
     )
+    ids = pl.Series("id", [f"simulated-{n}" for n in range(1, count + 1)])
+    return sessions.sort("arrival", maintain_order=True).insert_column(0, ids)
 
 
 def demo(seed: int = 0, *, progress: Progress | None = None) -> Backtest:

@@ -2,11 +2,14 @@
 
 from typing import Unpack
 
-from kilowait.prices.fitted import FittedModel, fit_and_check
+from kilowait._support.errors import one_of
+from kilowait.prices.fitted import MODELS, FittedModel, fit_and_check
 from kilowait.readers.market import MarketFiles, MarketOptions
 from kilowait.readers.prices import Prices
 
 
 def fit(prices: Prices, *, model: str = "markov", **market: Unpack[MarketOptions]) -> FittedModel:
     """Fit a price model to the last year of `prices`. The parameters are as for `backtest`."""
-    return fit_and_check(MarketFiles.read(prices, market).market(), model)
+    files = MarketFiles.read(prices, market)
+    files.model(one_of("model", model, MODELS))
+    return fit_and_check(files.market(), model, files.forecast_function)

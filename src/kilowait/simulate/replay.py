@@ -1,113 +1,98 @@
-"""Running the policies of a backtest through history, side by side."""
+"""Running all the policies of a backtest through history, side by side."""
 
 import heapq
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
-from itertools import chain
-
-import numpy as np
 
 from kilowait._support.progress import Progress, Tally
 from kilowait._support.threads import small_matrices, thread_count
-from kilowait.control import planners, rules
-from kilowait.control.arrivals import Arrivals
+from kilowait.control.strategies.catalogue import BUILT_IN
+from kilowait.prices.forecasters import forecasters_of
 from kilowait.prices.products import Product
 from kilowait.prices.walk import WalkForward
-from kilowait.simulate import engine
-from kilowait.simulate.engine import Schedule
+from kilowait.simulate.hindsight import HINDSIGHT, hindsight
+from kilowait.simulate.loop import step_by_step
 from kilowait.simulate.results import Backtest
+from kilowait.simulate.run import Run
 from kilowait.simulate.setup import Setup
+from kilowait.simulate.shortcut import shortcut
 from kilowait.site.connection import Site
 
-_SIZED = ("optimal", "least-laxity")
+_POLICIES_OF_A_SWEEP = ("optimal", "least-laxity")
 
 
-def run(setup: Setup, progress: Progress | None = None) -> Backtest:
-    """Replay the setup's policies, and `optimal` on the sites that it is compared with."""
-    replay, site = _Replay(setup), setup.site
-    schedules = {name: replay.add(name, site) for name in setup.policies}
-    ideals = {}
-    if "optimal" in schedules and site.called:
-        ideals["regulation"] = replay.add("optimal", replace(site, called=False))
-    if "optimal" in schedules and site.least_kwh:
-        ideals["chargers"] = replay.add("optimal", replace(site, least_kwh=0, least_run_slots=0))
-    sized = {
-        (kw, name): replay.add(name, other) for kw, other in setup.sizes.items() for name in _SIZED
-    }
-    replay.finish(progress)
-    return Backtest(setup, schedules, ideals, sized)
+def replay(setup: Setup, progress: Progress | None = None) -> Backtest:
+    """Replay each policy, and `optimal` on the other sites that it is compared with."""
+    site = setup.site
+    with small_matrices(), ThreadPoolExecutor(2) as spare_threads:
+        replays = _Replays(setup, spare_threads if thread_count() > 1 else None)
+        runs = {name: replays.add(name, site) for name in setup.policies}
+        ideal_runs = {}
+        if "optimal" in runs and site.has_calls:
+            ideal_runs["regulation"] = replays.add("optimal", replace(site, has_calls=False))
+        if "optimal" in runs and site.min_kw:
+            ideal_chargers = replace(site, min_kw=0, min_run_minutes=0)
+            ideal_runs["chargers"] = replays.add("optimal", ideal_chargers)
+        swept_runs = {
+            (limit_kw, name): replays.add(name, other_site)
+            for limit_kw, other_site in setup.swept_sites.items()
+            for name in _POLICIES_OF_A_SWEEP
+        }
+        replays.finish(progress)
+    return Backtest(setup, runs, ideal_runs, swept_runs)
 
 
-class _Replay:
-    """The policies move through time together, so that they share each forecast."""
+class _Replays:
+    """The runs move through time together, so that they share each forecast."""
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, spare_threads: ThreadPoolExecutor | None) -> None:
         self._setup = setup
-        self._pool = ThreadPoolExecutor(1)
-        spare_thread = self._pool if thread_count() > 1 else None
-        self._walk = WalkForward(setup.market, setup.slots.start, setup.model, spare_thread)
-        self._schedules: dict[tuple[str, Site], Schedule] = {}
-        self._runs: list[Iterator[int]] = []
+        self._spare_threads = spare_threads
+        self._elsewhere: list[Future[list[int]]] = []
+        walk = WalkForward(
+            setup.market, setup.slots.start, setup.model, setup.forecast_function, spare_threads
+        )
+        self._forecasters = forecasters_of(walk)
+        self._runs: dict[tuple[object, ...], Run] = {}
+        self._work: list[Iterator[int]] = []
 
-    def add(self, name: str, site: Site) -> Schedule:
-        """A schedule that `finish` fills in."""
-        if self._setup.product is Product.NONE:
-            name = name.removesuffix("-energy-only")
-        if (name, site) not in self._schedules:
-            self._schedules[name, site] = schedule = Schedule.empty(self._setup.visits)
-            self._runs.append(self._steps(name, site, schedule))
-        return self._schedules[name, site]
+    def add(self, name: str, site: Site) -> Run:
+        """The run of a policy on a site. `finish` fills it in."""
+        if name == HINDSIGHT:
+            run, work = hindsight(self._setup)
+            if self._spare_threads and not run.site.is_ideal:
+                # It needs no forecast, and HiGHS lets other threads run while it works.
+                self._elsewhere.append(self._spare_threads.submit(lambda: list(work)))
+            else:
+                self._work.append(work)
+            return run
+        if name not in BUILT_IN:
+            run = Run.empty(self._setup, site)
+            self._work.append(
+                step_by_step(run, self._setup.own_strategies[name], self._forecasters)
+            )
+            return run
+        built_in = BUILT_IN[name]
+        if not built_in.sells_reserve and site.product is not Product.NONE:
+            site = replace(site, product=Product.NONE, has_calls=False)
+        # With no reserve to sell, `optimal` and `optimal-energy-only` are one run.
+        key = (built_in.make, site)
+        if key not in self._runs:
+            self._runs[key] = run = Run.empty(self._setup, site)
+            strategy = built_in.make(site)
+            faster = shortcut(run, strategy, self._forecasters)
+            self._work.append(faster or step_by_step(run, strategy, self._forecasters))
+        return self._runs[key]
 
     def finish(self, progress: Progress | None) -> None:
+        """Do the work of all runs, in order of time."""
         slots = self._setup.slots
         tally, reached = Tally(len(slots), progress), slots.start
-        with small_matrices(), self._pool:
-            for slot in chain(heapq.merge(*self._runs), [slots.stop]):
+        for slot in heapq.merge(*self._work):
+            if slot > reached:
                 tally.add(slot - reached)
                 reached = slot
-
-    def _steps(self, name: str, site: Site, schedule: Schedule) -> Iterator[int]:
-        setup = self._setup
-        market, visits = setup.market, setup.visits
-        product = Product.NONE if name == "optimal-energy-only" else setup.product
-        if name == "hindsight" and site.room_kwh is not None:
-            yield from engine.best_under_limit(visits, market, product, site.room_kwh, schedule)
-        elif name != "hindsight" and not site.is_ideal:
-            rule = self._rule(name, product, site)
-            yield from engine.dispatched(
-                visits, market, product, site, rule, setup.signal, schedule
-            )
-        else:
-            if formula := {"immediate": engine.immediate, "average-rate": engine.average_rate}.get(
-                name
-            ):
-                schedule.energy_kwh[:] = formula(visits)
-            else:
-                yield from engine.planned(visits, self._planner(name, product), schedule)
-            energy_kwh, need_kwh = schedule.energy_kwh, visits.need_kwh(schedule.energy_kwh)
-            offers = product.offers(
-                market.prices.at(visits.slot), energy_kwh, visits.cap_kwh, need_kwh
-            )
-            np.copyto(schedule.up_kwh, offers[0])
-            np.copyto(schedule.down_kwh, offers[1])
-
-    def _planner(self, name: str, product: Product) -> planners.Planner:
-        walk, known = self._walk, self._setup.price_known
-        if name == "hindsight":
-            return planners.hindsight(walk.market, product, walk.first_slot)
-        if name == "day-ahead":
-            return planners.day_ahead(walk, product)
-        if name == "certainty-equivalent":
-            return planners.certainty_equivalent(walk, product, known)
-        return planners.optimal(walk, product, known)
-
-    def _rule(self, name: str, product: Product, site: Site) -> rules.Rule:
-        if name == "least-laxity":
-            return rules.least_laxity
-        if simple := {"immediate": rules.immediate, "average-rate": rules.average_rate}.get(name):
-            return simple(site)
-        if name == "certainty-equivalent" and site.room_kwh is not None:
-            return rules.rolling_plan(self._planner("optimal", product), site)
-        arrivals = Arrivals(self._setup.visits.loads, self._setup.market.slots_a_day)
-        return rules.Bidding(self._planner(name, product), site, arrivals)
+        for work in self._elsewhere:
+            work.result()
+        tally.add(slots.stop - reached)

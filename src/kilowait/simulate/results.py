@@ -1,24 +1,29 @@
 """What a backtest found."""
 
 import json
-import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from scipy.special import ndtri, stdtrit
 
 from kilowait._support import clock
-from kilowait._support.arrays import Floats
 from kilowait._support.errors import one_of
-from kilowait.simulate.engine import Schedule
+from kilowait._support.notebook import html_table
+from kilowait.simulate.comparison import Captured, saving_interval
+from kilowait.simulate.hindsight import HINDSIGHT
+from kilowait.simulate.run import Run
 from kilowait.simulate.setup import Setup
 from kilowait.site.loads import DUST_KWH
 
-_WEEK_S = 7 * clock.DAY_S
+_SIZING_SCHEMA = {
+    "limit_kw": float,
+    "policy": str,
+    "cost": float,
+    "shortfall_kwh": float,
+    "peak_kw": float,
+}
 
 
 @dataclass(frozen=True)
@@ -32,13 +37,14 @@ class PolicyResult:
     shortfall_cost
         The energy not drawn, at the shortfall price; 0 if none was set.
     peak_kw
-        The fleet's highest mean power over a slot.
+        The fleet's highest mean power over a step: a slot, or under a limit a quarter-hour at most.
     saving
         How much less than the reference policy it cost, shortfall cost included.
     saving_low, saving_high
         Its 95% interval, from resampling whole weeks; None with fewer than four weeks.
     captured
-        Its saving as a share of the saving of `hindsight`; None if there was nothing to save.
+        Its saving as a share of the saving of `hindsight`, once the energy that it delivered less
+        is charged for. It is None if there was nothing to save, or if there is no fair figure.
     starts
         How often a charger was switched on.
     deliverable_share, tracking_error
@@ -63,41 +69,8 @@ class PolicyResult:
     tracking_error: float | None
 
 
-class Bill(NamedTuple):
-    """One policy's accounts, for each session."""
-
-    energy_cost: Floats
-    reserve_revenue: Floats
-    delivered_kwh: Floats
-    shortfall_kwh: Floats
-    shortfall_cost: Floats
-
-    @classmethod
-    def of(cls, schedule: Schedule, setup: Setup) -> "Bill":
-        """Settle `schedule` at the prices that came true."""
-        visits = setup.visits
-        prices = setup.market.prices.at(visits.slot)
-        revenue = setup.product.revenue(prices, schedule.up_kwh, schedule.down_kwh)
-        drawn_kwh = visits.by_load(schedule.energy_kwh)
-        undrawn_kwh = visits.loads.need_kwh - drawn_kwh
-        undrawn_kwh[undrawn_kwh < 10 * DUST_KWH] = 0
-        price = setup.shortfall_price if math.isfinite(setup.shortfall_price) else 0
-        return cls(
-            energy_cost=visits.by_load(schedule.energy_kwh * prices.energy) / 1000,
-            reserve_revenue=visits.by_load(revenue) / 1000,
-            delivered_kwh=drawn_kwh * setup.efficiency,
-            shortfall_kwh=undrawn_kwh * setup.efficiency,
-            shortfall_cost=undrawn_kwh * price / 1000,
-        )
-
-    @property
-    def total(self) -> Floats:
-        """All that each session cost."""
-        return self.energy_cost - self.reserve_revenue + self.shortfall_cost
-
-
 class Backtest:
-    """The outcome of `backtest`.
+    """The outcome of `backtest`. Its tables are Polars data frames, and each has `to_pandas()`.
 
     Attributes
     ----------
@@ -115,159 +88,184 @@ class Backtest:
         How the input was read, and what was left out.
     simulated
         Whether the prices and sessions were simulated, as in `demo`.
+
+    Notes
+    -----
+    `setup`, `runs`, `ideal_runs` and `accounts` serve the report. They are not public.
     """
 
     def __init__(
         self,
         setup: Setup,
-        schedules: Mapping[str, Schedule],
-        ideals: Mapping[str, Schedule],
-        sized: Mapping[tuple[float, str], Schedule],
+        runs: Mapping[str, Run],
+        ideal_runs: Mapping[str, Run],
+        swept_runs: Mapping[tuple[float, str], Run],
     ) -> None:
-        self._setup = setup
-        self._schedules = dict(schedules)
-        self._bills = {name: Bill.of(schedule, setup) for name, schedule in schedules.items()}
+        self.setup = setup
+        self.runs = runs
+        self.ideal_runs = ideal_runs
+        self.accounts = {name: run.accounts() for name, run in runs.items()}
         self.reference = setup.reference
-        self.notes = (*setup.notes, *_too_short(setup))
+        self.notes = (*setup.notes, *_notes_on_short_stays(setup))
         self.simulated = False
-        self.policies: Mapping[str, PolicyResult] = {name: self._totals(name) for name in schedules}
-        self.added_costs: Mapping[str, float] = {
-            cause: float((self._bills["optimal"].total - Bill.of(ideal, setup).total).sum())
-            for cause, ideal in ideals.items()
+        captured = Captured(
+            self.accounts[self.reference], self.accounts[HINDSIGHT], runs[HINDSIGHT]
+        )
+        self.policies: Mapping[str, PolicyResult] = {
+            name: self._totals(name, captured) for name in runs
         }
-        self._ideal_starts = _starts(ideals["chargers"], setup, 0) if "chargers" in ideals else None
+        self.added_costs: Mapping[str, float] = {
+            cause: float((self.accounts["optimal"].bill.total - run.accounts().bill.total).sum())
+            for cause, run in ideal_runs.items()
+        }
         self.sizing = pl.DataFrame(
-            [_sized(kw, name, schedule, setup) for (kw, name), schedule in sized.items()],
-            {
-                "limit_kw": float,
-                "policy": str,
-                "cost": float,
-                "shortfall_kwh": float,
-                "peak_kw": float,
-            },
-            orient="row",
+            [_sizing_row(limit_kw, name, run) for (limit_kw, name), run in swept_runs.items()],
+            _SIZING_SCHEMA,
         )
 
     def __repr__(self) -> str:
-        return f"Backtest of {len(self._setup.sessions):,} sessions\n{self.summary}"
+        return f"Backtest of {len(self.setup.sessions):,} sessions\n{self.summary}"
+
+    def _repr_html_(self) -> str:
+        simulated = " simulated" if self.simulated else ""
+        caption = (
+            f"Backtest of {len(self.setup.sessions):,}{simulated} sessions. "
+            f"Savings are against {self.reference}."
+        )
+        shown = (
+            "cost",
+            "saving",
+            "saving_low",
+            "saving_high",
+            "captured",
+            "shortfall_kwh",
+            "peak_kw",
+        )
+        table = self.summary.select("policy", *shown)
+        return html_table(" ".join([caption, *self.notes]), table, most_rows=len(table))
 
     @cached_property
     def summary(self) -> pl.DataFrame:
         """`policies` as a data frame, a row each."""
         rows = [{"policy": name, **asdict(result)} for name, result in self.policies.items()]
-        return pl.DataFrame(rows)
+        return pl.DataFrame(rows).cast({pl.Null: pl.Float64})
 
     @cached_property
     def sessions(self) -> pl.DataFrame:
         """A row for each session and policy, with its energy and money."""
-        recorded = self._setup.sessions.frame.with_columns(
-            pl.col("arrival", "departure").dt.convert_time_zone(self._setup.market.timezone)
+        recorded = self.setup.sessions.frame.with_columns(
+            pl.col("arrival", "departure").dt.convert_time_zone(self.setup.market.timezone)
         )
         return pl.concat(
             recorded.with_columns(
                 policy=pl.lit(name),
-                cost=bill.energy_cost - bill.reserve_revenue,
-                **bill._asdict(),
+                cost=accounts.bill.cost,
+                energy_cost=accounts.bill.energy_cost,
+                reserve_revenue=accounts.bill.reserve_revenue,
+                delivered_kwh=accounts.delivered_kwh,
+                shortfall_kwh=accounts.shortfall_kwh,
+                shortfall_cost=accounts.bill.shortfall_cost,
             )
-            for name, bill in self._bills.items()
+            for name, accounts in self.accounts.items()
         )
 
     @cached_property
     def load(self) -> pl.DataFrame:
         """The `start` of each slot, and the fleet's mean power in it under each policy. [kW]"""
-        market, slots = self._setup.market, self._setup.slots
-        start = clock.datetimes(market.time_s(np.array(slots)), market.timezone)
-        return pl.DataFrame({"start": start} | {name: self._kw(name) for name in self._bills})
+        market = self.setup.market
+        start = clock.datetimes(market.time_s(np.array(self.setup.slots)), market.timezone)
+        return pl.DataFrame(
+            {"start": start} | {name: run.slot_kw() for name, run in self.runs.items()}
+        )
+
+    def schedule(self, policy: str) -> pl.DataFrame:
+        """What each session drew and offered under `policy`, in each step that it was there for.
+
+        The columns are `id`, `start`, `minutes`, `energy_kwh`, `reserve_up_kw` and
+        `reserve_down_kw`. The reserve is a mean over the whole step.
+        """
+        run = self.runs[one_of("policy", policy, self.runs)]
+        steps = run.site.steps
+        return pl.DataFrame(
+            {
+                "id": self.setup.sessions.ids.gather(run.rows.load),
+                "start": clock.datetimes(steps.time_s(run.rows.slot), steps.timezone),
+                "minutes": np.full(run.rows.size, steps.slot_s // 60),
+                "energy_kwh": run.schedule.energy_kwh,
+                "reserve_up_kw": run.schedule.reserve_up_kwh / steps.slot_hours,
+                "reserve_down_kw": run.schedule.reserve_down_kwh / steps.slot_hours,
+            }
+        )
 
     def saving_interval(self, policy: str, against: str) -> tuple[float, float] | None:
         """The 95% interval of what `policy` saved against another, from resampling whole weeks.
 
         Weeks keep together the sessions that met the same prices. With fewer than four it is None.
         """
-        ours, theirs = (self._bills[one_of("policy", n, self._bills)] for n in (policy, against))
-        sessions = self._setup.sessions
-        since_s = sessions.arrival_s - sessions.arrival_s.min()
-        weeks = int(sessions.departure_s.max() - sessions.arrival_s.min() + clock.DAY_S) // _WEEK_S
-        # The days left over join the last week.
-        week = np.minimum(since_s // _WEEK_S, weeks - 1)
-        if len(np.unique(week)) < 4:
-            return None
-        weekly = np.bincount(week, theirs.total - ours.total)
-        count = len(weekly)
-        resampled = np.random.default_rng(0).choice(weekly, (4000, count)).sum(axis=1)
-        # Resampling few weeks understates their spread. This widens it as Student's t does.
-        wider = stdtrit(count - 1, 0.975) / ndtri(0.975) * math.sqrt(count / (count - 1))
-        low, high = weekly.sum() + wider * (np.quantile(resampled, [0.025, 0.975]) - weekly.sum())
-        return float(low), float(high)
+        ours = self.accounts[one_of("policy", policy, self.accounts)]
+        theirs = self.accounts[one_of("policy", against, self.accounts)]
+        return saving_interval(self.setup.sessions, theirs.bill.total - ours.bill.total)
 
     def to_json(self) -> str:
         """What `kilowait backtest --json` prints."""
-        policies = {name: asdict(result) for name, result in self.policies.items()}
-        about = {
-            "sessions": len(self._setup.sessions),
-            "currency": self._setup.market.currency,
-            "reserve": self._setup.product,
-            "price_known": self._setup.price_known,
+        document = {
+            "policies": {name: asdict(result) for name, result in self.policies.items()},
+            "sessions": len(self.setup.sessions),
+            "currency": self.setup.market.currency,
+            "reserve": self.setup.site.product,
+            "price_known": self.setup.market.publication.price_known,
             "simulated": self.simulated,
             "reference": self.reference,
             "added_costs": self.added_costs,
             "sizing": self.sizing.to_dicts(),
             "notes": self.notes,
         }
-        return json.dumps({"policies": policies, **about}, indent=2, allow_nan=False)
+        return json.dumps(document, indent=2, allow_nan=False)
 
-    def _kw(self, name: str) -> Floats:
-        return _power_kw(self._schedules[name], self._setup)
-
-    def _totals(self, name: str) -> PolicyResult:
-        bill = self._bills[name]
-        sums = {field: float(values.sum()) for field, values in bill._asdict().items()}
-        cost = sums["energy_cost"] - sums["reserve_revenue"]
-        reference = self._bills[self.reference].total
-        saving = float((reference - bill.total).sum())
-        possible = float((reference - self._bills["hindsight"].total).sum())
-        low, high = self.saving_interval(name, self.reference) or (None, None)
-        schedule, site = self._schedules[name], self._setup.site
-        deliverable, called, missed = schedule.calls_kwh.tolist()
+    def _totals(self, name: str, captured: Captured) -> PolicyResult:
+        run, accounts = self.runs[name], self.accounts[name]
+        energy_cost = float(accounts.bill.energy_cost.sum())
+        reserve_revenue = float(accounts.bill.reserve_revenue.sum())
+        cost = energy_cost - reserve_revenue
+        delivered_kwh = float(accounts.delivered_kwh.sum())
+        saving_low, saving_high = self.saving_interval(name, self.reference) or (None, None)
+        offered_kwh = float((run.schedule.reserve_up_kwh + run.schedule.reserve_down_kwh).sum())
+        calls = run.calls
         return PolicyResult(
             cost=cost,
-            **sums,
-            peak_kw=float(self._kw(name).max()),
-            cost_per_mwh=1000 * cost / sums["delivered_kwh"] if sums["delivered_kwh"] else None,
-            saving=saving,
-            saving_low=low,
-            saving_high=high,
-            captured=saving / possible if possible > 1e-9 * np.abs(reference).sum() else None,
-            starts=_starts(schedule, self._setup, site.least_kwh * (name != "hindsight")),
-            deliverable_share=deliverable / float((schedule.up_kwh + schedule.down_kwh).sum())
-            if called
+            energy_cost=energy_cost,
+            reserve_revenue=reserve_revenue,
+            delivered_kwh=delivered_kwh,
+            shortfall_kwh=float(accounts.shortfall_kwh.sum()),
+            shortfall_cost=float(accounts.bill.shortfall_cost.sum()),
+            peak_kw=run.peak_kw(),
+            cost_per_mwh=1000 * cost / delivered_kwh if delivered_kwh else None,
+            saving=float((self.accounts[self.reference].bill.total - accounts.bill.total).sum()),
+            saving_low=saving_low,
+            saving_high=saving_high,
+            captured=captured.by(accounts),
+            starts=run.starts(),
+            deliverable_share=float(calls.deliverable_kwh / offered_kwh)
+            if calls.called_kwh
             else None,
-            tracking_error=missed / called if called else None,
+            tracking_error=float(calls.missed_kwh / calls.called_kwh) if calls.called_kwh else None,
         )
 
 
-def _power_kw(schedule: Schedule, setup: Setup) -> Floats:
-    slot = setup.visits.slot - setup.slots.start
-    return np.bincount(slot, schedule.energy_kwh) / setup.market.slot_hours
+def _sizing_row(limit_kw: float, policy: str, run: Run) -> dict[str, object]:
+    accounts = run.accounts()
+    return {
+        "limit_kw": limit_kw,
+        "policy": policy,
+        "cost": accounts.bill.cost.sum(),
+        "shortfall_kwh": accounts.shortfall_kwh.sum(),
+        "peak_kw": run.peak_kw(),
+    }
 
 
-def _starts(schedule: Schedule, setup: Setup, least_kwh: float) -> int:
-    visits = setup.visits
-    on = schedule.energy_kwh > DUST_KWH
-    least_share = np.minimum(least_kwh / visits.loads.slot_kwh[visits.load], 1)
-    stays_on = on & (schedule.energy_kwh >= least_share * visits.cap_kwh - DUST_KWH)
-    return int(on.sum() - (on[1:] & stays_on[:-1] & (np.diff(visits.load) == 0)).sum())
-
-
-def _sized(limit_kw: float, name: str, schedule: Schedule, setup: Setup) -> tuple[object, ...]:
-    bill, peak_kw = Bill.of(schedule, setup), _power_kw(schedule, setup).max()
-    cost = (bill.energy_cost - bill.reserve_revenue).sum()
-    return limit_kw, name, cost, bill.shortfall_kwh.sum(), peak_kw
-
-
-def _too_short(setup: Setup) -> list[str]:
-    loads = setup.visits.loads
-    lacking_kwh = (loads.need_kwh - loads.reach_kwh(0)) * setup.efficiency
+def _notes_on_short_stays(setup: Setup) -> list[str]:
+    loads = setup.rows(setup.site).loads
+    lacking_kwh = (loads.need_kwh - loads.deliverable_kwh()) * setup.efficiency
     short = np.flatnonzero(lacking_kwh > 10 * DUST_KWH)
     if not len(short):
         return []

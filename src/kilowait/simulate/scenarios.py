@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from kilowait._support.arrays import Floats
-from kilowait.policy.solver import Sight, Solver
+from kilowait.billing.bill import Schedule, bill
+from kilowait.control.strategies.price_blind import AverageRate, Immediate
+from kilowait.policy.problem import DecisionProblem
 from kilowait.prices import stated
-from kilowait.prices.model import Quote
-from kilowait.simulate import engine
-from kilowait.simulate.paths import fleet_energy
+from kilowait.prices.model import ObservedPrices, Quote
+from kilowait.prices.products import Product
+from kilowait.simulate.paths import FleetPolicy
 from kilowait.simulate.synthetic import Stays, draw_stays
 from kilowait.site.loads import DUST_KWH, Loads
 from kilowait.site.session_slots import SessionSlots
@@ -22,6 +24,8 @@ POLICIES = [
     "average-rate",
 ]
 MIN_STAY_HOURS, MAX_STAY_HOURS = 3, 24
+# Vehicles arrive in the first day of a scenario, and the last ones leave in the second.
+_DAY_HOURS, _SCENARIO_HOURS = 24, 48
 
 
 class Design(NamedTuple):
@@ -44,7 +48,7 @@ class Batch(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Means over a batch, each `[sigma, policy, ...]`."""
+    """Means over the scenarios of a batch. `run_batch` gives each as `[sigma, policy, ...]`."""
 
     cost: Floats
     daily_peak_to_average: Floats
@@ -52,51 +56,82 @@ class Outcome(NamedTuple):
 
 
 def run_batch(batch: Batch) -> Outcome:
-    """Every policy and spread meets the same vehicles and the same draws."""
-    design, rng = batch.design, np.random.default_rng([batch.design.seed, batch.number])
+    """Every policy and spread meets the same vehicles and the same random numbers."""
+    design = batch.design
+    rng = np.random.default_rng([design.seed, batch.number])
     loads = _fleet(design, rng)
     # A scenario's second day is the next one's first, so that their loads add up to real days.
-    days = rng.standard_normal((24, batch.scenarios + 1))
+    days = rng.standard_normal((_DAY_HOURS, batch.scenarios + 1))
     noise = np.vstack([days[:, :-1], days[:, 1:]])
-    mean, reserve = np.tile(design.mean_prices, 2), np.tile(design.reserve_prices, 2)
+    mean = np.tile(design.mean_prices, 2)[:, None]
+    reserve = np.tile(design.reserve_prices, 2)[:, None]
 
-    def optimal(sigma: float, product: str, prices: Floats) -> Floats:
-        model = stated.normal(mean, sigma, reserve=reserve, slot_minutes=60)
-        paid = np.broadcast_to(reserve[:, None], prices.shape)
-        sight = Sight(0, np.zeros(prices.shape), Quote(prices, paid, paid))
-        return fleet_energy(Solver(model, product), loads, sight)
+    def by_thresholds(sigma: float, product: Product, energy: Floats) -> Floats:
+        model = stated.normal(mean[:, 0], sigma, reserve=reserve[:, 0], slot_minutes=60)
+        paid = np.broadcast_to(reserve, energy.shape)
+        observed = ObservedPrices(0, np.zeros(energy.shape), Quote(energy, paid, paid))
+        return FleetPolicy(DecisionProblem(model, product), loads).energy_kwh(observed)
 
-    visits = SessionSlots.of(loads)
-    static = [optimal(0, "none", mean[:, None])]
-    static += [
-        np.asarray(np.bincount(visits.slot, rule(visits), 48), float)[:, None]
-        for rule in (engine.immediate, engine.average_rate)
-    ]
-    costs, loads_kw = [], []
+    rows = SessionSlots.of(loads)
+    energy_kwh = {"static-certainty-equivalent": by_thresholds(0, Product.NONE, mean)}
+    for strategy in (Immediate, AverageRate):
+        hourly_kwh = np.bincount(rows.slot, strategy.alone_kwh(rows), _SCENARIO_HOURS)
+        energy_kwh[strategy.name] = np.asarray(hourly_kwh, float)[:, None]
+    outcomes = []
     for sigma in design.sigmas:
-        prices = mean[:, None] + sigma * noise
-        responsive = [optimal(sigma, product, prices) for product in ("unreserved", "none")]
-        kwh = np.array(np.broadcast_arrays(*responsive, *static))
-        # As in the paper, only the first policy sells reserve.
-        cost = (kwh * prices).sum(axis=1)
-        cost[0] -= np.maximum(reserve, 0) @ kwh[0]
-        costs.append(cost.mean(axis=1) / 1000 / design.vehicles)
-        loads_kw.append(kwh)
-    kw = np.array(loads_kw)
-    first, second = kw[:, :, :24], kw[:, :, 24:]
-    single = first[..., 1:] + second[..., :-1] if batch.scenarios > 1 else first + second
-    # With very few vehicles a day can be idle, and then it is flat.
-    peaks = np.maximum(single.max(axis=2) / np.maximum(single.mean(axis=2), DUST_KWH), 1)
-    return Outcome(np.array(costs), peaks.mean(axis=-1), (first + second).mean(axis=-1))
+        prices = Quote(mean + sigma * noise, reserve, reserve)
+        energy_kwh["optimal"] = by_thresholds(sigma, Product.UNRESERVED, prices.energy)
+        energy_kwh["optimal-energy-only"] = by_thresholds(sigma, Product.NONE, prices.energy)
+        by_policy = [_outcome(name, energy_kwh[name], prices, design.vehicles) for name in POLICIES]
+        outcomes.append(stacked(by_policy))
+    return stacked(outcomes)
+
+
+def stacked(outcomes: list[Outcome]) -> Outcome:
+    """Several outcomes as one, along a new first axis."""
+    return Outcome._make(map(np.array, zip(*outcomes, strict=True)))
+
+
+def _outcome(policy: str, energy_kwh: Floats, prices: Quote, vehicles: int) -> Outcome:
+    """The means of `energy_kwh[hour, scenario]`, which may be the same in all scenarios."""
+    load_kw = np.broadcast_to(energy_kwh, prices.energy.shape)  # a slot is one hour
+    # As in the paper, only `optimal` sells reserve. That product looks at no cap and no need.
+    product = Product.UNRESERVED if policy == "optimal" else Product.NONE
+    schedule = Schedule.offering_all(product, prices, load_kw, cap_kwh=load_kw, need_kwh=load_kw)
+    cost = bill(schedule, prices, product).cost.mean() / vehicles
+
+    first_day, second_day = load_kw[:_DAY_HOURS], load_kw[_DAY_HOURS:]
+    single_days = first_day + second_day
+    if load_kw.shape[1] > 1:
+        single_days = first_day[:, 1:] + second_day[:, :-1]
+    # With very few vehicles a day can be idle, and then it counts as flat.
+    peak_to_average = single_days.max(axis=0) / np.maximum(single_days.mean(axis=0), DUST_KWH)
+    return Outcome(
+        cost=cost,
+        daily_peak_to_average=np.maximum(peak_to_average, 1).mean(),
+        load_kw=(first_day + second_day).mean(axis=1),
+    )
 
 
 def _fleet(design: Design, rng: np.random.Generator) -> Loads:
-    pool = np.array(design.stays) if design.stays else np.empty((4, 0))
-    while design.stays is None and pool.shape[1] < design.vehicles:
-        drawn = np.hstack([draw_stays(kind, design.vehicles, rng) for kind in ("home", "work")])
-        pool = np.hstack([pool, drawn[:, drawn[1] >= MIN_STAY_HOURS]])
-    chosen = rng.choice(pool.shape[1], design.vehicles, replace=design.stays is not None)
-    arrival, stay_hours, energy_kwh, max_kw = np.ascontiguousarray(pool[:, chosen])
-    stay_hours = np.minimum(stay_hours, MAX_STAY_HOURS)
-    need_kwh = np.minimum(energy_kwh, max_kw * stay_hours)
-    return Loads(arrival, arrival + stay_hours, need_kwh, max_kw, np.full(len(arrival), np.inf))
+    pool = design.stays or _typical_stays(design.vehicles, rng)
+    chosen = rng.choice(len(pool.max_kw), design.vehicles, replace=design.stays is not None)
+    stays = pool.take(chosen)
+    stay_hours = np.minimum(stays.stay_hours, MAX_STAY_HOURS)
+    return Loads(
+        arrival=stays.arrival_hour,
+        departure=stays.arrival_hour + stay_hours,
+        need_kwh=np.minimum(stays.energy_kwh, stays.max_kw * stay_hours),
+        slot_kwh=stays.max_kw,
+        shortfall_price=np.full(design.vehicles, np.inf),
+    )
+
+
+def _typical_stays(at_least: int, rng: np.random.Generator) -> Stays:
+    """Stays at homes and at work that are long enough."""
+    parts: list[Stays] = []
+    while sum(len(part.max_kw) for part in parts) < at_least:
+        for kind in ("home", "work"):
+            drawn = draw_stays(kind, at_least, rng)
+            parts.append(drawn.take(drawn.stay_hours >= MIN_STAY_HOURS))
+    return Stays._make(map(np.concatenate, zip(*parts, strict=True)))

@@ -1,97 +1,68 @@
-"""What a backtest is run on, checked so that every session has the prices it needs."""
+"""What a backtest runs on, once its input has been read and checked."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-import numpy as np
-
-from kilowait._support import clock
-from kilowait._support.errors import InputError
-from kilowait.control.regulation import Signal
-from kilowait.prices.fitted import MIN_HISTORY_DAYS
+from kilowait.control.strategy import Strategy
+from kilowait.prices.fitted import FittedModel
+from kilowait.prices.forecast.quantiles import ForecastFunction
 from kilowait.prices.market import Market
-from kilowait.prices.products import PriceKnown, Product
 from kilowait.prices.series import PriceSeries
 from kilowait.site.connection import Site
 from kilowait.site.session_slots import SessionSlots
 from kilowait.site.sessions import Sessions
+from kilowait.site.signal import Signal
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Setup:
-    """The prices, the sessions and the terms."""
+    """The prices, the sessions, the site, and the policies to compare."""
 
     market: Market
+    model: str | FittedModel
+    forecast_function: ForecastFunction | None
     sessions: Sessions
-    product: Product
-    price_known: PriceKnown = PriceKnown.BEFORE
-    shortfall_price: float = math.inf
-    efficiency: float = 1.0
-    model: str = "markov"
-    notes: tuple[str, ...] = ()
-    policies: tuple[str, ...] = ()
-    site: Site = field(default_factory=Site)
-    signal: Signal | None = None
-    sizes: Mapping[float, Site] = field(default_factory=dict)  # other limits to try, by kW
-    inputs: Mapping[str, PriceSeries | Sessions] = field(default_factory=dict)
+    shortfall_price: float
+    efficiency: float
+    site: Site
+    signal: Signal | None
+    swept_sites: Mapping[float, Site]  # by their limit in kW
+    policies: tuple[str, ...]
+    own_strategies: Mapping[str, Strategy]  # those of `policies` that are the user's
+    notes: tuple[str, ...]
+    inputs: Mapping[str, PriceSeries | Sessions]  # as they were read, by title
+    _rows: dict[int, SessionSlots] = field(default_factory=dict)  # by the length of a step
 
     @property
     def reference(self) -> str:
         """The policy from which savings are measured."""
-        return "immediate" if self.site.room_kwh is None else "least-laxity"
-
-    @cached_property
-    def visits(self) -> SessionSlots:
-        """The slots in which each session is plugged in."""
-        return SessionSlots.of(
-            self.sessions.loads(self.market, self.shortfall_price, self.efficiency)
-        )
+        return reference_policy(self.site)
 
     @cached_property
     def slots(self) -> range:
-        """From the first arrival to the last departure."""
-        return range(int(self.visits.slot.min()), int(self.visits.slot.max()) + 1)
+        """The market's slots from the first arrival to the last departure."""
+        return slots_of(self.sessions, self.market)
+
+    def with_own_copies(self) -> "Setup":
+        """The same setup with copies of the user's strategies, whose state no other run shares."""
+        return replace(self, own_strategies=deepcopy(self.own_strategies))
+
+    def rows(self, site: Site) -> SessionSlots:
+        """A row for each step of `site` in which each session is plugged in."""
+        if site.steps.slot_s not in self._rows:
+            loads = self.sessions.loads(site.steps, self.shortfall_price, self.efficiency)
+            self._rows[site.steps.slot_s] = SessionSlots.of(loads)
+        return self._rows[site.steps.slot_s]
 
 
-def covered(sessions: Sessions, market: Market, values: np.ndarray, source: str) -> Sessions:
-    """The sessions that touch no gap in `values`. Any outside their span are refused."""
-    priced = np.flatnonzero(np.isfinite(values))
-    first, stop = (priced[0], priced[-1] + 1) if len(priced) else (0, 0)
-    early = sessions.arrival_s < market.time_s(first)
-    outside = early | (sessions.departure_s > market.time_s(stop))
-    if outside.any():
-        session = int(outside.argmax())
-        arrival, departure = (
-            clock.spell(times_s[session], market.timezone)
-            for times_s in (sessions.arrival_s, sessions.departure_s)
-        )
-        span = f"{market.spell(first)} to {market.spell(stop)}" if stop else "none of that time"
-        skip = f", or leave them out with {'--start' if early[session] else '--end'} DATE"
-        raise InputError(
-            f"{sessions.origins[session]}: the session runs from {arrival} to {departure}, but "
-            f"{source} covers {span}. {outside.sum():,} of {len(sessions):,} sessions lie outside. "
-            f"Give prices that cover them{'' if outside.all() else skip}."
-        )
-    loads, missing = sessions.loads(market, math.inf, 1), np.append(0, np.isnan(values).cumsum())
-    touching = missing[loads.deadline] > missing[loads.first_slot]
-    if touching.all():
-        raise InputError(f"Every session touches a long gap in {source}. Fill in the prices.")
-    return sessions.without(touching, f"touching a long gap in {source}")
+def reference_policy(site: Site) -> str:
+    """What a site does without smart charging."""
+    return "immediate" if site.capacity_kw is None else "least-laxity"
 
 
-def check_history(sessions: Sessions, market: Market, source: str) -> None:
-    """Refuse to start before there are enough prices to fit a model to."""
-    session = int(sessions.arrival_s.argmin())
-    days = np.isfinite(market.energy).cumsum() / market.slots_a_day
-    ready = int(np.searchsorted(days, MIN_HISTORY_DAYS)) + 1
-    first = int(market.position(sessions.arrival_s)[session])
-    if first < ready:
-        day = clock.moment(int(market.time_s(ready - 1)) + clock.DAY_S, market.timezone).date()
-        later = f", or begin later with --start {day}" if ready < len(days) else ""
-        raise InputError(
-            f"{sessions.origins[session]}: only {days[first - 1] if first else 0:.1f} days of "
-            f"prices in {source} come before this session, and the price model needs "
-            f"{MIN_HISTORY_DAYS} days of history. Give earlier prices{later}."
-        )
+def slots_of(sessions: Sessions, market: Market) -> range:
+    """The market's slots from the first arrival to the last departure."""
+    loads = sessions.loads(market)
+    return range(int(loads.first_slot.min()), int(loads.deadline.max()))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from kilowait._support.arrays import Floats, Ints
+from kilowait._support.arrays import Bools, Floats, Ints
 
 
 @cache
@@ -27,6 +27,10 @@ class Stays(NamedTuple):
     stay_hours: Floats
     energy_kwh: Floats
     max_kw: Floats
+
+    def take(self, which: Ints | Bools) -> "Stays":
+        """Some of the stays."""
+        return Stays._make(np.asarray(column[which], np.float64) for column in self)
 
 
 def draw_stays(kind: str, count: int, rng: np.random.Generator) -> Stays:

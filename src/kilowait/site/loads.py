@@ -51,7 +51,7 @@ class Load:
 
 
 class Loads(NamedTuple):
-    """Loads as columns. Times are in slots, and energy is measured at the meter."""
+    """Many loads, as columns. Times are counted in slots, and energy is measured at the meter."""
 
     arrival: Floats
     departure: Floats
@@ -64,21 +64,27 @@ class Loads(NamedTuple):
         """The columns of `loads`."""
         if not all(isinstance(load, Load) for load in loads):
             raise InputError("A load is not a kilowait.Load. Build it with Load(...).")
-        rows = [
-            (
-                load.arrival_minute / slot_minutes,
-                load.departure_minute / slot_minutes,
-                load.energy_kwh / load.efficiency,
-                load.max_kw * slot_minutes / 60,
-                load.shortfall_price,
-            )
-            for load in loads
-        ]
-        columns = np.array(rows, dtype=np.float64).reshape(-1, 5).T.copy()
-        # Rounding must not push a time over the end of its slot.
-        whole = columns[:2].round()
-        np.copyto(columns[:2], whole, where=np.isclose(columns[:2], whole, rtol=1e-14, atol=0))
-        return cls(*columns)
+
+        def column(field: str) -> Floats:
+            return np.array([getattr(load, field) for load in loads], dtype=np.float64)
+
+        return cls(
+            arrival=_without_rounding_error(column("arrival_minute") / slot_minutes),
+            departure=_without_rounding_error(column("departure_minute") / slot_minutes),
+            need_kwh=column("energy_kwh") / column("efficiency"),
+            slot_kwh=column("max_kw") * slot_minutes / 60,
+            shortfall_price=column("shortfall_price"),
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence["Loads"]) -> "Loads":
+        """Several sets of loads as one."""
+        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def size(self) -> int:
+        """How many loads there are."""
+        return len(self.need_kwh)
 
     @property
     def first_slot(self) -> Ints:
@@ -90,22 +96,51 @@ class Loads(NamedTuple):
         """The first slot in which each is gone."""
         return np.ceil(self.departure).astype(np.int64)
 
-    def take(self, which: Ints | Bools) -> "Loads":
-        """Some of the loads."""
-        return Loads(*(column[which] for column in self))
+    @property
+    def last_departure(self) -> float:
+        """When the last one leaves; 0 if there are none."""
+        # On short arrays this is several times faster than `max`.
+        return float(self.departure[self.departure.argmax()]) if self.size else 0.0
 
-    def since(self, slot: int) -> "Loads":
-        """The same loads with time counted from `slot`; those already there arrive at 0."""
+    def take(self, which: Ints | Bools | slice) -> "Loads":
+        """Some of the loads."""
+        return Loads._make([column[which] for column in self])
+
+    def needing(self, need_kwh: Floats) -> "Loads":
+        """The same loads with other needs."""
+        return Loads(self.arrival, self.departure, need_kwh, self.slot_kwh, self.shortfall_price)
+
+    def since(self, slot: float) -> "Loads":
+        """The same loads with time counted from `slot`. Those already there arrive at 0."""
+        arrival = np.maximum(self.arrival - slot, 0.0)
+        departure = self.departure - slot
+        return Loads(arrival, departure, self.need_kwh, self.slot_kwh, self.shortfall_price)
+
+    def in_longer_slots(self, factor: int) -> "Loads":
+        """The same loads, counted in slots that are `factor` times as long."""
+        if factor == 1:
+            return self
         return self._replace(
-            arrival=np.maximum(self.arrival - slot, 0), departure=self.departure - slot
+            arrival=self.arrival / factor,
+            departure=self.departure / factor,
+            slot_kwh=self.slot_kwh * factor,
         )
 
     def presence(self, slot: int | Ints) -> Floats:
         """The share of `slot` for which each is plugged in."""
-        return np.asarray(
-            np.maximum(np.minimum(self.departure, slot + 1) - np.maximum(self.arrival, slot), 0)
-        )
+        overlap = np.minimum(self.departure, slot + 1) - np.maximum(self.arrival, slot)
+        return np.asarray(np.maximum(overlap, 0))
 
-    def reach_kwh(self, slot: int | Ints) -> Floats:
-        """The most that each can draw from the start of `slot` on."""
+    def cap_kwh(self, slot: int | Ints) -> Floats:
+        """The most that each can draw in `slot`, whatever it needs."""
+        return self.presence(slot) * self.slot_kwh
+
+    def deliverable_kwh(self, slot: int = 0) -> Floats:
+        """The most that each can draw from the start of `slot` until it leaves."""
         return np.maximum(self.departure - np.maximum(self.arrival, slot), 0) * self.slot_kwh
+
+
+def _without_rounding_error(times: Floats) -> Floats:
+    """Rounding must not push a time over the end of its slot."""
+    whole = times.round()
+    return np.where(np.isclose(times, whole, rtol=1e-14, atol=0), whole, times)

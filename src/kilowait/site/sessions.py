@@ -1,5 +1,6 @@
 """Charging sessions as they were recorded."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -8,7 +9,8 @@ import polars as pl
 
 from kilowait._support import clock
 from kilowait._support.arrays import Bools, Floats, Ints
-from kilowait.prices.market import Market
+from kilowait._support.notebook import html_table
+from kilowait.prices.timeline import Timeline
 from kilowait.site.loads import Loads
 
 
@@ -35,6 +37,9 @@ class Sessions:
 
     def __repr__(self) -> str:
         return f"Sessions({self.source}: {len(self):,})"
+
+    def _repr_html_(self) -> str:
+        return html_table(repr(self), self.frame)
 
     @property
     def frame(self) -> pl.DataFrame:
@@ -66,12 +71,14 @@ class Sessions:
             notes=(*self.notes, note),
         )
 
-    def loads(self, market: Market, shortfall_price: float, efficiency: float) -> Loads:
-        """The sessions in the slots of `market`."""
+    def loads(
+        self, timeline: Timeline, shortfall_price: float = math.inf, efficiency: float = 1.0
+    ) -> Loads:
+        """The sessions in the slots of `timeline`."""
         return Loads(
-            arrival=market.position(self.arrival_s),
-            departure=market.position(self.departure_s),
+            arrival=timeline.position(self.arrival_s),
+            departure=timeline.position(self.departure_s),
             need_kwh=self.energy_kwh / efficiency,
-            slot_kwh=self.max_kw * market.slot_hours,
+            slot_kwh=self.max_kw * timeline.slot_hours,
             shortfall_price=np.full(len(self), shortfall_price),
         )

@@ -6,8 +6,7 @@ from typing import Annotated, Self
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
-from kilowait.live.controller import Setpoint
-from kilowait.live.deciding import Reason
+from kilowait.live.setpoints import Reason, Setpoint
 from kilowait.live.store import Session
 
 Id = Annotated[str, Field(min_length=1, max_length=128)]

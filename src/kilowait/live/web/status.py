@@ -3,8 +3,8 @@
 from typing import Any
 
 from kilowait._support import clock
-from kilowait.live.controller import Controller, Setpoint
-from kilowait.live.deciding import Reason
+from kilowait.live.controller import Controller
+from kilowait.live.setpoints import Reason, Setpoint
 from kilowait.live.store import Session
 from kilowait.live.web.schemas import finite
 
@@ -81,13 +81,13 @@ def _car(session: Session, setpoint: Setpoint, now_s: float, timezone: str) -> d
 
 def _history(controller: Controller, timezone: str) -> dict[str, list[Any]]:
     """Arrange the controller's samples as one list for each line of the chart."""
-    times_s, prices, price_limits, powers_kw, limits_kw = zip(*controller.history, strict=True)
+    samples = controller.history
     return {
-        "time": [_local_time(time_s, timezone) for time_s in times_s],
-        "price": [finite(price) for price in prices],
-        "price_limit": [finite(price_limit) for price_limit in price_limits],
-        "power_kw": [finite(power_kw) for power_kw in powers_kw],
-        "limit_kw": [finite(limit_kw) for limit_kw in limits_kw],
+        "time": [_local_time(sample.time_s, timezone) for sample in samples],
+        "price": [finite(sample.price) for sample in samples],
+        "price_limit": [finite(sample.price_limit) for sample in samples],
+        "power_kw": [finite(sample.power_kw) for sample in samples],
+        "limit_kw": [finite(sample.limit_kw) for sample in samples],
     }
 
 

@@ -1,238 +1,172 @@
 """The base forecast: the level that a price is likely to have, and how far it may stray."""
 
-from enum import IntEnum
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, PositiveFloat
 
-from kilowait._support.arrays import Floats, Ints
-from kilowait.prices.forecast import features
-from kilowait.prices.forecast.features import WEEK_HOURS, Features, Scales, daily, lately
+from kilowait._support.arrays import Floats
+from kilowait.prices.forecast.cases import CaseMaker, Cases, Published
+from kilowait.prices.forecast.features import (
+    SCALE_SHARE,
+    Features,
+    calendar,
+    daily_mean,
+    recent_mean,
+    waves,
+)
 from kilowait.prices.forecast.regression import Columns, Regression
 from kilowait.prices.market import Market
+from kilowait.prices.timeline import WEEK_HOURS
 
-REPLAN_HOURS = 2
-# How long a recent error is expected to last.
-_FADING_HOURS = 12
-# With less history than this, a regression hardly departs from its starting guess.
-_DOUBT_DAYS = 0.5
-_MOST_ROWS = 16_000
-
-
-class Reach(IntEnum):
-    """What is published about a slot. Each case has regressions of its own."""
-
-    ITS_DAY = 0
-    EARLIER_DAY = 1
-    NOTHING = 2
+# A recent error is expected to fade over about this time.
+FADING_HOURS = 12
+_AHEAD_FEATURES_OF_SPREAD = ("peak", "up", "smooth", "anchor 3 days", "day mean")
+_WIDEST_LOG_SPREAD = 0.5
 
 
-class Base(BaseModel, frozen=True):
-    """The fitted regressions, one of each kind for each `Reach`."""
+class BaseParameters(BaseModel, frozen=True):
+    """The fitted regressions. `levels` and `spreads` have an entry for each `Published`."""
 
-    scales: tuple[PositiveFloat, PositiveFloat]
+    scales: tuple[PositiveFloat, PositiveFloat]  # energy, reserve
     levels: tuple[Regression, Regression, Regression]
     usual_error: PositiveFloat = 1.0
-    drift: Regression = Regression()
-    # The logarithm of the size of errors below and above the level.
+    drift: Regression = Regression()  # how recent errors carry on
+    # The logarithm of the size of errors, below the level and above it.
     spreads: tuple[tuple[Regression, Regression], ...] = ()
 
-    @classmethod
-    def fit(cls, history: Market) -> Self:
-        """Fit the levels, then how their errors last, and then the size of what is left."""
-        known = Features.of(history, scales := Scales.of(history))
-        day, doubt = history.slots_a_day, _DOUBT_DAYS * history.slots_a_day
-        slots = day + np.flatnonzero(np.isfinite(known.level[day:] + known.level[:-day]))
-        # Neighbouring rows repeat each other. An odd step still visits each part of the hour.
-        thinning = len(slots) // _MOST_ROWS | 1
-        slots, doubt = slots[::thinning], doubt / thinning
-        cases = [Rows.in_case(history, slots, reach) for reach in Reach]
-        levels = tuple(_fit_level(known, rows, reach, doubt) for reach, rows in enumerate(cases))
-        base = cls.model_construct(scales=scales, levels=levels)
 
-        errors = Forecast(base, history, known).errors
-        usual = float(np.median(np.abs(errors[slots]))) if len(slots) else 0.0
-        base = base.model_copy(update={"usual_error": max(usual, 1e-3)})
-        forecast = Forecast(base, history, known)
-        if history.anchor is not None and len(slots):
-            lead = slots * 7919 % (day // 2)  # every lead up to half a day, spread evenly
-            fade = np.exp(-lead * history.slot_hours / _FADING_HOURS)
-            recent = {name: x[slots - lead] * fade for name, x in forecast.recent_errors.items()}
-            drift = Regression.fit(recent, errors[slots], doubt, rounds=3)
-            forecast = Forecast(base := base.model_copy(update={"drift": drift}), history, known)
+class SpreadFeatures(NamedTuple):
+    """What tells the size of errors. Each group is read at the slot of `Cases` of the same name."""
 
-        spreads = [_fit_spreads(forecast, rows, doubt) for rows in cases]
-        fallback = spreads[Reach.NOTHING] or (Regression(constant=np.log(base.usual_error)),) * 2
-        filled = tuple(pair or fallback for pair in spreads)
-        return cls.model_validate(dict(base) | {"spreads": filled})
+    ahead: Columns
+    past: Columns
+    issued: Columns
 
 
-class Rows(NamedTuple):
-    """Forecasts to make: where each one finds its clues."""
+class SteadyLevel:
+    """The likely level of a price, before recent errors are taken into account.
 
-    issued: Ints
-    target: Ints
-    hour_of_week: Ints
-    ahead: Ints  # the target's time of day, on the latest day that is published
-    past: Ints  # the same, on the latest day that has seen it
-    reach: Ints
+    A regression is a sum, so each group of features is weighed once for the whole market. A
+    forecast then only looks up three numbers and adds them.
+    """
 
-    @classmethod
-    def of(cls, market: Market, issued: Ints, target: Ints, hour_of_week: Ints) -> Self:
-        """The forecasts of `target` as the slots `issued` begin."""
-        day = market.slots_a_day
-        ahead = market.latest_published(issued, target)
-        past = np.maximum(target - (np.maximum(target - issued, 0) // day + 1) * day, 0)
-        usable = market.has_ahead[ahead] & (target - ahead <= 7 * day)
-        reach = np.where(usable, ahead < target, Reach.NOTHING)
-        return cls(issued, target, hour_of_week, ahead, past, reach)
+    def __init__(self, levels: tuple[Regression, ...], market: Market, features: Features) -> None:
+        self.market = market
+        self.features = features
+        self.cases = CaseMaker(market)
+        past = {**features.past, **features.past_errors}
+        self._by_hour = np.array([r.constant + r.effect_of(calendar(), WEEK_HOURS) for r in levels])
+        self._by_ahead = np.array([r.effect_of(features.ahead, market.slots) for r in levels])
+        self._by_past = np.array([r.effect_of(past, market.slots) for r in levels])
 
-    @classmethod
-    def in_hindsight(cls, market: Market, slots: Ints) -> Self:
-        """The last forecast of each of `slots` that was in doubt, as plans would have used it."""
-        since_replan = market.wall_clock_s[slots] % (REPLAN_HOURS * 3600) // market.slot_s
-        ahead = np.maximum(slots - market.slots_a_day * market.known_ahead, 0)
-        reach = np.where(market.has_ahead[ahead], int(market.known_ahead), Reach.NOTHING)
-        past = np.maximum(slots - market.slots_a_day, 0)
-        issued = np.maximum(slots - since_replan, 0)
-        return cls(issued, slots, market.hour_of_week[slots], ahead, past, reach)
-
-    @classmethod
-    def in_case(cls, market: Market, slots: Ints, reach: Reach) -> Self:
-        """Those of `slots` that can teach the regressions of `reach`."""
-        back = market.slots_a_day * (reach is Reach.EARLIER_DAY)
-        if reach is not Reach.NOTHING:
-            slots = slots[market.has_ahead[slots - back]]
-        rows = cls.in_hindsight(market, slots)
-        return rows._replace(ahead=slots - back, reach=np.full(len(slots), reach))
-
-
-class Forecast:
-    """A `Base` applied to a market. Regressions are sums, so each part is worked out only once."""
-
-    def __init__(self, base: Base, market: Market, known: Features | None = None) -> None:
-        self.base, self.market = base, market
-        self.known = known = known or Features.of(market, Scales(*base.scales))
-        size = len(known.level)
-        by_hour = features.calendar()
-        self._by_hour = np.array([r.constant + r.part(by_hour, WEEK_HOURS) for r in base.levels])
-        self._ahead = np.array([r.part(known.ahead, size) for r in base.levels])
-        self._past = np.array(
-            [r.part({**known.past, **known.past_errors}, size) for r in base.levels]
-        )
-
-    def level(self, rows: Rows) -> Floats:
-        """The likely level of each forecast."""
-        lead_hours = np.maximum(rows.target - rows.issued, 0) * self.market.slot_hours
-        drift = self._drift[rows.issued] * np.exp(-lead_hours / _FADING_HOURS)
-        return np.asarray(self._steady(rows) + drift)
-
-    def spreads(self, rows: Rows, level: Floats) -> Floats:
-        """`[(below, above), row]`: the size of the errors around `level`."""
-        ahead, past, recent = self._spread_parts
-        logs = ahead[:, rows.reach, rows.ahead] + past[:, rows.reach, rows.past]
-        logs += recent[:, rows.reach, rows.issued]
-        logs += np.einsum("rsc,cr->sr", self._level_weights[rows.reach], _of_level(level))
-        return np.asarray(np.exp(np.clip(logs, np.log(self.base.usual_error / 8), 0.5)))
+    def of(self, cases: Cases) -> Floats:
+        """The level of each case."""
+        by_hour = self._by_hour[cases.published, cases.hour_of_week]
+        by_ahead = self._by_ahead[cases.published, cases.ahead]
+        by_past = self._by_past[cases.published, cases.past]
+        return np.asarray(first_guess(self.features, cases) + (by_hour + by_ahead) + by_past)
 
     @cached_property
     def errors(self) -> Floats:
-        """How each price differed from its level, before any drift."""
-        slots = np.arange(len(self.known.level))
-        return self.known.level - self._steady(Rows.in_hindsight(self.market, slots))
+        """How far each price turned out above its last forecast."""
+        every_slot = np.arange(self.market.slots)
+        return self.features.level - self.of(self.cases.last_forecasts(every_slot))
 
-    @cached_property
-    def recent_errors(self) -> Columns:
+    def recent_errors(self, usual_error: float) -> Columns:
         """Which way prices have erred before each slot. Spikes are left to the Markov state."""
-        errors = np.clip(self.errors, *(1.5 * self.base.usual_error * np.array([-1, 1])))
-        return {f"error {n} h": _before(lately(self.market, errors, n)) for n in (2, 24)}
+        errors = np.clip(self.errors, -1.5 * usual_error, 1.5 * usual_error)
+        return {
+            f"error {hours} h": _one_slot_later(recent_mean(self.market, errors, hours))
+            for hours in (2, 24)
+        }
 
-    @cached_property
-    def spread_columns(self) -> tuple[Columns, Columns, Columns]:
-        """The clues to the size of errors, to be read at `ahead`, `past` and `issued`."""
-        market, usual = self.market, self.base.usual_error
-        past = features.waves(market.hour / 24)
-        recent: dict[str, Floats] = {}
+    def spread_features(self, usual_error: float) -> SpreadFeatures:
+        """The features of the size of errors."""
+        market = self.market
         jumps = np.diff(self.errors, prepend=np.nan)
-        for name, values, floor, cap in (("miss", self.errors, 3, 5), ("jump", jumps, 10, 2)):
-            size = np.minimum(np.abs(values), cap * usual) + usual / floor
-            past[name] = np.log(daily(market, lately(market, size, 0.5), 10))
-            recent |= {f"{name} {n} h": np.log(_before(lately(market, size, n))) for n in (2, 24)}
-        useful = ("peak", "up", "smooth", "anchor 3 days", "day mean")
-        return {name: x for name, x in self.known.ahead.items() if name in useful}, past, recent
+        # Each size has a cap against spikes, and a floor that keeps its logarithm finite.
+        sizes = {
+            "miss": np.minimum(np.abs(self.errors), 5 * usual_error) + usual_error / 3,
+            "jump": np.minimum(np.abs(jumps), 2 * usual_error) + usual_error / 10,
+        }
+        past = waves(60 * market.hour)
+        issued = {}
+        for name, size in sizes.items():
+            past[name] = np.log(daily_mean(market, recent_mean(market, size, 0.5), 10))
+            for hours in (2, 24):
+                recent = _one_slot_later(recent_mean(market, size, hours))
+                issued[f"{name} {hours} h"] = np.log(recent)
+        ahead = {
+            name: column
+            for name, column in self.features.ahead.items()
+            if name in _AHEAD_FEATURES_OF_SPREAD
+        }
+        return SpreadFeatures(ahead, past, issued)
 
-    def _steady(self, rows: Rows) -> Floats:
-        reach = rows.reach
-        parts = self._by_hour[reach, rows.hour_of_week] + self._ahead[reach, rows.ahead]
-        return np.asarray(_guess(self.known, rows) + parts + self._past[reach, rows.past])
+
+class BaseForecast:
+    """`BaseParameters` applied to a market."""
+
+    def __init__(self, parameters: BaseParameters, steady: SteadyLevel) -> None:
+        self.parameters = parameters
+        self.steady = steady
+        recent_errors = steady.recent_errors(parameters.usual_error)
+        self._drift = parameters.drift.effect_of(recent_errors, steady.market.slots)
+
+    def level(self, cases: Cases) -> Floats:
+        """The likely level of each case."""
+        lead_hours = np.maximum(cases.target - cases.issued, 0) * self.steady.market.slot_hours
+        drift = self._drift[cases.issued] * np.exp(-lead_hours / FADING_HOURS)
+        return np.asarray(self.steady.of(cases) + drift)
+
+    def spreads(self, cases: Cases, level: Floats) -> Floats:
+        """`[(below, above), case]`: the size of the errors around `level`."""
+        effects = self._spread_effects
+        logs = effects["ahead"][:, cases.published, cases.ahead]
+        logs += effects["past"][:, cases.published, cases.past]
+        logs += effects["issued"][:, cases.published, cases.issued]
+        of_level = level_features(level)
+        for published in np.unique(cases.published):
+            which = cases.published == published
+            for side, regression in enumerate(self.parameters.spreads[published]):
+                effect = regression.constant + regression.effect_of(of_level, len(level))
+                logs[side] += np.where(which, effect, 0)
+        narrowest = np.log(self.parameters.usual_error / 8)
+        return np.asarray(np.exp(np.clip(logs, narrowest, _WIDEST_LOG_SPREAD)))
 
     @cached_property
-    def _drift(self) -> Floats:
-        return self.base.drift.part(self.recent_errors, len(self.errors))
-
-    @cached_property
-    def _spread_parts(self) -> list[Floats]:
-        sides, size = list(zip(*self.base.spreads, strict=True)), len(self.errors)
-        return [
-            np.array([[regression.part(columns, size) for regression in side] for side in sides])
-            for columns in self.spread_columns
-        ]
-
-    @cached_property
-    def _level_weights(self) -> Floats:
-        """`[reach, side, column]`: the part of the spreads that `_of_level` multiplies."""
-
-        def weights(regression: Regression) -> list[float]:
-            terms = [regression.terms.get(name, (0, 0)) for name in _LEVEL_COLUMNS]
-            constant = regression.constant - sum(mean * weight for mean, weight in terms)
-            return [constant, *(weight for _, weight in terms)]
-
-        return np.array([[weights(side) for side in pair] for pair in self.base.spreads])
+    def _spread_effects(self) -> dict[str, Floats]:
+        """For each group of `SpreadFeatures`, its effect `[side, published, slot]`."""
+        slots = self.steady.market.slots
+        groups = self.steady.spread_features(self.parameters.usual_error)._asdict()
+        sides = list(zip(*self.parameters.spreads, strict=True))
+        return {
+            group: np.array([[r.effect_of(columns, slots) for r in side] for side in sides])
+            for group, columns in groups.items()
+        }
 
 
-_LEVEL_COLUMNS = ("level", "high level", "low level")
+def level_features(level: Floats) -> dict[str, Floats]:
+    """Errors are larger where the level itself is very high or very low."""
+    return {
+        "level": level,
+        "high level": np.maximum(level - 1.5, 0),
+        "low level": np.maximum(0.7 - level, 0),
+    }
 
 
-def _of_level(level: Floats) -> Floats:
-    return np.array([level**0, level, np.maximum(level - 1.5, 0), np.maximum(0.7 - level, 0)])
+def first_guess(features: Features, cases: Cases) -> Floats:
+    """What the regressions correct: the anchor, or else the last week at this time of day."""
+    anchor = features.anchor[cases.ahead]
+    last_week = features.past["level 7 days"][cases.past]
+    no_anchor = (cases.published == Published.NOTHING) | np.isnan(anchor)
+    guess = np.where(no_anchor, last_week, anchor)
+    median_level = np.arcsinh(1 / SCALE_SHARE)
+    return np.where(np.isnan(guess), median_level, guess)
 
 
-def _guess(known: Features, rows: Rows) -> Floats:
-    """Where the regressions start from: the anchor, or else the last week at this time of day."""
-    anchor, usual = known.anchor[rows.ahead], known.past["level 7 days"][rows.past]
-    guess = np.where((rows.reach == Reach.NOTHING) | np.isnan(anchor), usual, anchor)
-    return np.where(np.isnan(guess), np.arcsinh(1 / features.SCALE_SHARE), guess)
-
-
-def _fit_level(known: Features, rows: Rows, reach: int, doubt: float) -> Regression:
-    if len(rows.target) < 8 * doubt:  # four days
-        return Regression()
-    columns = _at(features.calendar(), rows.hour_of_week) | _at(known.past, rows.past)
-    if reach != Reach.NOTHING:
-        columns |= _at(known.ahead, rows.ahead) | _at(known.past_errors, rows.past)
-    return Regression.fit(columns, known.level[rows.target] - _guess(known, rows), doubt, rounds=4)
-
-
-def _fit_spreads(forecast: Forecast, rows: Rows, doubt: float) -> tuple[Regression, ...]:
-    level = forecast.level(rows)
-    errors = forecast.known.level[rows.target] - level
-    ahead, past, recent = forecast.spread_columns
-    columns = dict(zip(_LEVEL_COLUMNS, _of_level(level)[1:], strict=True))
-    columns |= _at(past, rows.past) | _at(recent, rows.issued)
-    if (rows.reach != Reach.NOTHING).any():
-        columns |= _at(ahead, rows.ahead)
-    sizes = np.log(np.abs(errors) + forecast.base.usual_error / 3)
-    sides = [np.flatnonzero(errors <= 0), np.flatnonzero(errors >= 0)]
-    if min(map(len, sides)) < doubt:
-        return ()
-    return tuple(Regression.fit(_at(columns, side), sizes[side], doubt) for side in sides)
-
-
-def _at(columns: Columns, rows: Ints) -> dict[str, Floats]:
-    return {name: values[rows] for name, values in columns.items()}
-
-
-def _before(values: Floats) -> Floats:
+def _one_slot_later(values: Floats) -> Floats:
+    """A slot's price may not be known as it starts, so it counts from the next slot on."""
     return np.append(np.nan, values[:-1])

@@ -3,103 +3,138 @@
 from typing import Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, FiniteFloat, model_validator
+from pydantic import BaseModel, Field, FiniteFloat, model_validator
 from scipy.special import ndtr
 
-from kilowait._support.arrays import Floats
-from kilowait.prices.forecast.base import Base, Forecast, Reach, Rows
+from kilowait._support.arrays import Floats, Ints
+from kilowait.prices.forecast.base import BaseForecast, BaseParameters, SteadyLevel
+from kilowait.prices.forecast.cases import Cases, Published
+from kilowait.prices.forecast.features import Features, Scales
+from kilowait.prices.forecast.fitting import fit_base
+from kilowait.prices.forecast.outlook import OutlookRows
 from kilowait.prices.market import Market
-from kilowait.prices.model import Outlook, PriceModel
+from kilowait.prices.model import PriceModel
 
-# Evenly spaced in normal scores, so that the tails are fine, and the upper one the finest.
+# The edges between states are evenly spaced in normal scores. So the tails have many states, and
+# the upper tail has the most.
 _STATE_EDGES = ndtr(np.linspace(-2.4, 2.7, 19))
 # Counted from one slot to the next, errors seem to pass sooner than they do, and a car would wait
 # for dips that never come. So the chain is slowed down, and more so with no anchor to return to.
 _PACE, _PACE_WITHOUT_ANCHOR = 0.28, 0.13
-# A day-ahead price above the likely level is the market's fear of a spike, and is partly believed.
+# A day-ahead price above the likely level shows that the market fears a spike. This share of the
+# difference is believed.
 _PREMIUM_BELIEVED = 0.3
+# The features are fading means, which have settled after this long.
 _WARM_UP_DAYS = 90
 
 
-class Markov(BaseModel, frozen=True):
+class Markov(BaseModel, frozen=True, populate_by_name=True):
     """The fitted parameters."""
 
     name: Literal["markov"] = "markov"
-    base: Base
-    errors: list[FiniteFloat]  # of each state, in spreads
-    chances: list[FiniteFloat]
+    base: BaseParameters
+    errors: list[FiniteFloat]  # of each state, counted in spreads
+    probabilities: list[FiniteFloat] = Field(
+        validation_alias="chances", serialization_alias="chances"
+    )
     transition: list[list[FiniteFloat]]
-    level_range: tuple[FiniteFloat, FiniteFloat]
+    level_range: tuple[FiniteFloat, FiniteFloat]  # the lowest and highest level ever seen
 
     @model_validator(mode="after")
     def _check_sizes(self) -> Self:
-        sizes = {len(self.transition), *map(len, [self.errors, self.chances, *self.transition])}
-        if len(sizes) > 1 or not self.errors or len(self.base.spreads) != len(Reach):
+        rows = [self.errors, self.probabilities, *self.transition]
+        same_states = all(len(row) == len(self.transition) for row in rows)
+        if not (same_states and self.errors and len(self.base.spreads) == len(Published)):
             raise ValueError("its parts differ in size")
         return self
 
     @classmethod
     def fit(cls, history: Market) -> Self:
         """Fit to all of `history`."""
-        forecast = Forecast(Base.fit(history), history)
-        actual = forecast.known.level
+        forecast = fit_base(history)
+        actual = forecast.steady.features.level
         slots = np.flatnonzero(np.isfinite(actual))[history.slots_a_day :]
-        rows = Rows.in_hindsight(history, slots)
-        level = forecast.level(rows)
+        cases = forecast.steady.cases.last_forecasts(slots)
+        level = forecast.level(cases)
+        below, above = forecast.spreads(cases, level)
         errors = actual[slots] - level
-        errors /= np.where(errors > 0, *forecast.spreads(rows, level)[::-1])
+        errors /= np.where(errors > 0, above, below)
 
         bins = np.searchsorted(np.quantile(errors, _STATE_EDGES), errors)
         _, state, visits = np.unique(bins, return_inverse=True, return_counts=True)
-        counts, adjacent = 1e-3 * np.eye(len(visits)), np.diff(slots) == 1
-        np.add.at(counts, (state[:-1][adjacent], state[1:][adjacent]), 1)
         pace = _PACE_WITHOUT_ANCHOR if history.anchor is None else _PACE
-        transition = pace * counts / counts.sum(axis=1, keepdims=True)
+        transition = pace * _counted_transitions(slots, state) + (1 - pace) * np.eye(len(visits))
         return cls(
-            base=forecast.base,
+            base=forecast.parameters,
             errors=(np.bincount(state, errors) / visits).tolist(),
-            chances=(visits / len(slots)).tolist(),
-            transition=(transition + (1 - pace) * np.eye(len(visits))).tolist(),
+            probabilities=(visits / len(slots)).tolist(),
+            transition=transition.tolist(),
             level_range=(np.nanmin(actual), np.nanmax(actual)),
         )
 
-    def over(self, market: Market, issued: range) -> Outlook:
-        """The outlooks of the slots `issued`."""
-        first = max(issued.start - _WARM_UP_DAYS * market.slots_a_day, 0)
-        window = market.between(first, market.published_until[issued[-1]])
-        forecast = Forecast(self.base, window)
-        errors, chances = np.array(self.errors), np.array(self.chances)
-        transitions = np.array([self.transition, np.tile(chances, (len(chances), 1))])
+    def issuer(self, market: Market, issued: range) -> "MarkovIssuer":
+        """Make ready to issue outlooks in the slots `issued`."""
+        return MarkovIssuer(self, market, issued)
 
-        def outlook(slot: int, stop: int) -> PriceModel:
-            slots = np.arange(slot - 1, stop)
-            now = np.full(len(slots), slot - first)
-            rows = Rows.of(window, now, slots - first, market.hour_of_week[slots])
-            energy = self._ladders(forecast, rows, errors)
-            # A known price is the same in every state, and says nothing of the next state.
-            known = market.known_ahead & (rows.reach == Reach.ITS_DAY)
-            energy[known] = market.energy[slots[known], None]
-            return PriceModel(
-                market.slot_s / 60,
-                market.with_reserve(energy, slot, slots),
-                noise_std=np.zeros(len(slots)),
-                initial=chances,
-                transitions=transitions,
-                matrix_of=known.astype(np.int64),
-            )
 
-        return outlook
+class MarkovIssuer:
+    """A `Markov` model with the features of one stretch of a market."""
 
-    def _ladders(self, forecast: Forecast, rows: Rows, errors: Floats) -> Floats:
-        """`[row, state]`: the price in each state, rising strictly."""
-        level = forecast.level(rows)
-        below, above = forecast.spreads(rows, level)[:, :, None]
-        anchor = np.where(rows.reach == Reach.ITS_DAY, forecast.known.anchor[rows.ahead], level)
+    def __init__(self, model: Markov, market: Market, issued: range) -> None:
+        self._model = model
+        self._market = market
+        self._first_slot = max(issued.start - _WARM_UP_DAYS * market.slots_a_day, 0)
+        window = market.between(self._first_slot, market.published_until[issued[-1]])
+        self._scales = Scales(*model.base.scales)
+        steady = SteadyLevel(model.base.levels, window, Features.of(window, self._scales))
+        self._forecast = BaseForecast(model.base, steady)
+        self._probabilities = np.array(model.probabilities)
+        # A price that is known already says nothing about the next state.
+        from_known_price = np.tile(self._probabilities, (len(model.errors), 1))
+        self._transitions = np.array([model.transition, from_known_price])
+
+    def outlooks(self, issued: Ints, slots: int) -> list[PriceModel]:
+        """An outlook of `slots` slots for each of `issued`, from what is known as that starts."""
+        market = self._market
+        rows = OutlookRows.of(market, issued, slots)
+        cases = self._forecast.steady.cases.forecasts(
+            issued=rows.issued - self._first_slot,
+            target=rows.target - self._first_slot,
+            hour_of_week=market.hour_of_week[rows.target],
+        )
+        energy = self._state_prices(cases)
+        known = (cases.published == Published.ITS_DAY) & market.publication.pays_day_ahead
+        energy[known] = market.energy[rows.target[known], None]
+        return rows.price_models(
+            energy,
+            noise_std=np.zeros(len(energy)),
+            initial=self._probabilities,
+            transitions=self._transitions,
+            matrix_of=np.where(known, 1, 0),
+        )
+
+    def _state_prices(self, cases: Cases) -> Floats:
+        """`[case, state]`: the price in each state, rising strictly."""
+        features, errors = self._forecast.steady.features, np.array(self._model.errors)
+        level = self._forecast.level(cases)
+        below, above = self._forecast.spreads(cases, level)
+        anchor = np.where(cases.published == Published.ITS_DAY, features.anchor[cases.ahead], level)
         level += _PREMIUM_BELIEVED * np.fmax(anchor - level, 0)
-        levels = level[:, None] + errors * np.where(errors > 0, above, below)
-        # Markets have caps, which a spread in logarithms would leap over.
-        lowest = np.minimum(self.level_range[0], level - 0.5)[:, None]
-        highest = np.maximum(self.level_range[1], level + 0.5)[:, None]
+
+        levels = level[:, None] + errors * np.where(errors > 0, above[:, None], below[:, None])
+        # Markets cap their prices, and a spread in logarithms would leap over the cap.
+        lowest_seen, highest_seen = self._model.level_range
+        lowest = np.minimum(lowest_seen, level - 0.5)[:, None]
+        highest = np.maximum(highest_seen, level + 0.5)[:, None]
         levels = np.clip(levels, lowest, highest) + 1e-9 * np.arange(len(errors))
-        shift = forecast.known.shift[np.where(rows.reach == Reach.NOTHING, rows.past, rows.ahead)]
-        return np.asarray(shift[:, None] + self.base.scales[0] * np.sinh(levels))
+
+        latest = np.where(cases.published == Published.NOTHING, cases.past, cases.ahead)
+        return np.asarray(features.shift[latest, None] + self._scales.energy * np.sinh(levels))
+
+
+def _counted_transitions(slots: Ints, state: Ints) -> Floats:
+    """`[from, to]`: how often one state followed another. A state that was never left stays."""
+    counts = 1e-3 * np.eye(state.max() + 1)
+    adjacent = np.diff(slots) == 1
+    np.add.at(counts, (state[:-1][adjacent], state[1:][adjacent]), 1)
+    return np.asarray(counts / counts.sum(axis=1, keepdims=True))

@@ -1,14 +1,16 @@
 """The paper's model: independent normal prices, with a mean and a spread for each hour."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import BaseModel, Field, FiniteFloat
 
+from kilowait._support.arrays import Floats, Ints
+from kilowait.prices.forecast.outlook import OutlookRows
 from kilowait.prices.market import Market
-from kilowait.prices.model import Outlook, PriceModel
+from kilowait.prices.model import PriceModel
 
-_DAYS = 60
+_HISTORY_DAYS = 60
 ByHour = Annotated[list[FiniteFloat], Field(min_length=24, max_length=24)]
 
 
@@ -21,25 +23,36 @@ class Normal(BaseModel, frozen=True):
 
     @classmethod
     def fit(cls, history: Market) -> Self:
-        """Fit to the latest two months of `history`."""
-        slots = np.flatnonzero(np.isfinite(history.energy))[-_DAYS * history.slots_a_day :]
-        prices, hour = history.energy[slots], history.hour[slots]
-        samples = [prices[hour == h] if h in hour else prices for h in range(24)]
-        return cls(mean=[x.mean() for x in samples], std=[x.std() for x in samples])
+        """Fit to the latest two months of `history`. An hour with no price takes all prices."""
+        priced = np.flatnonzero(np.isfinite(history.energy))
+        slots = priced[-_HISTORY_DAYS * history.slots_a_day :]
+        prices, hours = history.energy[slots], history.hour[slots]
+        samples = [prices[hours == hour] if hour in hours else prices for hour in range(24)]
+        return cls(mean=[s.mean() for s in samples], std=[s.std() for s in samples])
 
-    def over(self, market: Market, issued: range) -> Outlook:
-        """The outlooks of the slots `issued`."""
+    def issuer(self, market: Market, issued: range) -> "NormalIssuer":
+        """Make ready to issue outlooks in the slots `issued`."""
+        return NormalIssuer(market, np.array(self.mean), np.array(self.std))
 
-        def outlook(slot: int, stop: int) -> PriceModel:
-            slots = np.arange(slot - 1, stop)
-            mean, std = np.array([self.mean, self.std])[:, market.hour[slots]]
-            known = (slots < market.published_until[slot]) & np.isfinite(market.energy[slots])
-            known &= market.known_ahead
-            mean[known], std[known] = market.energy[slots[known]], 0
-            prices = market.with_reserve(mean[:, None], slot, slots)
-            matrix_of = np.zeros(len(slots), np.int64)
-            return PriceModel(
-                market.slot_s / 60, prices, std, np.ones(1), np.empty((0, 1, 1)), matrix_of
-            )
 
-        return outlook
+class NormalIssuer(NamedTuple):
+    """A `Normal` model with its market."""
+
+    market: Market
+    mean: Floats  # [hour]
+    std: Floats  # [hour]
+
+    def outlooks(self, issued: Ints, slots: int) -> list[PriceModel]:
+        """An outlook of `slots` slots for each of `issued`, from what is known as that starts."""
+        market = self.market
+        rows = OutlookRows.of(market, issued, slots)
+        hour, actual = market.hour[rows.target], market.energy[rows.target]
+        published = (rows.target < market.published_until[rows.issued]) & np.isfinite(actual)
+        known = published & market.publication.pays_day_ahead
+        return rows.price_models(
+            np.where(known, actual, self.mean[hour])[:, None],
+            noise_std=np.where(known, 0, self.std[hour]),
+            initial=np.ones(1),
+            transitions=np.empty((0, 1, 1)),
+            matrix_of=np.zeros(len(hour), np.int64),
+        )

@@ -1,0 +1,1 @@
+"""Turning energy into money."""

@@ -1,0 +1,96 @@
+"""From what a strategy asks for to what each load draws and offers in one step.
+
+The site's capacity is handed out in this order:
+
+1. what cannot wait, if all loads that are there are to finish;
+2. what chargers need to complete their least run;
+3. what cannot wait, if as many loads arrive as on similar days;
+4. the loads that were told to charge now;
+5. what the strategy asks for.
+
+A request with `guard=False` skips 1 and 3.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kilowait._support.arrays import Floats
+from kilowait.control.allocator import guard
+from kilowait.control.allocator.least_power import LeastPower
+from kilowait.control.allocator.reserve import ReserveOffer, reserve_offer
+from kilowait.control.allocator.sharing import Shares, urgency_of
+from kilowait.control.observation import Observation
+from kilowait.control.strategy import Request
+from kilowait.prices.products import Product
+from kilowait.site.connection import Chargers
+from kilowait.site.loads import DUST_KWH
+
+
+class Allocation(NamedTuple):
+    """What each load does in one step."""
+
+    energy_kwh: Floats
+    must_run_kwh: Floats  # what it cannot leave for later; it may be more than it got
+    reserve: ReserveOffer | None  # None if the site sells none
+    chargers: Chargers  # as they are when the step ends
+
+
+def allocate(request: Request, observation: Observation, chargers: Chargers) -> Allocation:
+    """Meet `request` as far as the site and its chargers allow."""
+    site, loads, most_kwh = observation.site, observation.loads, observation.most_kwh
+    shares = Shares(observation.capacity_kwh[0], most_kwh, urgency_of(loads), loads.slot_kwh)
+    least_power = LeastPower(observation, chargers) if np.count_nonzero(chargers.min_kw) else None
+    wanted_kwh = np.multiply(request.power_kw, observation.hours)
+
+    # Without the guard, this still matters for what may be shed or skipped.
+    needs_deadlines = request.guard or site.has_calls or site.min_run_minutes
+    due_kwh = guard.due_kwh(observation) if needs_deadlines else np.zeros(loads.size)
+    if request.guard:
+        # If even this does not fit, each load is left short by the same charging time.
+        shares.raise_to(due_kwh, urgency=due_kwh / loads.slot_kwh + loads.arrival)
+    if least_power:
+        shares.raise_to(least_power.committed_kwh)
+    if request.guard and site.capacity_kw is not None:
+        due_kwh = np.maximum(due_kwh, guard.due_with_arrivals_kwh(observation))
+        shares.raise_to(due_kwh)
+    if np.count_nonzero(chargers.charge_now):
+        shares.raise_to(np.where(chargers.charge_now, most_kwh, 0))
+    if request.first_kw is not None:
+        shares.raise_to(np.multiply(request.first_kw, observation.hours, order="C"))
+    shares.raise_to(wanted_kwh)
+    shares.given[shares.given < DUST_KWH / 10] = 0
+
+    must_run_kwh = np.minimum(due_kwh, most_kwh)
+    if least_power:
+        least_power.take_turns(shares)
+        if site.min_run_minutes:
+            least_power.complete_runs(shares, must_run_kwh)
+        chargers = chargers._replace(on_since=least_power.on_since(shares.given))
+    reserve = None
+    if site.product is not Product.NONE:
+        reserve = _safe_offer(observation, shares.given, wanted_kwh, must_run_kwh, least_power)
+    return Allocation(shares.given, must_run_kwh, reserve, chargers)
+
+
+def _safe_offer(
+    observation: Observation,
+    energy_kwh: Floats,
+    wanted_kwh: Floats,
+    must_run_kwh: Floats,
+    least_power: LeastPower | None,
+) -> ReserveOffer:
+    """The reserve that chargers can follow, and whose call leaves no load short."""
+    loads = observation.loads
+    floor_kwh, can_offer = np.zeros(loads.size), np.ones(loads.size, bool)
+    if least_power:
+        floor_kwh = least_power.least_kw * observation.hours
+        can_offer = least_power.is_steady(energy_kwh) | (least_power.least_kw == 0)
+    if observation.site.has_calls:
+        asked_kwh = np.minimum(wanted_kwh, observation.most_kwh).sum()
+        is_full = asked_kwh >= observation.capacity_kwh[0] - DUST_KWH
+        # What a full site sheds now, it must draw later, at the cost of loads yet to come.
+        floor_kwh = energy_kwh if is_full else np.maximum(floor_kwh, must_run_kwh)
+        # A call can come at any second of the step, and must find the load there.
+        can_offer &= (loads.arrival <= observation.elapsed) & (loads.departure >= 1)
+    return reserve_offer(observation, energy_kwh, floor_kwh, can_offer)

@@ -1,0 +1,74 @@
+"""From the energy of a step to the power that each charger holds at this instant.
+
+An allocation keeps the limit on average over the step. Real chargers must keep it at every
+moment, and none of them can run below its least power.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kilowait._support.arrays import Bools, Floats
+from kilowait.control.allocator.allocate import Allocation
+from kilowait.control.allocator.reserve import ReserveOffer
+from kilowait.control.allocator.sharing import Shares, admitted
+from kilowait.control.observation import Observation
+
+
+class Setpoints(NamedTuple):
+    """What each load does from now until the next decision."""
+
+    power_kw: Floats
+    reserve: ReserveOffer
+
+
+def setpoints(allocation: Allocation, observation: Observation, can_regulate: Bools) -> Setpoints:
+    """The powers for this instant. Only the loads that `can_regulate` keep their reserve offer."""
+    site = observation.site
+    capacity_kw = math.inf if site.capacity_kw is None else site.capacity_kw[observation.step]
+    is_here = observation.loads.arrival <= observation.elapsed
+    mean_kw = np.where(is_here, allocation.energy_kwh / observation.hours, 0)
+    must_run_kw = np.minimum(allocation.must_run_kwh / observation.hours, mean_kw)
+    least_kw = allocation.chargers.min_kw
+    power_kw = np.where(mean_kw > 1e-6, np.clip(mean_kw, least_kw, observation.max_kw), 0)
+    if power_kw.sum() > capacity_kw + 1e-9:
+        power_kw = _rationed(observation, power_kw, must_run_kw, least_kw, capacity_kw)
+
+    nothing_kw = np.zeros(len(power_kw))
+    offer = allocation.reserve or ReserveOffer(nothing_kw, nothing_kw, nothing_kw)
+    # An offer was made around the mean power, so it lapses where the setpoint differs from that.
+    offering = can_regulate & is_here & np.isclose(power_kw, mean_kw)
+    if power_kw.sum() + offer.deliverable_down_kw[is_here].sum() > capacity_kw + 1e-6:
+        offer = offer._replace(deliverable_down_kw=nothing_kw)
+        offering &= not site.product.takes_capacity
+    return Setpoints(power_kw, offer.only_of(offering))
+
+
+def trickle_kw(least_kw: Floats, spare_kw: float) -> Floats:
+    """The least power for as many idle chargers as fit, so that their cars are free to draw."""
+    power_kw = np.zeros(len(least_kw))
+    chosen = admitted(np.arange(len(least_kw)), least_kw, spare_kw)
+    power_kw[chosen] = least_kw[chosen]
+    return power_kw
+
+
+def _rationed(
+    observation: Observation,
+    wanted_kw: Floats,
+    must_run_kw: Floats,
+    least_kw: Floats,
+    capacity_kw: float,
+) -> Floats:
+    loads = observation.loads
+    urgency = loads.need_kwh / loads.slot_kwh - loads.departure
+    shares = Shares(capacity_kw, wanted_kw, urgency, rate=observation.max_kw)
+    shares.raise_to(np.array([must_run_kw, wanted_kw]))
+    # Those left below their least power take turns: first those that must run, then by urgency.
+    is_below = (wanted_kw > 0) & (shares.given < least_kw - 1e-9)
+    shares.given[is_below] = 0
+    queue = np.lexsort((-urgency, must_run_kw <= 0))
+    chosen = admitted(queue[is_below[queue]], least_kw, capacity_kw - shares.given.sum())
+    shares.given[chosen] = least_kw[chosen]
+    shares.raise_to(np.where(shares.given > 0, wanted_kw, 0))
+    return shares.given

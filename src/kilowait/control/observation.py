@@ -1,0 +1,163 @@
+"""All that a strategy may know in one step. It holds nothing that was not yet known."""
+
+import math
+from collections.abc import Mapping
+from datetime import datetime
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kilowait._support import clock
+from kilowait._support.arrays import Floats
+from kilowait._support.clock import HOUR_S
+from kilowait._support.errors import number
+from kilowait.control.arrivals import ArrivalForecast, ExpectedArrivals
+from kilowait.prices.forecasters import Basis, Forecast, Forecaster
+from kilowait.prices.known import KnownPrices
+from kilowait.prices.market import Market
+from kilowait.prices.model import Quote
+from kilowait.site.connection import Site
+from kilowait.site.loads import Loads
+
+_LONGEST_FORECAST_DAYS = 7
+
+
+class SiteContext(NamedTuple):
+    """What a site's steps have in common. Parts of it know the future, so no strategy gets it."""
+
+    site: Site
+    market: Market
+    forecasters: Mapping[Basis, Forecaster]
+    arrivals: ArrivalForecast
+
+
+class Observation:
+    """What a strategy sees in one step.
+
+    A step is one slot of the prices. Under a site limit it is at most a quarter-hour. The arrays
+    have an entry for each load that needs energy in the step, in order of arrival, and `len()`
+    counts them. The public attributes are `time`, `step_minutes`, `ids`, `need_kwh`, `max_kw`,
+    `arrival_minute`, `departure_minute`, `prices`, `limit_kw` and `expected_prices`.
+    """
+
+    def __init__(
+        self,
+        context: SiteContext,
+        step: int,
+        ids: NDArray[np.object_],
+        loads: Loads,
+        elapsed: float,
+    ) -> None:
+        self._context = context
+        self.id_array = ids  # the same object for as long as the same loads wait
+        self.site = context.site
+        self.step = step
+        self.elapsed = elapsed
+        self.loads = loads  # timed in steps from the start of this one
+        self.steps_per_slot = context.market.slot_s // self.site.steps.slot_s
+        self.slot, self.step_in_slot = divmod(step, self.steps_per_slot)
+
+        presence = np.minimum(loads.departure, 1.0) - loads.arrival
+        self.hours = presence * self.site.steps.slot_hours  # for which each load is there
+        self.most_kwh = np.minimum(loads.need_kwh, presence * loads.slot_kwh)
+        self.steps_ahead = math.ceil(loads.last_departure)  # until the last load has left
+        self.capacity_kwh = self.site.capacity_kwh(step, self.steps_ahead + 1)
+        if elapsed:
+            self.capacity_kwh[0] *= 1 - elapsed
+
+    def __len__(self) -> int:
+        return self.loads.size
+
+    def __repr__(self) -> str:
+        return f"Observation({self.site.steps.spell(self.step)}, {len(self)} loads)"
+
+    @property
+    def time(self) -> datetime:
+        """The start of the step, on the market's clock."""
+        return clock.moment(int(self.site.steps.time_s(self.step)), self.site.steps.timezone)
+
+    @property
+    def step_minutes(self) -> float:
+        """The length of a step."""
+        return self.site.steps.slot_minutes
+
+    @property
+    def ids(self) -> list[str]:
+        """The id of each load's session."""
+        return list(self.id_array)
+
+    @property
+    def need_kwh(self) -> Floats:
+        """What each load has yet to draw, at the meter."""
+        return self.loads.need_kwh.copy()
+
+    @property
+    def max_kw(self) -> Floats:
+        """The most that each load can draw."""
+        return self.loads.slot_kwh / self.site.steps.slot_hours
+
+    @property
+    def arrival_minute(self) -> Floats:
+        """When each load plugs in, from the start of the step. It is 0 for one that is there."""
+        return self.loads.arrival * self.step_minutes
+
+    @property
+    def departure_minute(self) -> Floats:
+        """When each load leaves, from the start of the step."""
+        return self.loads.departure * self.step_minutes
+
+    @property
+    def prices(self) -> KnownPrices:
+        """The prices that have been published."""
+        return KnownPrices(self._context.market, self.slot)
+
+    def limit_kw(self, steps: int) -> Floats:
+        """What all loads together may draw in this step and the next ones; infinite if no limit."""
+        count = int(number("steps", steps, at_least=1, at_most=10**6))
+        return self.site.capacity_kwh(self.step, count) / self.site.steps.slot_hours
+
+    def expected_prices(self, slots: int | None = None) -> Floats:
+        """The mean of the price model for each slot from this one on. [per MWh]
+
+        It is the forecast that `certainty-equivalent` plans on, and by default it reaches to the
+        last departure. The first is the current price, if that is known.
+        """
+        longest = _LONGEST_FORECAST_DAYS * self._context.market.slots_a_day
+        if slots is None:
+            slots = self.slots_ahead
+        else:
+            slots = int(number("slots", slots, at_least=1, at_most=longest))
+        return self.forecast(Basis.DISTRIBUTION, slots).expected(slots).energy
+
+    # What follows serves the built-in strategies and the allocator.
+
+    @property
+    def slots_ahead(self) -> int:
+        """How many slots of the prices there are until the last load has left, this one too."""
+        return math.ceil((self.step_in_slot + self.steps_ahead) / self.steps_per_slot)
+
+    @property
+    def period(self) -> tuple[int, int]:
+        """It changes every hour and with each publication, which is when a site looks ahead."""
+        market = self._context.market
+        return self.slot * market.slot_s // HOUR_S, market.published_until[self.slot]
+
+    @property
+    def reserve_prices(self) -> Quote:
+        """The prices of up and down reserve in this slot, beside an energy price of 0."""
+        return self._context.market.prices.at(self.slot)._replace(energy=np.zeros(()))
+
+    def forecast(self, basis: Basis, slots: int | None = None) -> Forecast:
+        """The forecast for this slot. By default it reaches to the last departure."""
+        stop = self.slot + (slots or self.slots_ahead)
+        return self._context.forecasters[basis].forecast(range(self.slot, self.slot + 1), stop)
+
+    def expected_arrivals(self) -> ExpectedArrivals:
+        """The loads that may yet come."""
+        return self._context.arrivals.expected(self.step, self.steps_ahead, self.period)
+
+    def in_slots(self, loads: Loads, slot_now: int = 0) -> Loads:
+        """`loads` timed in the slots of the prices, so that the current slot is `slot_now`."""
+        steps_before = slot_now * self.steps_per_slot + self.step_in_slot
+        return loads.since(-steps_before).in_longer_slots(self.steps_per_slot)

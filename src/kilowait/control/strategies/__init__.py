@@ -1,0 +1,1 @@
+"""The built-in strategies. `catalogue` gives each its name."""

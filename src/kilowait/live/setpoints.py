@@ -1,0 +1,34 @@
+"""What one car is told to do, and why."""
+
+import math
+from enum import StrEnum
+from typing import NamedTuple
+
+
+class Reason(StrEnum):
+    """Why a car is charging or waiting."""
+
+    CHEAP = "cheap"
+    WAITING = "waiting"
+    DEADLINE = "deadline"
+    SITE_FULL = "site-full"
+    CHARGE_NOW = "charge-now"
+    OVERDUE = "overdue"
+    PRICES_STALE = "prices-stale"
+    NO_MODEL = "no-model"
+    FULL = "full"
+    NOT_ARRIVED = "not-arrived"
+    UNSTEERED = "unsteered"
+    MEASURING = "measuring"
+    NOT_DRAWING = "not-drawing"
+
+
+class Setpoint(NamedTuple):
+    """What one car is to do now."""
+
+    power_kw: float
+    reason: Reason
+    energy_kwh: float = 0.0  # until the slot ends
+    reserve_up_kw: float = 0.0
+    reserve_down_kw: float = 0.0
+    price_limit: float = math.nan

@@ -1,0 +1,184 @@
+"""The forecasts that strategies plan on.
+
+A forecaster issues a price model at each of its `replans`. Until the next one, only the prices
+that are observed in each slot are new.
+"""
+
+from abc import ABC, abstractmethod
+from enum import Enum, auto
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kilowait._support.arrays import Floats, Ints
+from kilowait.prices import _kernels
+from kilowait.prices.forecast.features import smoothed
+from kilowait.prices.market import DailySeries, Market
+from kilowait.prices.model import ObservedPrices, PriceModel, Quote, between_states
+from kilowait.prices.publication import PriceKnown
+from kilowait.prices.walk import WalkForward
+
+
+class Basis(Enum):
+    """What a strategy takes the coming prices to be."""
+
+    DISTRIBUTION = auto()  # the price model, with all its uncertainty
+    MEAN = auto()  # the model's mean given the latest price, as if that were certain
+    DAY_AHEAD = auto()  # the day-ahead prices, as if they were certain
+
+
+class Forecast(NamedTuple):
+    """A price model, and what is observed in some of its slots."""
+
+    origin: int  # the slot of the market that is slot 0 of the model
+    model: PriceModel
+    observed: ObservedPrices
+
+    def expected(self, slots: int) -> Quote:
+        """The prices of `slots` slots: the first observed slot as seen, the others as expected."""
+        now, prices = self.observed.first_slot, self.model.prices
+        energy = self.model.mean_energy(now, self.observed.states[0], now + slots)[now:, 0]
+        coming = np.s_[now : now + slots, 0, 0]
+        expected = np.array([energy, prices.up[coming], prices.down[coming]])
+        expected[:, 0] = self.observed.prices.at((0, 0))
+        return Quote(*_without_gaps(expected))
+
+
+class Forecaster(ABC):
+    """Gives each slot a forecast that rests only on what is known as that slot starts."""
+
+    replans: Ints
+
+    @abstractmethod
+    def forecast(self, slots: range, stop: int) -> Forecast:
+        """The forecast up to slot `stop` at least, for `slots` that lie between two replans."""
+
+    def issue_of(self, slot: int) -> int:
+        """The last of `replans` up to `slot`."""
+        return int(self.replans[self.replans.searchsorted(slot, side="right") - 1])
+
+
+class DistributionForecaster(Forecaster):
+    """The outlooks of the price model."""
+
+    def __init__(self, walk: WalkForward) -> None:
+        self.replans = walk.replans
+        self._walk = walk
+        self._paid = Quote(*_without_gaps(np.array(walk.market.prices))[:, :, None])
+        self._latest: dict[range, Forecast] = {}  # several strategies ask for the same
+
+    def forecast(self, slots: range, stop: int) -> Forecast:
+        latest = self._latest.get(slots)
+        if latest is None or latest.origin + latest.model.slots < stop:
+            self._latest = {slots: self._observed_in(slots, stop)}
+        return self._latest[slots]
+
+    def _observed_in(self, slots: range, stop: int) -> Forecast:
+        issued = self.issue_of(slots.start)
+        origin = issued - 1
+        model = self._walk.outlook(issued, stop)
+        states = self._states(model, origin, slots)
+        prices = self._paid.at(np.s_[slots.start : slots.stop])
+        first_slot = slots.start - origin
+        if self._walk.market.publication.price_known is PriceKnown.AFTER:
+            model = model.lagged
+            expected = map(between_states, model.prices.energy[first_slot:, 0], states)
+            prices = prices._replace(energy=np.array(list(expected))[:, None])
+        return Forecast(origin, model, ObservedPrices(first_slot, states[:, None], prices))
+
+    def _states(self, model: PriceModel, origin: int, slots: range) -> Floats:
+        """The state that the latest known price points to, in each of `slots`."""
+        market = self._walk.market
+        first = market.publication.latest_real_time(slots.start)
+        rising_prices = model.prices.energy[first - origin : first - origin + len(slots), 0]
+        return _kernels.states_of(market.energy[first : first + len(slots)], rising_prices)
+
+
+class MeanForecaster(Forecaster):
+    """A new certain forecast in every slot: the mean of the distribution there."""
+
+    def __init__(self, distribution: DistributionForecaster) -> None:
+        self.replans = distribution.replans
+        self._distribution = distribution
+
+    def forecast(self, slots: range, stop: int) -> Forecast:
+        origin, model, observed = self._distribution.forecast(slots, stop)
+        means = model.mean_energy(observed.first_slot, observed.states[:, 0], stop - origin)
+        up, down = (
+            np.repeat(way[: len(means), 0, :1], len(slots), axis=1)
+            for way in (model.prices.up, model.prices.down)
+        )
+        # Each slot's forecast is one state of the new model, and that slot observes that state.
+        certain = PriceModel.certain(model.slot_minutes, Quote(means, up, down))
+        own_state = np.arange(float(len(slots)))[:, None]
+        return Forecast(origin, certain, observed._replace(states=own_state))
+
+
+class DayAheadForecaster(Forecaster):
+    """The day-ahead prices as published. It never looks at a real-time price."""
+
+    def __init__(self, walk: WalkForward) -> None:
+        self.replans = walk.publications
+        self._market = walk.market
+        self._latest: dict[int, PriceModel] = {}  # by the slot in which it was issued
+
+    def forecast(self, slots: range, stop: int) -> Forecast:
+        issued = self.issue_of(slots.start)
+        origin = issued - 1
+        if issued not in self._latest or self._latest[issued].slots < stop - origin:
+            coming = np.arange(origin, min(stop + self._market.slots_a_day, self._market.slots))
+            when = np.full(len(coming), issued)
+            up, down = self._market.expected_reserve(when, coming)
+            prices = Quote(self._prices.extended(when, coming), up, down)
+            self._latest = {issued: _certain(self._market, prices)}
+        return _as_planned(origin, self._latest[issued], slots)
+
+    @cached_property
+    def _prices(self) -> DailySeries:
+        market, prices = self._market, self._market.day_ahead
+        assert prices is not None
+        if not market.publication.pays_day_ahead:
+            # Within an hour, the end next to the cheaper neighbour is the better bet.
+            prices = prices + 1e-4 * (smoothed(market, prices) - prices)
+        return market.daily(prices, np.isfinite(prices))
+
+
+class PerfectForecaster(Forecaster):
+    """The prices that came true. Only `hindsight` may use it, so it is not a `Basis`."""
+
+    def __init__(self, market: Market, first_slot: int) -> None:
+        self.replans = np.arange(first_slot, market.slots, market.slots_a_day)
+        self._market = market
+
+    def forecast(self, slots: range, stop: int) -> Forecast:
+        origin = slots.start - 1
+        model = _certain(self._market, self._market.prices.at(np.s_[origin:stop]))
+        return _as_planned(origin, model, slots)
+
+
+def forecasters_of(walk: WalkForward) -> dict[Basis, Forecaster]:
+    """A forecaster for each basis."""
+    distribution = DistributionForecaster(walk)
+    return {
+        Basis.DISTRIBUTION: distribution,
+        Basis.MEAN: MeanForecaster(distribution),
+        Basis.DAY_AHEAD: DayAheadForecaster(walk),
+    }
+
+
+def _certain(market: Market, prices: Quote) -> PriceModel:
+    one_path = Quote(*_without_gaps(np.array(prices))[:, :, None])
+    return PriceModel.certain(market.slot_minutes, one_path)
+
+
+def _as_planned(origin: int, model: PriceModel, slots: range) -> Forecast:
+    """The forecast of someone who takes the prices of `slots` to be just what `model` says."""
+    prices = model.prices.at(np.s_[slots.start - origin : slots.stop - origin, 0])
+    observed = ObservedPrices(slots.start - origin, np.zeros((len(slots), 1)), prices)
+    return Forecast(origin, model, observed)
+
+
+def _without_gaps(prices: Floats) -> Floats:
+    """Prices are missing only where no load is plugged in, so any number will do there."""
+    return np.where(np.isnan(prices), 0.0, prices)

@@ -1,0 +1,60 @@
+"""What shortfalls, a regulation signal and real chargers did to the figures of a backtest."""
+
+from kilowait.report.words import amount, count, money, percent
+from kilowait.simulate.results import Backtest
+
+# A policy is named if it delivers this share of all energy less than the reference does.
+_NOTABLE_SHORTFALL = 0.001
+
+
+def caveats(result: Backtest) -> list[str]:
+    """A sentence for each that applies."""
+    sentences = [_on_shortfalls(result), _on_calls(result), _on_chargers(result)]
+    return [sentence for sentence in sentences if sentence]
+
+
+def _on_shortfalls(result: Backtest) -> str | None:
+    setup, policies = result.setup, result.policies
+    charged = [
+        f"{name} {amount(totals.shortfall_cost)}"
+        for name, totals in policies.items()
+        if totals.shortfall_cost
+    ]
+    if charged:
+        price = money(setup.shortfall_price, setup.market.currency)
+        return (
+            f"Saving also counts the energy left undrawn, at {price} a MWh: {', '.join(charged)}."
+        )
+    notable_kwh = _NOTABLE_SHORTFALL * setup.sessions.energy_kwh.sum()
+    usual_kwh = policies[result.reference].shortfall_kwh + notable_kwh
+    short = [name for name, totals in policies.items() if totals.shortfall_kwh > usual_kwh]
+    if not short:
+        return None
+    return (
+        f"Energy not delivered is not paid for, which flatters the cost and the saving of "
+        f"{', '.join(short)}. Captured charges for that energy. To count it in the saving too, "
+        "give --shortfall-price."
+    )
+
+
+def _on_calls(result: Backtest) -> str | None:
+    if "regulation" not in result.added_costs:
+        return None
+    ours = result.policies["optimal"]
+    added = money(result.added_costs["regulation"], result.setup.market.currency)
+    return (
+        f"Under real calls, optimal could deliver {percent(ours.deliverable_share)} of the "
+        f"reserve it offered, with a tracking error of {percent(ours.tracking_error)}. It cost "
+        f"{added} more than if calls summed to zero."
+    )
+
+
+def _on_chargers(result: Backtest) -> str | None:
+    if "chargers" not in result.added_costs:
+        return None
+    starts = count(result.policies["optimal"].starts, "start")
+    added = money(result.added_costs["chargers"], result.setup.market.currency)
+    return (
+        f"On these chargers, optimal made {starts} and cost {added} more than on ideal ones, "
+        f"where it makes {result.ideal_runs['chargers'].starts():,}."
+    )

@@ -1,0 +1,51 @@
+"""The best that anyone could have done, knowing every price and every arrival.
+
+It is a bound and not a strategy, so it does not go through `step`. It keeps the site's limit, but
+its chargers are ideal and its reserve is never called.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from kilowait._support.arrays import Ints
+from kilowait.control.site_plan.program import cheapest_schedule
+from kilowait.prices.forecasters import PerfectForecaster
+from kilowait.simulate.run import Run
+from kilowait.simulate.setup import Setup
+from kilowait.simulate.shortcut import plan_by_plan
+from kilowait.site.loads import Loads
+from kilowait.site.session_slots import SessionSlots
+
+HINDSIGHT = "hindsight"
+
+
+def hindsight(setup: Setup) -> tuple[Run, Iterator[int]]:
+    """Its run, and the work that fills it in, which yields the slots that it has reached."""
+    run = Run.empty(setup, replace(setup.site, min_kw=0, min_run_minutes=0, has_calls=False))
+    if run.site.is_ideal:
+        return run, plan_by_plan(run, PerfectForecaster(setup.market, setup.slots.start))
+    return run, _group_by_group(run)
+
+
+def _group_by_group(run: Run) -> Iterator[int]:
+    loads, site = run.rows.loads, run.site
+    for group in _overlapping(loads):
+        first = int(loads.first_slot[group[0]])
+        yield first // run.steps_per_slot
+        rows = SessionSlots.of(loads.take(group).since(first))
+        steps = np.arange(first, first + rows.slot.max() + 1)
+        prices = run.setup.market.prices.at(steps // run.steps_per_slot)
+        best = cheapest_schedule(rows, prices, site.capacity_kwh(first, len(steps)), site.product)
+        rows_of_run = run.rows.row_offset[group][rows.load] + first + rows.slot
+        for whole, part in zip(run.schedule, best, strict=True):
+            whole[rows_of_run] = part
+
+
+def _overlapping(loads: Loads) -> list[Ints]:
+    """The loads in groups that share no step with each other, so that each is planned alone."""
+    by_arrival = np.argsort(loads.arrival, kind="stable")
+    all_earlier_gone = np.maximum.accumulate(loads.deadline[by_arrival])[:-1]
+    site_was_empty = loads.first_slot[by_arrival][1:] >= all_earlier_gone
+    return np.split(by_arrival, np.flatnonzero(site_was_empty) + 1)

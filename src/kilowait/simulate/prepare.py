@@ -1,0 +1,105 @@
+"""From the arguments of `backtest` to a checked `Setup`."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, cast
+
+from kilowait._support import clock
+from kilowait._support.errors import InputError, keywords_of, number, one_of
+from kilowait.control.strategies.catalogue import BUILT_IN
+from kilowait.control.strategy import CheckedStrategy, Strategy
+from kilowait.prices.fitted import FittedModel
+from kilowait.prices.market import Market
+from kilowait.readers.market import MarketFiles, MarketOptions
+from kilowait.readers.sessions import SessionOptions, read_sessions
+from kilowait.readers.site import SiteOptions, SiteReader
+from kilowait.readers.tables.table import TextOptions
+from kilowait.simulate.coverage import with_all_prices, within_days
+from kilowait.simulate.hindsight import HINDSIGHT
+from kilowait.simulate.setup import Setup, reference_policy, slots_of
+from kilowait.site.connection import Site
+
+# A policy is a column of `Backtest.load`, beside this one.
+_TIME_COLUMN = "start"
+
+
+def prepare(arguments: Mapping[str, Any]) -> Setup:
+    """Read and check `arguments`, which has a value for every parameter of `backtest`."""
+    market_options = cast(MarketOptions, keywords_of(arguments, MarketOptions))
+    files = MarketFiles.read(arguments["prices"], market_options)
+    market, product = files.market(), files.product(arguments["reserve"])
+
+    # Times without an offset are on the market's clock, if any file says which that is.
+    session_options = keywords_of({**arguments, "timezone": files.stated_timezone}, SessionOptions)
+    recorded = read_sessions(arguments["sessions"], **session_options)
+    sessions = within_days(recorded, arguments["start"], arguments["end"], market.timezone)
+    sessions = with_all_prices(sessions, files.series, market, product)
+    slots = slots_of(sessions, market)
+
+    text = TextOptions(
+        timezone=market.timezone, date_order=arguments["date_order"], decimal=arguments["decimal"]
+    )
+    site_options = cast(SiteOptions, keywords_of(arguments, SiteOptions))
+    reader = SiteReader(site_options, market, slots, product, text)
+    site, swept_sites = reader.sites(arguments["sweep_limits"])
+    policies, own_strategies = _policies(arguments["policies"], market, site)
+    model = files.model(arguments["model"])
+    shortfall_price = arguments["shortfall_price"]
+    return Setup(
+        market=market,
+        model=model,
+        forecast_function=files.forecast_function,
+        sessions=sessions,
+        shortfall_price=(
+            math.inf if shortfall_price == math.inf else number("shortfall_price", shortfall_price)
+        ),
+        efficiency=number("efficiency", arguments["efficiency"], above=0, at_most=1),
+        site=site,
+        signal=reader.signal(),
+        swept_sites=swept_sites,
+        policies=policies,
+        own_strategies=own_strategies,
+        notes=(*files.notes, *sessions.notes, *_notes_on_model(model, market, slots)),
+        inputs={**files.series.by_title, "Sessions": recorded},
+    )
+
+
+def _policies(
+    chosen: Any, market: Market, site: Site
+) -> tuple[tuple[str, ...], dict[str, Strategy]]:
+    """The names of the policies to run, in the order of the results, and the user's own."""
+    available = [
+        name
+        for name, built_in in BUILT_IN.items()
+        if not (built_in.needs_day_ahead and market.day_ahead is None)
+        and not (built_in.needs_limit and site.capacity_kw is None)
+    ]
+    available.append(HINDSIGHT)
+    if chosen is None:
+        return tuple(available), {}
+    is_many = isinstance(chosen, Iterable) and not isinstance(chosen, str)
+    wanted = {reference_policy(site), HINDSIGHT}
+    own: dict[str, Strategy] = {}
+    for policy in chosen if is_many else [chosen]:
+        if isinstance(policy, str):
+            wanted.add(one_of("policies", policy, available))
+            continue
+        strategy = CheckedStrategy(policy)
+        if strategy.name in (*BUILT_IN, HINDSIGHT, _TIME_COLUMN, *own):
+            raise InputError(f"The name {strategy.name!r} is taken. Give your strategy another.")
+        own[strategy.name] = strategy
+    return (*own, *(name for name in available if name in wanted)), own
+
+
+def _notes_on_model(model: str | FittedModel, market: Market, slots: range) -> list[str]:
+    """A model that was fitted beforehand may have seen the prices that it is to forecast."""
+    if not isinstance(model, FittedModel):
+        return []
+    model.check_suits(market)
+    remedy = f"For a fair test, fit it to prices before {market.spell(slots.start)}."
+    if model.fitted_until_s is None:
+        return [f"The model's file does not say which prices it has seen. {remedy}"]
+    if model.fitted_until_s > market.time_s(slots.start):
+        until = clock.spell(model.fitted_until_s, market.timezone)
+        return [f"The model has seen the prices up to {until}, which flatters it. {remedy}"]
+    return []

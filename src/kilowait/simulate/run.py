@@ -1,0 +1,95 @@
+"""What one policy did on one site."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from kilowait._support.arrays import Floats
+from kilowait.billing.bill import Bill, Schedule, bill
+from kilowait.prices.model import Quote
+from kilowait.simulate.setup import Setup
+from kilowait.site.connection import Site
+from kilowait.site.loads import DUST_KWH
+from kilowait.site.session_slots import SessionSlots
+
+
+@dataclass
+class Calls:
+    """Totals under a regulation signal. Reserve is counted as its power times its hours."""
+
+    deliverable_kwh: float = 0.0
+    called_kwh: float = 0.0
+    missed_kwh: float = 0.0
+
+
+class Accounts(NamedTuple):
+    """The money and the energy of each session."""
+
+    bill: Bill
+    delivered_kwh: Floats
+    shortfall_kwh: Floats
+
+
+@dataclass(eq=False)
+class Run:
+    """A schedule with a row for each session and step of the site. A replay fills it in."""
+
+    setup: Setup
+    site: Site
+    rows: SessionSlots
+    schedule: Schedule
+    calls: Calls = field(default_factory=Calls)
+
+    @classmethod
+    def empty(cls, setup: Setup, site: Site) -> "Run":
+        """A run in which nothing has been drawn yet."""
+        rows = setup.rows(site)
+        return cls(setup, site, rows, Schedule(*np.zeros((len(Schedule._fields), rows.size))))
+
+    @property
+    def steps_per_slot(self) -> int:
+        """How many of the site's steps make a slot of the prices."""
+        return self.setup.market.slot_s // self.site.steps.slot_s
+
+    @property
+    def prices(self) -> Quote:
+        """The prices that came true in each row."""
+        return self.setup.market.prices.at(self.rows.slot // self.steps_per_slot)
+
+    def accounts(self) -> Accounts:
+        """Settle each session."""
+        drawn_kwh = self.rows.by_load(self.schedule.energy_kwh)
+        undrawn_kwh = self.rows.loads.need_kwh - drawn_kwh
+        undrawn_kwh[undrawn_kwh < 10 * DUST_KWH] = 0
+        by_session = bill(
+            self.schedule,
+            self.prices,
+            self.site.product,
+            undrawn_kwh=undrawn_kwh,
+            shortfall_price=self.setup.shortfall_price,
+            by_account=self.rows.by_load,
+        )
+        efficiency = self.setup.efficiency
+        return Accounts(by_session, drawn_kwh * efficiency, undrawn_kwh * efficiency)
+
+    def slot_kw(self) -> Floats:
+        """The mean power of all loads together, in each slot of the backtest."""
+        slot = self.rows.slot // self.steps_per_slot - self.setup.slots.start
+        return np.bincount(slot, self.schedule.energy_kwh) / self.setup.market.slot_hours
+
+    def peak_kw(self) -> float:
+        """The highest mean power of all loads together, over one step."""
+        step_kwh = np.bincount(self.rows.slot, self.schedule.energy_kwh)
+        return float(step_kwh.max() / self.site.steps.slot_hours)
+
+    def starts(self) -> int:
+        """How often a charger was switched on."""
+        rows, energy_kwh = self.rows, self.schedule.energy_kwh
+        least_kwh = self.site.min_kw * self.site.steps.slot_hours
+        least_share = np.minimum(least_kwh / rows.loads.slot_kwh[rows.load], 1)
+        is_on = energy_kwh > DUST_KWH
+        # Below its least power, a charger stops before the step ends.
+        stays_on = is_on & (energy_kwh >= least_share * rows.cap_kwh - DUST_KWH)
+        goes_on = is_on[1:] & stays_on[:-1] & (np.diff(rows.load) == 0)
+        return int(is_on.sum() - goes_on.sum())
