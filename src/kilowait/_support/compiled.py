@@ -24,7 +24,7 @@ def part_of_kernel(function: Function) -> Function:
 
     It does not count references to the arrays that it gets, which would take longer than its work.
     """
-    return _compiled(function, no_cpython_wrapper=True, _nrt=False)
+    return _compiled(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
 
 
 def _compiled(function: Function, **options: Any) -> Function:

@@ -14,8 +14,12 @@ class Tally:
 
     def add(self, work: float) -> None:
         """Count `work` as done."""
-        self._done += work
-        percent = min(int(100 * self._done / self._total + 1e-6), 100)
+        self.reach(self._done + work)
+
+    def reach(self, done: float) -> None:
+        """Count this much work as done in all."""
+        self._done = done
+        percent = min(int(100 * done / self._total + 1e-6), 100)
         if self._progress and percent > self._percent:
             self._percent = percent
             self._progress(percent / 100)

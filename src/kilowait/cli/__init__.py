@@ -1,6 +1,5 @@
 """The `kilowait` command. Each subcommand imports its work late, so that `--help` is quick."""
 
-import gc
 import io
 import sys
 from typing import Annotated
@@ -8,11 +7,8 @@ from typing import Annotated
 import typer
 
 import kilowait
+from kilowait._support.memory import collect_garbage_seldom
 from kilowait.cli import backtest, batch, demo, fit, plan, read, serve, solve, study
-
-# Loading and compiling make millions of objects that last. By default, Python would search them for
-# garbage after every 700, which takes a tenth of a short run.
-_ALLOCATIONS_BETWEEN_COLLECTIONS = 100_000
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
@@ -49,7 +45,7 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the command. Bad input ends it with a message and exit code 2."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    collect_garbage_seldom()
     try:
         app(arguments, prog_name="kilowait")
     except ValueError as error:

@@ -31,18 +31,15 @@ def backtest(
     **given: Any,
 ) -> None:
     """Show what each way of charging would have cost on your own history."""
-    from kilowait.prices.fitted import named_or_saved
-    from kilowait.report import terminal
+    from kilowait._support.processes import one_helper_started_early
 
-    with terminal.working("Replaying the sessions") as progress:
-        result = kilowait.backtest(
-            prices,
-            sessions,
-            model=named_or_saved(model),
-            start=start,
-            end=end,
-            scheduler=scheduler,
-            progress=progress,
-            **given,
-        )
+    with one_helper_started_early("kilowait.simulate.parts"):
+        from kilowait.prices.fitted import named_or_saved
+        from kilowait.report import terminal
+
+        given |= {"model": named_or_saved(model), "start": start, "end": end}
+        with terminal.working("Replaying the sessions") as progress:
+            result = kilowait.backtest(
+                prices, sessions, scheduler=scheduler, progress=progress, **given
+            )
     terminal.deliver(result, out, json)

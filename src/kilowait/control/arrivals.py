@@ -42,28 +42,23 @@ class ArrivalForecast:
     def expected(self, step: int, steps: int, period: Hashable) -> ExpectedArrivals:
         """Who may come in the `steps` after `step`. The answer stands for the whole `period`."""
         if period not in self._latest:
-            similar_days = self._similar_days(step, min(steps, self._steps_a_day))
-            days = [sample_of(day, _MOST_LOADS) for day in similar_days]
-            loads = Loads.joined(days) if days else self._record.take(slice(0))
-            day_ends = np.array(list(accumulate(day.size for day in days)), np.int64)
-            self._latest = {period: ExpectedArrivals(step, loads, day_ends)}
+            self._latest = {period: self._of_similar_days(step, min(steps, self._steps_a_day))}
         return self._latest[period]
 
-    def _similar_days(self, step: int, steps: int) -> list[Loads]:
+    def _of_similar_days(self, step: int, steps: int) -> ExpectedArrivals:
         arrival = self._record.arrival
-        if not len(arrival):
-            return []
+        first = float(arrival[0]) if len(arrival) else math.inf
         week = 7 * self._steps_a_day
-        apart = week if step - arrival[0] >= week else self._steps_a_day
+        apart = week if step - first >= week else self._steps_a_day
         days = []
-        for back in range(1, _SIMILAR_DAYS + 1):
-            then = step - back * apart
-            if then + steps > arrival[0]:
-                came = slice(
-                    arrival.searchsorted(then + 1.0), arrival.searchsorted(float(then + steps))
-                )
-                days.append(self._record.take(came).since(then))
-        return days
+        for then in range(step - apart, step - (_SIMILAR_DAYS + 1) * apart, -apart):
+            if then + steps > first:
+                start, stop = arrival.searchsorted([then + 1.0, then + steps]).tolist()
+                came = self._record.take(slice(start, stop)).since(then)
+                days.append(sample_of(came, _MOST_LOADS))
+        loads = Loads.joined(days) if days else self._record.take(slice(0))
+        day_ends = np.array(list(accumulate(day.size for day in days)), np.int64)
+        return ExpectedArrivals(step, loads, day_ends)
 
 
 def sample_of(loads: Loads, most: int) -> Loads:

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from kilowait._support import clock
 from kilowait._support.arrays import Floats
-from kilowait._support.clock import HOUR_S
 from kilowait._support.errors import number
 from kilowait.control.arrivals import ArrivalForecast, ExpectedArrivals
 from kilowait.prices.forecasters import Basis, Forecast, Forecaster
@@ -139,9 +138,8 @@ class Observation:
 
     @property
     def period(self) -> tuple[int, int]:
-        """It changes every hour and with each publication, which is when a site looks ahead."""
-        market = self._context.market
-        return self.slot * market.slot_s // HOUR_S, market.published_until[self.slot]
+        """The site looks ahead once in each of these. See `Market.period_of`."""
+        return self._context.market.period_of(self.slot)
 
     @property
     def reserve_prices(self) -> Quote:

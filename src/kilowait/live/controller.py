@@ -74,7 +74,7 @@ class Controller:
         # Made here already, so that a badly written limit is refused at the start.
         self._limit = SiteLimit.of(config.site, self.book.snapshot(now()).market)
         self._past_sessions = np.empty((4, 0))
-        self._past_sessions_read_s = -math.inf
+        self._past_sessions_read_in: object = None  # a period of the market
 
     def add_prices(self, kind: Kind, intervals: Iterable[Interval]) -> int:
         """Store prices, and return how many were new or changed."""
@@ -220,9 +220,10 @@ class Controller:
         self._snapshot = snapshot
         self._limit = SiteLimit.of(self.config.site, snapshot.market)
         self.store.save(s for s in self.sessions.values() if s.assumed_kwh and not s.charger)
-        if now_s - self._past_sessions_read_s >= HOUR_S and self._limit.limit_kw is not None:
+        period = (snapshot.market.start_s, snapshot.market.period_of(snapshot.slot))
+        if period != self._past_sessions_read_in and self._limit.limit_kw is not None:
             self._past_sessions = self.store.arrivals(now_s - _PAST_SESSIONS_DAYS * DAY_S)
-            self._past_sessions_read_s = now_s
+            self._past_sessions_read_in = period
         is_fitting = self.fitting is not None and not self.fitting.done()
         if not is_fitting and snapshot.needs_new_fit(self.fit):
             self.fitting = asyncio.create_task(self._refit(snapshot))

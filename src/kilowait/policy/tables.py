@@ -81,7 +81,7 @@ class TableStack:
     """The tables of some loads for a few slots, computed together. The loads can come and go."""
 
     def __init__(self, costs: StageCosts, loads: Loads, slots: range) -> None:
-        self._slots = slots
+        self.slots = slots
         self._pieces = costs.piece_prices.shape[1]
         self.first_index = index_of(loads, self._pieces)  # of the loads that it was made for
         specs = self.first_index.specs
@@ -92,12 +92,12 @@ class TableStack:
         self._table_of_ending[kept] = np.arange(len(kept))
         self._blocks[kept] = specs.blocks
 
-    def index(self, loads: Loads, slot: int) -> TableIndex | None:
-        """Where `loads` find their tables in `slot`, or None if one is missing or too small.
+    def index(self, loads: Loads) -> TableIndex | None:
+        """Where `loads` find their tables, or None if one is missing or too small.
 
         All loads must have the same shortfall price, as they do on one site.
         """
-        if slot not in self._slots or loads.last_departure > self._last_deadline:
+        if loads.last_departure > self._last_deadline:
             return None
         endings = _Endings.of(loads, self._pieces, self._last_deadline)
         if np.count_nonzero(endings.blocks > self._blocks):

@@ -105,10 +105,9 @@ class MeanForecaster(Forecaster):
     def forecast(self, slots: range, stop: int) -> Forecast:
         origin, model, observed = self._distribution.forecast(slots, stop)
         means = model.mean_energy(observed.first_slot, observed.states[:, 0], stop - origin)
-        up, down = (
-            np.repeat(way[: len(means), 0, :1], len(slots), axis=1)
-            for way in (model.prices.up, model.prices.down)
-        )
+        reserve_slots = np.s_[: len(means), 0, :1]
+        up = model.prices.up[reserve_slots].repeat(len(slots), axis=1)
+        down = model.prices.down[reserve_slots].repeat(len(slots), axis=1)
         # Each slot's forecast is one state of the new model, and that slot observes that state.
         certain = PriceModel.certain(model.slot_minutes, Quote(means, up, down))
         own_state = np.arange(float(len(slots)))[:, None]

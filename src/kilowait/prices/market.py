@@ -71,7 +71,9 @@ class Market(Timeline):
         """The slots from `start` up to `stop`, numbered from 0 again."""
         arrays = self._arrays("energy", *_PUBLISHED_A_DAY_AHEAD)
         cut: dict[str, Any] = {name: prices[..., start:stop] for name, prices in arrays.items()}
-        return replace(self, start_s=int(self.time_s(start)), slots=len(cut["energy"]), **cut)
+        part = replace(self, start_s=int(self.time_s(start)), slots=len(cut["energy"]), **cut)
+        vars(part)["wall_clock_s"] = self.wall_clock_s[start:stop]  # it is slow to work out again
+        return part
 
     def as_of(self, time_s: int) -> "Market":
         """The market without the days that are not yet published at this moment."""
@@ -101,6 +103,10 @@ class Market(Timeline):
         """As each slot starts, the first slot whose day is not yet published."""
         # When the clocks go back, what was published stays published.
         return self.publication.published_until(self, np.maximum.accumulate(self.wall_clock_s))
+
+    def period_of(self, slot: int) -> tuple[int, int]:
+        """A value that changes every hour, and with each publication."""
+        return slot * self.slot_s // HOUR_S, self.published_until[slot]
 
     def daily(self, prices: Floats, present: Bools) -> "DailySeries":
         """`prices[..., slot]` as a series that is published a day ahead, where it is `present`."""

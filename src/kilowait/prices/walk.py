@@ -1,6 +1,5 @@
 """Walking forward through history: when the model is fitted again, and when it issues outlooks."""
 
-from concurrent.futures import Executor, Future
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +15,6 @@ from kilowait.prices.model import PriceModel
 
 _SHORT_HISTORY_DAYS = 60
 _OUTLOOKS_AT_ONCE = 12
-_FITS_AHEAD = 2
 
 
 class WalkForward:
@@ -30,8 +28,6 @@ class WalkForward:
         The name of a model to fit at each of `refits`, or a fitted model to use throughout.
     function
         The user's own forecast function.
-    spare_thread
-        Where to fit the next models while the present one is in use.
     """
 
     def __init__(
@@ -40,14 +36,13 @@ class WalkForward:
         first_slot: int,
         model: str | FittedModel = "markov",
         function: ForecastFunction | None = None,
-        spare_thread: Executor | None = None,
     ) -> None:
         self.market = market
         self.first_slot = first_slot
         self._model = model
         self._function = function
-        self._spare_thread = spare_thread
-        self._issuers: dict[int, Future[Issuer]] = {}  # by the number of the refit
+        self._fitted: dict[int, FittedModel] = {}  # by the number of the refit
+        self._latest_issuer: dict[int, Issuer] = {}  # the same
         self._outlooks: dict[int, PriceModel] = {}  # by the slot in which they are issued
         self._own_issued = -1
         self._own: tuple[Floats, Floats] | None = None
@@ -103,21 +98,14 @@ class WalkForward:
         return self._combined[outlook]
 
     def _issuer(self, refit: int) -> Issuer:
-        self._issuers = {n: issuer for n, issuer in self._issuers.items() if n >= refit}
-        if self._spare_thread:
-            for later in range(refit + 1, min(refit + 1 + _FITS_AHEAD, len(self.refits))):
-                if later not in self._issuers:
-                    self._issuers[later] = self._spare_thread.submit(self._fit, later)
-        if refit not in self._issuers:
-            fitted_here: Future[Issuer] = Future()
-            fitted_here.set_result(self._fit(refit))
-            self._issuers[refit] = fitted_here
-        return self._issuers[refit].result()
-
-    def _fit(self, refit: int) -> Issuer:
         slots, model = self._slots_of(refit), self._model
-        fitted = fit_model(self.market, slots.start, model) if isinstance(model, str) else model
-        return fitted.issuer(self.market, slots)
+        if refit not in self._fitted:
+            self._fitted[refit] = (
+                fit_model(self.market, slots.start, model) if isinstance(model, str) else model
+            )
+        if refit not in self._latest_issuer:
+            self._latest_issuer = {refit: self._fitted[refit].issuer(self.market, slots)}
+        return self._latest_issuer[refit]
 
     def _slots_of(self, refit: int) -> range:
         is_last = refit + 1 == len(self.refits)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from datetime import time
 
 from kilowait._support.jobs import run_jobs
+from kilowait._support.processes import spare_cores
 from kilowait._support.progress import Progress
 from kilowait.control.strategy import Strategy
 from kilowait.prices.fitted import FittedModel
@@ -111,4 +112,4 @@ def backtest(
     setup = prepare(locals())
     if scheduler:
         return run_jobs(replay, [setup], scheduler, progress)[0]
-    return replay(setup, progress)
+    return replay(setup, progress, helpers=spare_cores())

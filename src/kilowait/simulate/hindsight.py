@@ -13,20 +13,24 @@ from kilowait._support.arrays import Ints
 from kilowait.control.site_plan.program import cheapest_schedule
 from kilowait.prices.forecasters import PerfectForecaster
 from kilowait.simulate.run import Run
-from kilowait.simulate.setup import Setup
 from kilowait.simulate.shortcut import plan_by_plan
+from kilowait.site.connection import Site
 from kilowait.site.loads import Loads
 from kilowait.site.session_slots import SessionSlots
 
 HINDSIGHT = "hindsight"
 
 
-def hindsight(setup: Setup) -> tuple[Run, Iterator[int]]:
-    """Its run, and the work that fills it in, which yields the slots that it has reached."""
-    run = Run.empty(setup, replace(setup.site, min_kw=0, min_run_minutes=0, has_calls=False))
+def site_of_hindsight(site: Site) -> Site:
+    """`site` with ideal chargers, and with no calls on its reserve."""
+    return replace(site, min_kw=0, min_run_minutes=0, has_calls=False)
+
+
+def hindsight(run: Run) -> Iterator[int]:
+    """Fill in `run`, and yield the slots that have been reached."""
     if run.site.is_ideal:
-        return run, plan_by_plan(run, PerfectForecaster(setup.market, setup.slots.start))
-    return run, _group_by_group(run)
+        return plan_by_plan(run, PerfectForecaster(run.setup.market, run.setup.slots.start))
+    return _group_by_group(run)
 
 
 def _group_by_group(run: Run) -> Iterator[int]:

@@ -1,8 +1,10 @@
 """The loop around `step`, which takes one strategy through the sessions of a backtest."""
 
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kilowait._support.arrays import Floats, Ints
 from kilowait.control.allocator.reserve import ReserveOffer
@@ -13,40 +15,71 @@ from kilowait.control.step import step
 from kilowait.control.strategy import Strategy
 from kilowait.prices.forecasters import Basis, Forecaster
 from kilowait.simulate.run import Run
-from kilowait.simulate.waiting import waiting_loads
+from kilowait.simulate.waiting import Waiting
 from kilowait.site.connection import Chargers
+from kilowait.site.loads import Loads
 
 
 def step_by_step(
     run: Run, strategy: Strategy, forecasters: Mapping[Basis, Forecaster]
 ) -> Iterator[int]:
     """Fill in `run`. Before each step it yields the market's slot, so that runs can keep pace."""
-    site, steps_per_slot = run.site, run.steps_per_slot
-    fleet = run.rows.loads.needing(run.rows.loads.need_kwh.copy())
-    arrivals = ArrivalForecast(run.rows.loads, site.steps.slots_a_day)
-    context = SiteContext(site, run.setup.market, forecasters, arrivals)
-    all_ids = run.setup.sessions.ids.to_numpy()
-    on_since = np.full(fleet.size, np.nan)
-
-    every_step = np.arange(fleet.first_slot.min(), fleet.deadline.max())
-    last_here = None
-    for steps, here in waiting_loads(fleet, fleet.need_kwh, every_step):
-        now = steps.start
+    stepper, steps_per_slot = Stepper(run, strategy, forecasters), run.steps_per_slot
+    for now in run.steps:
         yield now // steps_per_slot
-        if here is not last_here:
-            last_here, present, ids = here, fleet.take(here), all_ids[here]
-            min_kw, nobody = np.full(len(here), float(site.min_kw)), np.zeros(len(here), bool)
-            chargers = Chargers(min_kw, on_since[here], charge_now=nobody)
-        observation, _, allocation = step(strategy, context, now, ids, present.since(now), chargers)
+        stepper.take(now)
 
-        rows = run.rows.row_offset[here] + now
-        energy_kwh, chargers = allocation.energy_kwh, allocation.chargers
+
+class Stepper:
+    """Stands in for the cars and their meters: it does what `step` decides, and records it."""
+
+    def __init__(self, run: Run, strategy: Strategy, forecasters: Mapping[Basis, Forecaster]):
+        fleet = run.rows.loads
+        self.waiting = Waiting(fleet)
+        self._run = run
+        self._strategy = strategy
+        arrivals = ArrivalForecast(fleet, run.site.steps.slots_a_day)
+        self._context = SiteContext(run.site, run.setup.market, forecasters, arrivals)
+        self._ids = run.setup.sessions.ids.to_numpy()
+        self._on_since = np.full(fleet.size, np.nan)
+        self._present = self._gathered(np.empty(0, np.int64))
+
+    def take(self, now: int) -> None:
+        """Take the step `now`."""
+        here = self.waiting.during(now, now + 1)
+        if not len(here):
+            return
+        if here is not self._present.numbers:
+            self._present = self._gathered(here)
+        present = self._present
+        loads = present.loads.needing(self.waiting.need_kwh[here]).since(now)
+        taken = step(self._strategy, self._context, now, present.ids, loads, present.chargers)
+
+        rows, allocation = present.row_offset + now, taken.allocation
+        energy_kwh = allocation.energy_kwh
         if allocation.reserve:
-            energy_kwh = energy_kwh + _sell(run, rows, observation, allocation.reserve)
-        run.schedule.energy_kwh[rows] = energy_kwh
-        present = present.needing(present.need_kwh - energy_kwh)
-        fleet.need_kwh[here] = present.need_kwh
-        on_since[here] = chargers.on_since
+            energy_kwh = energy_kwh + _sell(self._run, rows, taken.observation, allocation.reserve)
+        self._run.schedule.energy_kwh[rows] = energy_kwh
+        self.waiting.need_kwh[here] = loads.need_kwh - energy_kwh
+        if allocation.chargers is not present.chargers:
+            self._present = present._replace(chargers=allocation.chargers)
+            self._on_since[here] = allocation.chargers.on_since
+
+    def _gathered(self, here: Ints) -> "_Present":
+        min_kw = np.full(len(here), float(self._run.site.min_kw))
+        chargers = Chargers(min_kw, self._on_since[here], charge_now=np.zeros(len(here), bool))
+        row_offset = self._run.rows.row_offset[here]
+        return _Present(here, self._ids[here], self.waiting.loads(here), chargers, row_offset)
+
+
+class _Present(NamedTuple):
+    """The loads that wait. They are gathered only when one comes or goes."""
+
+    numbers: Ints
+    ids: NDArray[np.object_]
+    loads: Loads
+    chargers: Chargers
+    row_offset: Ints
 
 
 def _sell(run: Run, rows: Ints, observation: Observation, offer: ReserveOffer) -> Floats | float:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kilowait._support.arrays import Floats
+from kilowait._support.arrays import Bools, Floats
 from kilowait.billing.bill import Bill, Schedule, bill
 from kilowait.prices.model import Quote
 from kilowait.simulate.setup import Setup
@@ -46,6 +46,19 @@ class Run:
         """A run in which nothing has been drawn yet."""
         rows = setup.rows(site)
         return cls(setup, site, rows, Schedule(*np.zeros((len(Schedule._fields), rows.size))))
+
+    def fill_in(self, sessions: Bools, schedule: Schedule, calls: Calls) -> None:
+        """Take over what a run of only these sessions did."""
+        rows = sessions[self.rows.load]
+        for whole, part in zip(self.schedule, schedule, strict=True):
+            whole[rows] = part
+        self.calls = calls  # a site with calls is always replayed whole
+
+    @property
+    def steps(self) -> range:
+        """The site's steps from the first arrival to the last departure."""
+        loads = self.rows.loads
+        return range(int(loads.first_slot.min()), int(loads.deadline.max()))
 
     @property
     def steps_per_slot(self) -> int:

@@ -5,6 +5,7 @@ from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from kilowait._support.arrays import Bools
 from kilowait.control.strategy import Strategy
 from kilowait.prices.fitted import FittedModel
 from kilowait.prices.forecast.quantiles import ForecastFunction
@@ -33,7 +34,7 @@ class Setup:
     own_strategies: Mapping[str, Strategy]  # those of `policies` that are the user's
     notes: tuple[str, ...]
     inputs: Mapping[str, PriceSeries | Sessions]  # as they were read, by title
-    _rows: dict[int, SessionSlots] = field(default_factory=dict)  # by the length of a step
+    _rows: dict[int, SessionSlots] = field(default_factory=dict, init=False)  # by step length
 
     @property
     def reference(self) -> str:
@@ -44,6 +45,10 @@ class Setup:
     def slots(self) -> range:
         """The market's slots from the first arrival to the last departure."""
         return slots_of(self.sessions, self.market)
+
+    def of_sessions(self, kept: Bools) -> "Setup":
+        """The same setup with only some of the sessions."""
+        return self if kept.all() else replace(self, sessions=self.sessions.take(kept))
 
     def with_own_copies(self) -> "Setup":
         """The same setup with copies of the user's strategies, whose state no other run shares."""

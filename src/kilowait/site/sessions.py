@@ -58,17 +58,20 @@ class Sessions:
         """Leave out the sessions marked `unwanted`, and note why."""
         if not unwanted.any():
             return self
-        wanted, first = ~unwanted, self.origins[int(unwanted.argmax())]
+        first = self.origins[int(unwanted.argmax())]
         note = f"Sessions left out, {reason}: {unwanted.sum():,} (the first is {first})."
+        return replace(self.take(~unwanted), notes=(*self.notes, note))
+
+    def take(self, kept: Bools) -> "Sessions":
+        """Some of the sessions."""
         return replace(
             self,
-            ids=self.ids.filter(wanted),
-            arrival_s=self.arrival_s[wanted],
-            departure_s=self.departure_s[wanted],
-            energy_kwh=self.energy_kwh[wanted],
-            max_kw=self.max_kw[wanted],
-            origins=self.origins.filter(wanted),
-            notes=(*self.notes, note),
+            ids=self.ids.filter(kept),
+            arrival_s=self.arrival_s[kept],
+            departure_s=self.departure_s[kept],
+            energy_kwh=self.energy_kwh[kept],
+            max_kw=self.max_kw[kept],
+            origins=self.origins.filter(kept),
         )
 
     def loads(

@@ -46,7 +46,8 @@ class LeastPower:
         if np.where(is_below, steady_kwh, shares.given).sum() <= shares.capacity:
             return
         # Those that are running keep their turn. After them come the most urgent.
-        queue = np.lexsort((-shares.urgency, ~self._running))
+        # Sharing leaves loads equally urgent, and rounding errors must not decide among those.
+        queue = np.lexsort((-shares.urgency.round(9), ~self._running))
         queue = queue[is_below[queue]]
         steps_needed = loads.need_kwh / loads.slot_kwh
         turns = Shares(shares.given.sum(), observation.most_kwh, steps_needed, loads.slot_kwh)

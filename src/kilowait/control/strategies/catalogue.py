@@ -16,7 +16,7 @@ class BuiltIn(NamedTuple):
 
     description: str
     make: Callable[[Site], Strategy]  # a new object for each run, since it may keep state
-    sells_reserve: bool = True
+    without_reserve_of: str | None = None  # it is this other one, on a site that sells none
     needs_day_ahead: bool = False
     needs_limit: bool = False
 
@@ -36,7 +36,9 @@ def _certainty_equivalent(site: Site) -> Strategy:
 # In the order of the results.
 BUILT_IN = {
     "optimal": BuiltIn("kilowait's price thresholds", optimal),
-    "optimal-energy-only": BuiltIn("the same, selling no reserve", optimal, sells_reserve=False),
+    "optimal-energy-only": BuiltIn(
+        "the same, selling no reserve", optimal, without_reserve_of="optimal"
+    ),
     "certainty-equivalent": BuiltIn("re-plans every slot on one forecast", _certainty_equivalent),
     "day-ahead": BuiltIn(
         "the cheapest day-ahead hours",

@@ -56,3 +56,8 @@ class LeastLaxity:
 
     def request(self, observation: Observation) -> Request:
         return Request(observation.max_kw, guard=self._guard)
+
+    alone_kwh = staticmethod(Immediate.alone_kwh)
+
+
+PriceBlind = Immediate | AverageRate | LeastLaxity

@@ -56,6 +56,8 @@ class ThresholdStrategy:
         self._model: PriceModel | None = None
         self._problem: DecisionProblem | None = None
         self._stack: TableStack | None = None
+        self._index: TableIndex
+        self._indexed_ids: object = None
 
     def request(self, observation: Observation) -> Request:
         forecast = observation.forecast(self.basis)
@@ -100,14 +102,18 @@ class ThresholdStrategy:
                 self._with_congestion(forecast), observation.site.product
             )
             self._model, self._stack = forecast.model, None
-        index = self._stack.index(loads, now) if self._stack else None
-        if self._stack is None or index is None:
+        stack = self._stack if self._stack and now in self._stack.slots else None
+        index: TableIndex | None = None
+        if stack:
+            # Needs only fall, so the same loads go on reading the same tables.
+            same_loads = observation.id_array is self._indexed_ids
+            index = self._index if same_loads else stack.index(loads)
+        if stack is None or index is None:
             slots_until_replan = int(60 * REPLAN_HOURS // forecast.model.slot_minutes)
-            self._stack = TableStack(
-                self._problem.costs, loads, range(now, now + slots_until_replan)
-            )
-            index = self._stack.first_index
-        return _Lookup(self._problem, self._stack, index, loads, forecast.observed)
+            stack = TableStack(self._problem.costs, loads, range(now, now + slots_until_replan))
+            index = stack.first_index
+        self._stack, self._index, self._indexed_ids = stack, index, observation.id_array
+        return _Lookup(self._problem, stack, index, loads, forecast.observed)
 
     def _update_congestion(self, observation: Observation, forecast: Forecast) -> bool:
         """Price the site's capacity once in each period. Returns whether any price changed."""

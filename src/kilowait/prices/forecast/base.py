@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import BaseModel, PositiveFloat
 
-from kilowait._support.arrays import Floats
+from kilowait._support.arrays import Floats, Ints
 from kilowait.prices.forecast.cases import CaseMaker, Cases, Published
 from kilowait.prices.forecast.features import (
     SCALE_SHARE,
@@ -63,9 +63,9 @@ class SteadyLevel:
 
     def of(self, cases: Cases) -> Floats:
         """The level of each case."""
-        by_hour = self._by_hour[cases.published, cases.hour_of_week]
-        by_ahead = self._by_ahead[cases.published, cases.ahead]
-        by_past = self._by_past[cases.published, cases.past]
+        by_hour = _looked_up(self._by_hour, cases.published, cases.hour_of_week)
+        by_ahead = _looked_up(self._by_ahead, cases.published, cases.ahead)
+        by_past = _looked_up(self._by_past, cases.published, cases.past)
         return np.asarray(first_guess(self.features, cases) + (by_hour + by_ahead) + by_past)
 
     @cached_property
@@ -124,11 +124,11 @@ class BaseForecast:
     def spreads(self, cases: Cases, level: Floats) -> Floats:
         """`[(below, above), case]`: the size of the errors around `level`."""
         effects = self._spread_effects
-        logs = effects["ahead"][:, cases.published, cases.ahead]
-        logs += effects["past"][:, cases.published, cases.past]
-        logs += effects["issued"][:, cases.published, cases.issued]
+        logs = _looked_up(effects["ahead"], cases.published, cases.ahead)
+        logs += _looked_up(effects["past"], cases.published, cases.past)
+        logs += _looked_up(effects["issued"], cases.published, cases.issued)
         of_level = level_features(level)
-        for published in np.unique(cases.published):
+        for published in np.flatnonzero(np.bincount(cases.published)):
             which = cases.published == published
             for side, regression in enumerate(self.parameters.spreads[published]):
                 effect = regression.constant + regression.effect_of(of_level, len(level))
@@ -165,6 +165,12 @@ def first_guess(features: Features, cases: Cases) -> Floats:
     guess = np.where(no_anchor, last_week, anchor)
     median_level = np.arcsinh(1 / SCALE_SHARE)
     return np.where(np.isnan(guess), median_level, guess)
+
+
+def _looked_up(effects: Floats, published: Ints, slots: Ints) -> Floats:
+    """`effects[..., published, slots]`, several times faster than with that index."""
+    *leading, _, length = effects.shape
+    return np.asarray(effects.reshape(*leading, -1).take(published * length + slots, axis=-1))
 
 
 def _one_slot_later(values: Floats) -> Floats:

@@ -121,20 +121,24 @@ class MarkovIssuer:
         anchor = np.where(cases.published == Published.ITS_DAY, features.anchor[cases.ahead], level)
         level += _PREMIUM_BELIEVED * np.fmax(anchor - level, 0)
 
-        levels = level[:, None] + errors * np.where(errors > 0, above[:, None], below[:, None])
+        # These arrays are `[state, case]`, and large. So they are changed in place.
+        by_state = np.column_stack([np.ones(len(errors)), np.fmin(errors, 0), np.fmax(errors, 0)])
+        levels = by_state @ np.array([level, below, above])
         # Markets cap their prices, and a spread in logarithms would leap over the cap.
         lowest_seen, highest_seen = self._model.level_range
-        lowest = np.minimum(lowest_seen, level - 0.5)[:, None]
-        highest = np.maximum(highest_seen, level + 0.5)[:, None]
-        levels = np.clip(levels, lowest, highest) + 1e-9 * np.arange(len(errors))
-
+        np.maximum(levels, np.minimum(lowest_seen, level - 0.5), out=levels)
+        np.minimum(levels, np.maximum(highest_seen, level + 0.5), out=levels)
+        levels += 1e-9 * np.arange(len(errors))[:, None]
+        prices = np.sinh(levels, out=levels)
+        prices *= self._scales.energy
         latest = np.where(cases.published == Published.NOTHING, cases.past, cases.ahead)
-        return np.asarray(features.shift[latest, None] + self._scales.energy * np.sinh(levels))
+        prices += features.shift[latest]
+        return np.ascontiguousarray(prices.T)
 
 
 def _counted_transitions(slots: Ints, state: Ints) -> Floats:
     """`[from, to]`: how often one state followed another. A state that was never left stays."""
-    counts = 1e-3 * np.eye(state.max() + 1)
-    adjacent = np.diff(slots) == 1
-    np.add.at(counts, (state[:-1][adjacent], state[1:][adjacent]), 1)
+    states = state.max() + 1
+    move = (state[:-1] * states + state[1:])[np.diff(slots) == 1]
+    counts = np.bincount(move, minlength=states**2).reshape(states, states) + 1e-3 * np.eye(states)
     return np.asarray(counts / counts.sum(axis=1, keepdims=True))

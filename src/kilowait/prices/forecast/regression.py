@@ -26,8 +26,9 @@ class Regression(BaseModel, frozen=True):
 
         Each round after the first gives outliers less weight, and so nears Huber's estimate.
         """
-        design, means, sizes = _standardised(columns, len(target))
-        penalty = np.diag(np.append(0, np.full(len(columns), ridge_penalty)))
+        design, means, variances = _centred(columns, len(target))
+        # The penalty grows with a column's variance, so that its unit does not matter.
+        penalty = np.diag([0, *(ridge_penalty * variances)])
         gram, moments = design @ design.T + penalty, design @ target
         weights = np.linalg.solve(gram, moments)
         for _ in range(rounds - 1):
@@ -35,10 +36,10 @@ class Regression(BaseModel, frozen=True):
             tolerated = _OUTLIER_MISSES * np.median(miss) + 1e-9
             # Few rows are outliers, so their lost weight is taken off the sums over all rows.
             outliers = np.flatnonzero(miss > tolerated)
-            rows = design[:, outliers]
+            rows = design.take(outliers, axis=1)
             lost = rows * (1 - tolerated / miss[outliers])
             weights = np.linalg.solve(gram - lost @ rows.T, moments - lost @ target[outliers])
-        terms = zip(means.tolist(), (weights[1:] / sizes).tolist(), strict=True)
+        terms = zip(means.tolist(), weights[1:].tolist(), strict=True)
         return cls(constant=weights[0], terms=dict(zip(columns, terms, strict=True)))
 
     def effect_of(self, columns: Columns, rows: int) -> Floats:
@@ -47,22 +48,27 @@ class Regression(BaseModel, frozen=True):
         for name, values in columns.items():
             if name in self.terms:
                 mean, weight = self.terms[name]
-                term = (values - mean) * weight
+                term = values - mean
+                term *= weight
                 term[np.isnan(term)] = 0
                 total += term
         return total
 
 
-def _standardised(columns: Columns, rows: int) -> tuple[Floats, Floats, Floats]:
-    """`[column, row]` with mean 0 and size 1 after a column of ones, and the means and sizes."""
-    design = np.ones((1 + len(columns), rows))
-    means, sizes = np.empty((2, len(columns)))
-    for index, values in enumerate(columns.values()):
-        present = np.isfinite(values)
-        count = max(np.count_nonzero(present), 1)
-        means[index] = np.where(present, values, 0).sum() / count
-        centred = np.where(present, values - means[index], 0)
-        size = np.sqrt(centred @ centred / count)
-        sizes[index] = size if size >= 1e-6 else np.inf  # a constant column gets no weight
-        np.divide(centred, sizes[index], out=design[1 + index])
-    return design, means, sizes
+def _centred(columns: Columns, rows: int) -> tuple[Floats, Floats, Floats]:
+    """`[column, row]` with mean 0 after a column of ones, and the means and variances."""
+    design = np.empty((1 + len(columns), rows))
+    design[0] = 1
+    means, variances = np.empty((2, len(columns)))
+    for index, (centred, values) in enumerate(zip(design[1:], columns.values(), strict=True)):
+        holes = np.isnan(values).nonzero()
+        count = max(rows - len(holes[0]), 1)
+        centred[:] = values
+        centred[holes] = 0
+        means[index] = centred.sum() / count
+        centred -= means[index]
+        centred[holes] = 0
+        variances[index] = centred @ centred / count
+        if variances[index] < 1e-12:  # a constant column gets no weight
+            centred[:], variances[index] = 0, 1
+    return design, means, variances

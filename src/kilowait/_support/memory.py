@@ -1,0 +1,16 @@
+"""The garbage collector of the processes that are our own: the command and its helpers."""
+
+import atexit
+import gc
+
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 100_000
+
+
+def collect_garbage_seldom() -> None:
+    """Loading and compiling make millions of objects that last.
+
+    By default Python searches them for garbage again and again, and once more as it exits. That
+    takes a fifth of a short run.
+    """
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)

@@ -1,0 +1,123 @@
+"""Dividing a backtest into parts that can be replayed apart, and replaying one of them."""
+
+import heapq
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kilowait._support.arrays import Bools
+from kilowait._support.threads import small_matrices
+from kilowait.billing.bill import Schedule
+from kilowait.control.strategies.catalogue import BUILT_IN
+from kilowait.prices.forecasters import Basis, Forecaster, forecasters_of
+from kilowait.prices.walk import WalkForward
+from kilowait.simulate.hindsight import HINDSIGHT, hindsight
+from kilowait.simulate.loop import step_by_step
+from kilowait.simulate.run import Calls, Run
+from kilowait.simulate.setup import Setup
+from kilowait.simulate.shortcut import shortcut
+from kilowait.site.connection import Site
+
+# Work is counted in the slots of one policy on an ideal site. A step of another site takes longer.
+_WORK_OF_A_STEP = 5
+# Less work than this is done before a helper process has started.
+_WORTH_HELPERS = 150_000
+
+
+class Case(NamedTuple):
+    """One policy on one site."""
+
+    policy: str
+    site: Site
+
+
+class Part(NamedTuple):
+    """Some of the cases, by their numbers, for some of the sessions."""
+
+    cases: list[int]
+    sessions: Bools
+    work: float
+
+
+class Outcome(NamedTuple):
+    """What one case did for the sessions of a part."""
+
+    schedule: Schedule
+    calls: Calls
+
+
+def whole(setup: Setup, cases: Sequence[Case]) -> Part:
+    """The part that holds everything."""
+    return _part(setup, cases, list(range(len(cases))))
+
+
+def divided(setup: Setup, cases: Sequence[Case]) -> list[Part]:
+    """Parts for several processes, if that is worth it. The first must stay in this one."""
+    everything = whole(setup, cases)
+    # A user's forecast function may learn as it goes, so it must see time pass only once.
+    if everything.work < _WORTH_HELPERS or setup.forecast_function:
+        return [everything]
+    own = [n for n, case in enumerate(cases) if case.policy in setup.own_strategies]
+    ideal = [n for n, case in enumerate(cases) if case.site.is_ideal and n not in own]
+    coupled = [n for n in everything.cases if n not in own + ideal]
+
+    # The slowest cases come first, and are put at the two ends, where the processes start.
+    groups = [own, coupled[:1], *([n] for n in reversed(coupled[1:]))]
+    parts = [_part(setup, cases, group) for group in groups if group]
+    if ideal:  # sessions do not interact there, so each month's are a backtest of their own
+        month = setup.sessions.arrival_s.astype("datetime64[s]").astype("datetime64[M]")
+        months = [_part(setup, cases, ideal, month == each) for each in np.unique(month)]
+        parts[1:1] = months
+    return parts
+
+
+def _part(
+    setup: Setup, cases: Sequence[Case], numbers: list[int], sessions: Bools | None = None
+) -> Part:
+    sessions = np.ones(len(setup.sessions), bool) if sessions is None else sessions
+    work_of_a_slot = sum(1 if cases[n].site.is_ideal else _WORK_OF_A_STEP for n in numbers)
+    return Part(numbers, sessions, len(setup.slots) * work_of_a_slot * float(sessions.mean()))
+
+
+class PartReplayer:
+    """Replays any part of one backtest. It keeps the price models that it has fitted."""
+
+    def __init__(self, setup: Setup, cases: Sequence[Case]) -> None:
+        self._setup = setup
+        self._cases = cases
+
+    def __call__(
+        self, part: Part, add_work: Callable[[float], None] = lambda work: None
+    ) -> list[Outcome]:
+        """The outcome of each of its cases. They move through time together, to share forecasts."""
+        setup = self._setup.of_sessions(part.sessions)
+        runs = [Run.empty(setup, self._cases[number].site) for number in part.cases]
+        with small_matrices():
+            replays = [
+                self._replay(run, self._cases[number].policy)
+                for run, number in zip(runs, part.cases, strict=True)
+            ]
+            reached, work_of_a_slot = setup.slots.start, part.work / len(setup.slots)
+            for slot in heapq.merge(*replays, [setup.slots.stop]):
+                if slot > reached:
+                    add_work((slot - reached) * work_of_a_slot)
+                    reached = slot
+        return [Outcome(run.schedule, run.calls) for run in runs]
+
+    def _replay(self, run: Run, policy: str) -> Iterator[int]:
+        """The work that fills in `run`. It yields the slots that it has reached."""
+        if policy == HINDSIGHT:
+            return hindsight(run)
+        if policy not in BUILT_IN:
+            return step_by_step(run, self._setup.own_strategies[policy], self._forecasters)
+        strategy = BUILT_IN[policy].make(run.site)
+        faster = shortcut(run, strategy, self._forecasters)
+        return faster or step_by_step(run, strategy, self._forecasters)
+
+    @cached_property
+    def _forecasters(self) -> Mapping[Basis, Forecaster]:
+        setup = self._setup
+        walk = WalkForward(setup.market, setup.slots.start, setup.model, setup.forecast_function)
+        return forecasters_of(walk)
