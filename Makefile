@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint bench results
+.PHONY: demo test test-long lint bench results
 
 demo: .venv/.runtime
 	@$(BIN)/kilowait demo
 
 test: lint build/node_modules/ocpp-rpc
-	$(BIN)/pytest
+	$(BIN)/pytest -m "not long"
+
+test-long: .venv/.dev
+	$(BIN)/pytest -m long
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks

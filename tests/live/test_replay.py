@@ -71,6 +71,8 @@ def test_a_replayed_day_sends_the_power_of_the_backtest(sample, tmp_path, reserv
     cars = sample.sessions.filter(
         pl.col("arrival") >= START, pl.col("departure") < START + 96 * SLOT
     ).with_columns(pl.col("arrival").dt.truncate(SLOT))
+    if limit_kw:  # it would hand on the power of a car that leaves, if it were asked then
+        cars = cars.with_columns(pl.col("departure").dt.truncate(SLOT) + SLOT)
     markets = {name: getattr(sample, name) for name in ("prices", "day_ahead", "reserve_prices")}
     quiet = pl.DataFrame({"seconds": [0, 2], "regd": [0.0, 0.0]}) if reserve != "none" else None
     terms = {"reserve": reserve, "site_limit": limit_kw, "regulation_signal": quiet}

@@ -88,6 +88,16 @@ def test_mistakes_are_named_and_change_nothing():
     assert fleet.bid().at(0) == (0, 0, 0)
 
 
+def test_the_decisions_of_a_slot_count_only_once():
+    fleet = Aggregator(models.known([20, 50, 60], slot_minutes=60))
+    fleet.add({"van": Load(10, 7, 180)})
+    decisions = fleet.decide(20)
+    fleet.advance(decisions)
+    with pytest.raises(InputError, match="for slot 0, but the current slot is 1"):
+        fleet.advance(decisions)
+    assert (fleet.slot, fleet.need_kwh) == (1, {"van": 3})
+
+
 def test_decisions_stay_with_their_loads_when_the_fleet_changes():
     fleet = Aggregator(models.known([20, 50, 10, 5], slot_minutes=60))
     fleet.add({"van": Load(10, 7, 120), "car": Load(5, 7, 180)})

@@ -4,6 +4,8 @@ import pytest
 
 import kilowait
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def ercot(shared):
@@ -39,6 +41,19 @@ def test_optimal_fills_every_car_and_captures_most_of_the_saving(shared, ercot):
     assert optimal.captured >= 0.55
 
 
+def test_under_a_limit_the_guard_keeps_the_rolling_plan_from_leaving_cars_short(shared, ercot):
+    policies = kilowait.backtest(
+        sessions=shared / "data/charging/work_2024.csv",
+        day_ahead=shared / "data/ercot/dayahead_2022_2024.csv",
+        reserve="none",
+        site_limit=120,
+        **ercot,
+    ).policies
+    for name in ("optimal", "certainty-equivalent", "day-ahead"):
+        assert policies[name].shortfall_kwh < 0.002 * policies[name].delivered_kwh, name
+    assert max(totals.peak_kw for totals in policies.values()) <= 120 + 1e-6
+
+
 def test_with_day_ahead_prices_optimal_beats_the_day_ahead_plan(shared, ercot):
     policies = kilowait.backtest(
         sessions=shared / "data/charging/work_2024.csv",
@@ -48,3 +63,11 @@ def test_with_day_ahead_prices_optimal_beats_the_day_ahead_plan(shared, ercot):
         **ercot,
     ).policies
     assert policies["optimal"].captured >= max(0.62, policies["day-ahead"].captured)
+
+
+def test_helper_processes_change_no_figure(shared, ercot, monkeypatch):
+    results = []
+    for threads in "12":
+        monkeypatch.setenv("KILOWAIT_THREADS", threads)
+        results.append(kilowait.backtest(sessions=shared / "data/charging/home_2024.csv", **ercot))
+    assert results[0].to_json() == results[1].to_json()

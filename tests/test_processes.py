@@ -1,0 +1,46 @@
+"""Helper processes, and what happens when they fail."""
+
+import multiprocessing
+import os
+import time
+
+import pytest
+
+import kilowait
+from kilowait._support import processes
+
+
+def lingering_until(path):
+    """Work for this process, which lets a helper take a job first."""
+
+    def work(job):
+        deadline = time.monotonic() + 60
+        while not path.exists() and time.monotonic() < deadline:
+            time.sleep(0.01)
+        return "here"
+
+    return work
+
+
+def test_the_job_of_a_helper_that_dies_is_done_here(tmp_path):
+    code = f"open({str(tmp_path / 'taken')!r}, 'w'); import os; os._exit(1)"
+    jobs = processes.with_helpers(exec, ["first", code], 1, lingering_until(tmp_path / "taken"))
+    with pytest.warns(UserWarning, match="helper process was lost"):
+        assert list(jobs) == [("first", "here"), (code, "here")]
+
+
+def test_an_error_in_a_helper_reaches_the_caller_and_no_helper_stays(tmp_path):
+    taken = tmp_path / "taken"
+    code = f"import os, kilowait; print(os.getpid(), file=open({str(taken)!r}, 'w'), flush=True)"
+    jobs = ["first", f"{code}; raise kilowait.InputError('bad input')"]
+    with pytest.raises(kilowait.InputError, match="bad input"):
+        list(processes.with_helpers(exec, jobs, 1, lingering_until(taken)))
+    with pytest.raises(ProcessLookupError):
+        os.kill(int(taken.read_text()), 0)
+
+
+def test_a_process_that_may_have_no_children_starts_no_helpers(monkeypatch):
+    monkeypatch.setenv("KILOWAIT_THREADS", "3")
+    assert processes.spare_cores() == 2
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        assert pool.apply(processes.spare_cores) == 0
