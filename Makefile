@@ -13,10 +13,11 @@ test: lint build/node_modules/ocpp-rpc
 test-long: .venv/.dev
 	$(BIN)/pytest -m long
 
-bench: .venv/.bench
-	$(BIN)/python -m benchmarks
-
 DATA ?= ../shared/data
+
+bench: .venv/.bench
+	DATA=$(DATA) $(BIN)/python -m benchmarks
+
 results: .venv/.runtime
 	$(BIN)/python -m benchmarks.results $(DATA)
 

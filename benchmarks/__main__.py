@@ -1,17 +1,25 @@
-"""Run the benchmarks, print them, and write build/bench.json."""
+"""Run the benchmarks, print them, and write build/bench.json.
+
+Usage: python -m benchmarks [NAME]...
+"""
 
 import json
 import os
 import platform
+import sys
 
-from benchmarks import peers, scaling, service, site
+from benchmarks import first_release, peers, scaling, service, site
 from kilowait._support.files import write_atomically
 
+# How many times as fast as the other side kilowait is meant to be.
 TARGETS = {
     peers.markov_vs_quantecon: 40,
     peers.markov_vs_numpy_dp: 3,
-    peers.decision_vs_highs: 5000,
     peers.simulation_vs_numpy: 10,
+    first_release.year_vs_first_release: 2,
+    first_release.year_command_vs_first_release: 2,
+    first_release.limit_vs_first_release: 4,
+    first_release.first_demo_vs_first_release: 1.7,
 }
 OTHERS = [
     scaling.second_thread,
@@ -22,17 +30,31 @@ OTHERS = [
     service.full_house,
 ]
 
+
+def is_chosen(name: str) -> bool:
+    return name in sys.argv[1:] or len(sys.argv) == 1
+
+
 results = {"machine": f"{platform.machine()}, {os.cpu_count()} cores", "ratios": {}, "seconds": {}}
 for compare, target in TARGETS.items():
-    ours, theirs = compare()
-    results["ratios"][compare.__name__] = theirs / ours
-    results["seconds"][compare.__name__] = {"kilowait": ours, "peer": theirs}
-    verdict = "met" if theirs / ours >= target else "MISSED"
-    print(f"{compare.__name__:22}{theirs / ours:9,.1f}x  ({ours:.2e} s; {target:,}x {verdict})")
-for measure in OTHERS:
-    results[measure.__name__] = measure()
-    shown = json.loads(
-        json.dumps(results[measure.__name__]), parse_float=lambda x: round(float(x), 3)
+    name = compare.__name__
+    if not is_chosen(name):
+        continue
+    try:
+        ours, theirs = compare()
+    except first_release.MissingInputError as reason:
+        print(f"{name:30} skipped: {reason}")
+        continue
+    results["ratios"][name] = ratio = theirs / ours
+    results["seconds"][name] = {"kilowait": ours, "peer": theirs}
+    verdict = "met" if ratio >= target else "MISSED"
+    print(
+        f"{name:30}{ratio:6.1f}x  ({ours:.3g} s, {theirs:.3g} s; {target}x {verdict})", flush=True
     )
-    print(f"{measure.__name__:22}", json.dumps(shown), flush=True)
+for measure in OTHERS:
+    name = measure.__name__
+    if is_chosen(name):
+        results[name] = measure()
+        rounded = json.loads(json.dumps(results[name]), parse_float=lambda x: round(float(x), 3))
+        print(f"{name:30}", json.dumps(rounded), flush=True)
 write_atomically("build/bench.json", json.dumps(results, indent=2) + "\n")

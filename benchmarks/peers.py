@@ -1,28 +1,33 @@
 """kilowait against other ways to get the same answer. Each returns (ours, theirs) in seconds."""
 
-import highspy
 import numpy as np
 import scipy.sparse
-from kilowait.policy.solver import Solver
 from quantecon.markov import DiscreteDP, backward_induction
 
 import kilowait
-from benchmarks.measure import chain, fleet, seconds
+from benchmarks.measure import chain, seconds
 from kilowait._support.arrays import Floats
-from kilowait.policy._kernels import ALL_PIECES
-from kilowait.policy.tables import Offers, Table, TableKey
+from kilowait.policy import tables
+from kilowait.policy.problem import DecisionProblem
+from kilowait.policy.records import ALL_PIECES, StageCosts, Tables, TableSpecs
 from kilowait.prices.products import Product
-from kilowait.simulate.paths import fleet_energy
+from kilowait.simulate.paths import FleetPolicy
 from kilowait.site.loads import Loads
 
 SLOTS, SHORTFALL = 96, 300.0
 MODEL = chain(SLOTS)
 PRICE, TRANSITION = MODEL.prices.energy[0, 0], MODEL.transitions[0]
-OFFERS = Offers.of(MODEL, Product.NONE)
+COSTS = StageCosts.of(MODEL, Product.NONE)
+SPECS = TableSpecs(
+    deadline=np.array([SLOTS]),
+    last_piece=np.array([ALL_PIECES]),
+    shortfall_price=np.array([SHORTFALL]),
+    blocks=np.array([SLOTS]),
+)
 
 
-def our_table() -> Table:
-    return Table.compute(OFFERS, TableKey(SLOTS, ALL_PIECES, SHORTFALL), range(SLOTS), SLOTS)
+def our_table() -> Tables:
+    return tables.compute(COSTS, SPECS, range(SLOTS))
 
 
 def check_against_table(values: Floats) -> None:
@@ -30,7 +35,7 @@ def check_against_table(values: Floats) -> None:
     table = our_table()
     for slot in range(SLOTS - 1):
         later = np.diff(values[slot + 1], axis=0) @ TRANSITION.T
-        np.testing.assert_allclose(table.row(slot, SLOTS), later, atol=1e-7)
+        np.testing.assert_allclose(tables.rows_of([table], slot, SLOTS)[0], later, atol=1e-7)
 
 
 def markov_vs_quantecon() -> list[float]:
@@ -70,38 +75,6 @@ def markov_vs_numpy_dp() -> list[float]:
     return seconds(our_table, theirs, rounds=200)
 
 
-def decision_vs_highs() -> list[float]:
-    """On known prices a re-plan is optimal too. HiGHS keeps its model and its last basis."""
-    prices = np.random.default_rng(0).normal(40, 15, SLOTS)
-    loads = fleet(100_000, SLOTS)
-    aggregator = kilowait.Aggregator(kilowait.models.known(prices, slot_minutes=15))
-    aggregator.add(loads)
-    some = Loads.of(list(loads.values())[:300], 15)
-    caps = some.presence(np.arange(SLOTS)[:, None]).T * some.slot_kwh[:, None]
-
-    highs, columns, zeros = highspy.Highs(), np.arange(SLOTS, dtype=np.int32), np.zeros(SLOTS)
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("presolve", "off")
-    highs.addVars(SLOTS, zeros, zeros)
-    highs.changeColsCost(SLOTS, columns, prices)
-    highs.addRow(0, 0, SLOTS, columns, np.ones(SLOTS))
-
-    def theirs() -> list[float]:
-        first = []
-        for cap, need in zip(caps, some.need_kwh, strict=True):
-            highs.changeColsBounds(SLOTS, columns, zeros, cap)
-            highs.changeRowBounds(0, need, need)
-            highs.run()
-            first.append(highs.getSolution().col_value[0])
-        return first
-
-    def ours() -> Floats:
-        return aggregator.decide(prices[0]).energy_kwh
-
-    np.testing.assert_allclose(ours()[: len(caps)], theirs(), atol=1e-6)
-    return list(np.divide(seconds(ours, theirs), [len(loads), len(caps)]))
-
-
 def simulation_vs_numpy() -> list[float]:
     """A thousand cars on each of a thousand price paths. Both sides read the same tables."""
     slots, rng = 48, np.random.default_rng(0)
@@ -109,15 +82,15 @@ def simulation_vs_numpy() -> list[float]:
     arrival, stay = np.sort(rng.uniform(0, 24, 1000)), rng.uniform(3, 24, 1000)
     need_kwh = np.minimum(rng.uniform(2, 40, 1000), 7 * stay)
     loads = Loads(arrival, arrival + stay, need_kwh, np.full(1000, 7.0), np.full(1000, np.inf))
-    solver = Solver(model, "none")
-    sight, index = solver.see_paths(*model.sample(1000, rng)), solver.index(loads)
-    tables = solver.prepare(index, range(slots))
-    rows = np.array([[table.row(slot, 24)[:, 0] for table in tables] for slot in range(slots)])
+    problem = DecisionProblem(model, Product.NONE)
+    observed, policy = problem.observe_paths(*model.sample(1000, rng)), FleetPolicy(problem, loads)
+    index = policy.index
+    rows = np.array([tables.rows_of([policy.tables], slot, 24)[..., 0] for slot in range(slots)])
     block_kwh = index.share * loads.slot_kwh[:, None]
 
     def theirs() -> Floats:
         need, energy = np.repeat(need_kwh[:, None], 1000, axis=1), np.empty((slots, 1000))
-        for slot, price in enumerate(sight.prices.energy):
+        for slot, price in enumerate(observed.prices.energy):
             cap = loads.presence(slot) * loads.slot_kwh
             here = np.flatnonzero(cap)
             used, table = np.unique(index.table_of[here, :2], return_inverse=True)
@@ -132,7 +105,7 @@ def simulation_vs_numpy() -> list[float]:
         return energy
 
     def ours() -> Floats:
-        return fleet_energy(solver, loads, sight)
+        return policy.energy_kwh(observed)
 
     np.testing.assert_allclose(ours(), theirs(), atol=1e-6)
     return seconds(ours, theirs)

@@ -14,7 +14,7 @@ from kilowait._support.files import write_atomically
 from kilowait.report.words import percent
 
 PAGES = [Path(__file__).parents[1] / f"docs/{name}.md" for name in ("results", "study")]
-YEARS = (2023, 2024)
+YEARS = (2024, 2023)  # the model's settings were chosen on 2023
 DATA = Path(sys.argv[1])
 
 CASES = {
@@ -56,8 +56,8 @@ def both_years(case: str) -> list[kilowait.Backtest]:
 
 
 def shares(results: list[kilowait.Backtest], policy: str) -> str:
-    each = [100 * result.policies[policy].captured for result in results]
-    return f"**{sum(each) / len(each):.1f}** ({each[0]:.1f}, {each[1]:.1f})"
+    tested, tuned = (100 * result.policies[policy].captured for result in results)
+    return f"**{tested:.1f}** ({tuned:.1f})"
 
 
 def captured() -> Iterator[list[str]]:
@@ -98,14 +98,15 @@ def weaker() -> Iterator[list[str]]:
 
 def limits() -> Iterator[list[str]]:
     names = ["optimal", "certainty-equivalent", "day-ahead", "least-laxity", "hindsight"]
-    yield ["Site", "Year", "Captured", *(f"`{name}`: $ (kWh short)" for name in names)]
+    yield ["Site", "Year", *(f"`{name}`" for name in names)]
     for place, limit_kw in (("home", 65), ("work", 120)):
         for year in YEARS:
-            each = backtest(
-                place, year, reserve="none", site_limit=limit_kw, policies=names
-            ).policies
-            cells = (f"{each[name].cost:,.0f} ({each[name].shortfall_kwh:,.0f})" for name in names)
-            yield [f"{place}, {limit_kw} kW", str(year), f"{each['optimal'].captured:.1%}", *cells]
+            result = backtest(place, year, reserve="none", site_limit=limit_kw, policies=names)
+            cells = (
+                f"{totals.captured:z.1%}: ${totals.cost:,.0f} ({totals.shortfall_kwh:,.0f})"
+                for totals in result.policies.values()
+            )
+            yield [f"{place}, {limit_kw} kW", str(year), *cells]
 
 
 def realities() -> Iterator[list[str]]:

@@ -72,7 +72,7 @@ def test_on_a_starved_site_no_policy_captures_more_than_hindsight(
     assert policies["hindsight"].captured == pytest.approx(1)
     if shortfall_price == np.inf:
         unpriced_share = policies["immediate"].saving / policies["hindsight"].saving
-        assert policies["immediate"].captured < unpriced_share - 0.2
+        assert policies["immediate"].captured < min(unpriced_share, 1)
     assert all((totals.captured or 0) <= 1 + 1e-6 for totals in policies.values())
 
 

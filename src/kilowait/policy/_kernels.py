@@ -18,8 +18,8 @@ Counts = NDArray[np.float32]
 # Averaging leaves rounding errors. So prices this close count as tied, and on a tie a load charges.
 TIE = 1e-9
 EVERY_BLOCK = 1e30
-# The processor's vector instructions pay off only in loops of about this length.
-_VECTOR_LOOP = 128
+# The processor's vector instructions pay off only in loops of at least this length.
+_VECTOR_LOOP = 32
 
 
 @kernel
@@ -299,6 +299,37 @@ def _count_below(
     return low - first
 
 
+@part_of_kernel
+def _drawn(need_kwh: float, cheaper_later_kwh: float, piece_kwh: float) -> float:
+    """What a load takes of a piece: the part of its need that will not be cheaper later."""
+    return _lesser(_greater(need_kwh - cheaper_later_kwh, 0.0), piece_kwh)
+
+
+@kernel
+def decide(
+    loads: Loads, table_of: Ints, share: Floats, counts: Counts, slot: int, energy_kwh: Floats
+) -> None:
+    """Fill in `energy_kwh[path, load]` for the one slot of `counts`."""
+    _, _, pieces, paths = counts.shape
+    for path in range(paths):
+        for piece in range(pieces):
+            count = counts[:, 0, piece, path]
+            for load in range(len(table_of)):
+                block_kwh = loads.slot_kwh[load] * (1.0 / pieces)
+                start = _greater(loads.arrival[load], float(slot))
+                presence = _greater(_lesser(loads.departure[load], slot + 1.0) - start, 0.0)
+                cheaper_later = 0.0
+                for stretch in range(3):
+                    cheaper_later += (
+                        share[load, stretch] * count[np.uint64(table_of[load, stretch])]
+                    )
+                energy_kwh[path, load] += _drawn(
+                    loads.need_kwh[load] - energy_kwh[path, load],
+                    cheaper_later * block_kwh,
+                    presence * block_kwh,
+                )
+
+
 @kernel
 def follow(
     loads: Loads,
@@ -335,9 +366,7 @@ def follow(
                     cheaper_later_kwh = a_kwh * counts[table_a, slot, piece, path]
                     cheaper_later_kwh += b_kwh * counts[table_b, slot, piece, path]
                     cheaper_later_kwh += c_kwh * counts[table_c, slot, piece, path]
-                    drawn_kwh = _lesser(
-                        _greater(need_kwh[path] - cheaper_later_kwh, 0.0), piece_kwh
-                    )
+                    drawn_kwh = _drawn(need_kwh[path], cheaper_later_kwh, piece_kwh)
                     need_kwh[path] -= drawn_kwh
                     energy_kwh[row, path] += drawn_kwh
         left_kwh[load] = need_kwh[0]

@@ -176,7 +176,7 @@ class Aggregator:
         observed = self._problem.observe(self._now, price, reserve_price, state)
         product = self._problem.product
         energy_kwh = tables.decide(self._tables(), self._index, self._loads, product, observed)
-        return Decisions(self, observed, energy_kwh[:, 0])
+        return Decisions(self, observed, energy_kwh[0])
 
     def bid(self, *, reserve_price: ReservePrice = None) -> Bid:
         """The sum of the loads' bids for the current slot."""

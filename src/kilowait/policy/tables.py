@@ -180,13 +180,7 @@ def follow(
     `stacks` hold the tables of `index`, in its order. What a load draws in slot `t` is added to
     `energy_kwh[row_offset[load] + t, path]`.
     """
-    prices = np.ascontiguousarray(product.piece_prices(observed.prices).swapaxes(0, 1))
-    counts = np.empty((len(index.specs.deadline), *prices.shape), np.float32)
-    done = 0
-    for tables in stacks:
-        own_counts = counts[done : done + len(tables.first_block)]
-        _kernels.count_cheaper(tables, observed.first_slot, observed.states, prices, own_counts)
-        done += len(own_counts)
+    counts = _count_cheaper(stacks, index, product, observed)
     return _kernels.follow(
         loads, index.table_of, index.share, counts, observed.first_slot, row_offset, energy_kwh
     )
@@ -199,8 +193,22 @@ def decide(
     product: Product,
     observed: ObservedPrices,
 ) -> Floats:
-    """`[load, path]`: what each load draws in the one observed slot. [kWh]"""
-    energy_kwh = np.zeros((loads.size, observed.states.shape[1]))
-    own_row = np.arange(-observed.first_slot, loads.size - observed.first_slot)
-    follow(stacks, index, loads, product, observed, own_row, energy_kwh)
+    """`[path, load]`: what each load draws in the one observed slot. [kWh]"""
+    counts = _count_cheaper(stacks, index, product, observed)
+    energy_kwh = np.zeros((observed.states.shape[1], loads.size))
+    _kernels.decide(loads, index.table_of, index.share, counts, observed.first_slot, energy_kwh)
     return energy_kwh
+
+
+def _count_cheaper(
+    stacks: Sequence[Tables], index: TableIndex, product: Product, observed: ObservedPrices
+) -> _kernels.Counts:
+    """`[table, slot, piece, path]`: how many blocks are expected to be cheaper later."""
+    prices = np.ascontiguousarray(product.piece_prices(observed.prices).swapaxes(0, 1))
+    counts = np.empty((len(index.specs.deadline), *prices.shape), np.float32)
+    done = 0
+    for tables in stacks:
+        own_counts = counts[done : done + len(tables.first_block)]
+        _kernels.count_cheaper(tables, observed.first_slot, observed.states, prices, own_counts)
+        done += len(own_counts)
+    return counts

@@ -72,7 +72,7 @@ class ThresholdStrategy:
         hours = observation.hours
         if observation.steps_per_slot > 1:
             hours = loads.presence(observed.first_slot) * problem.model.slot_minutes / 60
-        power_kw = energy_kwh.T / hours
+        power_kw = energy_kwh / hours
         return Request(power_kw[-1], first_kw=power_kw[:-1] if may_be_full else None)
 
     def price_limits(self, observation: Observation) -> Floats:
