@@ -2,6 +2,8 @@
 
 import multiprocessing
 import os
+import subprocess
+import sys
 import time
 
 import pytest
@@ -37,6 +39,34 @@ def test_an_error_in_a_helper_reaches_the_caller_and_no_helper_stays(tmp_path):
         list(processes.with_helpers(exec, jobs, 1, lingering_until(taken)))
     with pytest.raises(ProcessLookupError):
         os.kill(int(taken.read_text()), 0)
+
+
+class Unloadable:
+    def __init__(self, marker):
+        self.code = f"open({str(marker)!r}, 'w'); 1 / 0"
+
+    def __reduce__(self):
+        return exec, (self.code,)
+
+
+def test_a_helper_that_cannot_start_is_reported(tmp_path):
+    def wait_for_the_failure(job):
+        lingering_until(tmp_path / "tried")(job)
+        time.sleep(0.5)
+
+    jobs = processes.with_helpers(Unloadable(tmp_path / "tried"), [1, 2], 1, wait_for_the_failure)
+    with pytest.warns(UserWarning, match="helper process was lost.*division by zero"):
+        assert list(jobs) == [(1, None), (2, None)]
+
+
+def test_a_helper_ends_when_its_parent_is_killed():
+    job = "import os, time; print(os.getpid(), flush=True); time.sleep(600)"
+    code = "import time; from kilowait._support.processes import with_helpers; "
+    code += f"list(with_helpers(exec, [600, {job!r}], 1, time.sleep))"
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as parent:
+        assert int(parent.stdout.readline()) != parent.pid
+        parent.kill()
+        parent.communicate(timeout=30)  # the pipe closes when the last process that has it ends
 
 
 def test_a_process_that_may_have_no_children_starts_no_helpers(monkeypatch):

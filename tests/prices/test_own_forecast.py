@@ -1,6 +1,6 @@
 """A user's own probabilistic forecast, and a model that was fitted beforehand."""
 
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -66,7 +66,7 @@ def test_a_function_is_asked_in_time_order_and_sees_only_the_past(sample):
 
     def cheating(known):
         asked.append(known.time)
-        now = sample.prices["start"].index_of(known.time)
+        now = (known.time - sample.prices["start"][0]) // timedelta(minutes=15)
         assert known.past.tolist() == price[:now].tolist()
         return {0.1: price[now : now + 300] - 0.1, 0.9: price[now : now + 300] + 0.1}
 
@@ -81,6 +81,7 @@ def test_a_function_is_asked_in_time_order_and_sees_only_the_past(sample):
     [
         ([1, 2], "at 2025-07-02 .* returned list"),
         ({1.5: [1]}, "1.5 is not a new level"),
+        ({"q1": [1], "q2": [2]}, "levels 0.01, 0.02 all lie on one side"),
         ({0.1: [1], 0.9: [1, 2]}, "all of one length"),
         ({0.5: [1, np.nan]}, r"quantile 0.5\[1\] is nan"),
     ],
@@ -88,6 +89,21 @@ def test_a_function_is_asked_in_time_order_and_sees_only_the_past(sample):
 def test_mistakes_of_a_function_are_named(sample, answer, words):
     with pytest.raises(kilowait.InputError, match=words):
         run(sample, forecast=lambda known: answer)
+
+
+@pytest.mark.parametrize(
+    ("titles", "factor", "words"),
+    [
+        (["q1", "q2", "q3"], 1, "levels 0.01, 0.02, 0.03 all lie on one side"),
+        (["low", "mean", "high"], 1, "If they are quantiles, title them like q10"),
+        (["q10", "q50", "q90"], 0.001, "about 1,000 times smaller"),
+    ],
+)
+def test_mistakes_of_a_table_are_named(sample, titles, factor, words):
+    table = around(sample.prices, 5).with_columns(pl.exclude("start") * factor)
+    table.columns = ["start", *titles]
+    with pytest.raises(kilowait.InputError, match=words):
+        run(sample, forecast=table)
 
 
 def test_a_model_fitted_to_the_same_history_gives_the_same_backtest(sample, command, tmp_path):
@@ -99,6 +115,7 @@ def test_a_model_fitted_to_the_same_history_gives_the_same_backtest(sample, comm
     assert fitted.notes == walked.notes
 
     model.save(tmp_path / "model.json")
+    assert run(sample, model=tmp_path / "model.json").policies == fitted.policies
     prices, _, _, sessions = sample.write(tmp_path)
     days = [f"--{option}={value}" for option, value in DAYS.items()]
     files = ["--prices", prices, "--sessions", sessions, "--model", tmp_path / "model.json"]

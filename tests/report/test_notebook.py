@@ -30,8 +30,14 @@ def test_every_table_converts_to_pandas_with_what_a_plain_install_has(result):
 
 def test_a_backtest_shows_as_a_table(result):
     html = result._repr_html_()
-    assert html.count("<tr>") == 1 + len(result.policies)
+    assert html.count("<tr>") == len(result.policies)
     assert f"{result.policies['optimal'].cost:.2f}" in html
+
+
+def test_a_printed_backtest_shows_shortfalls_and_notes(run):
+    result = run(fleet(np.random.default_rng(0)), efficiency=0.3, policies=[])
+    assert f"{result.policies['immediate'].shortfall_kwh:.2f}" in repr(result)
+    assert result.notes[-1] in repr(result)
 
 
 def test_users_text_stays_text_in_a_notebook():

@@ -44,7 +44,9 @@ def test_a_strategy_cannot_pass_a_limit_and_chooses_who_comes_first(run):
     )
 
     def second_car_first(seen):
-        return Request(1000, first_kw=np.where(seen.need_kwh <= 5, 1000, 0))
+        seen.capacity_kwh += 99
+        seen.most_kwh += 99
+        return Request(np.inf, first_kw=np.where(seen.need_kwh <= 5, 1000, 0))
 
     result = run(cars, reserve="none", site_limit=10, policies=strategy(second_car_first))
     energy_kwh, _, _ = by_slot(result, "mine")
@@ -77,6 +79,7 @@ def test_it_sees_what_was_published_and_nothing_later(run, sample, price_known):
         now, prices = observation.time, observation.prices
         paid = sample.prices.filter(pl.col("start") <= now)["price"]
         assert prices.past[-50:].tolist() == paid[-51:-1].to_list()
+        assert (prices.past.base, prices.day_ahead.base) == (None, None)  # no view of more
         assert prices.current == paid[-1] if price_known == "before" else np.isnan(prices.current)
         days = 2 if (now.hour, now.minute) >= (13, 30) else 1
         published_until = now.replace(hour=0, minute=0) + timedelta(days)
@@ -99,9 +102,22 @@ def test_later_prices_change_no_earlier_forecast_that_it_asks_for(run, sample, m
     assert not loads[0].equals(loads[1])
 
 
+def test_time_goes_on_evenly_when_the_clocks_go_back():
+    midnight = START.replace(month=11, day=2, hour=0)
+    around = (midnight + timedelta(days) for days in (-10, 2))
+    prices = pl.DataFrame({"start": pl.datetime_range(*around, "1h", eager=True), "price": 50.0})
+    stay = {"arrival": [midnight], "departure": midnight.replace(hour=4)}
+    times = []
+    watch = strategy(lambda seen: times.append(seen.time) or Request(0, guard=False))
+    kilowait.backtest(prices, pl.DataFrame(stay | {"energy_kwh": 1, "max_kw": 1}), policies=watch)
+    assert [time.hour for time in times] == [0, 1, 1, 2, 3]
+    assert set(np.diff([time.timestamp() for time in times])) == {3600}
+
+
 @pytest.mark.parametrize(
     ("policies", "words"),
     [
+        (["least-laxity"], "needs site_limit"),
         ([len], "an object with a name and a method request"),
         ([SimpleNamespace], "Give an object of it"),
         ([strategy(len, name="optimal")], "'optimal' is taken"),
@@ -110,8 +126,8 @@ def test_later_prices_change_no_earlier_forecast_that_it_asks_for(run, sample, m
         ([strategy(len, name="a<b>")], "starts with a letter"),
         ([strategy(lambda seen: 7)], "'mine', at 2025-06-10 .*returned int"),
         ([strategy(lambda seen: Request(-1))], "power_kw has -1"),
-        ([strategy(lambda seen: Request(np.nan))], "power_kw is nan"),
-        ([strategy(lambda seen: Request([1] * 99))], "power_kw holds 99 numbers"),
+        ([strategy(lambda seen: Request(np.nan))], "power_kw has nan"),
+        ([strategy(lambda seen: Request([1] * 99))], "one for each load. There are 1 now"),
     ],
 )
 def test_mistakes_are_named(run, sessions, policies, words):

@@ -1,6 +1,8 @@
-"""Checking JSON from outside against a pydantic model."""
+"""Reading JSON and TOML from outside, and checking it against a pydantic model."""
 
-from typing import TypeVar
+import codecs
+import tomllib
+from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
@@ -20,6 +22,18 @@ def read_document(path: PathLike, model: type[Document]) -> Document:
         newer = error.errors()[0]["loc"] == ("version",)
         remedy = "Upgrade kilowait." if newer else "Give a file that kilowait wrote for this use."
         raise InputError(f"{path}: {describe(error)} {remedy}") from None
+
+
+def read_toml(path: PathLike, limit_mb: int) -> dict[str, Any]:
+    """A TOML file in UTF-8, or in the UTF-16 that some Windows programs write."""
+    content = read_bytes(path, limit_mb)
+    is_utf_16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return tomllib.loads(content.decode("utf-16" if is_utf_16 else "utf-8-sig"))
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not TOML: {error}. Mend that line.") from None
 
 
 def describe(error: ValidationError, skip: frozenset[str] = frozenset()) -> str:

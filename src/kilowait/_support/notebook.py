@@ -7,12 +7,7 @@ import polars as pl
 
 def html_table(caption: str, frame: pl.DataFrame, most_rows: int = 12) -> str:
     """A caption and a table, as HTML. A longer table shows its first and last rows."""
-    with pl.Config(
-        tbl_rows=most_rows,
-        tbl_cols=-1,
-        fmt_str_lengths=60,
-        float_precision=2,
-        tbl_hide_column_data_types=True,
-        tbl_hide_dataframe_shape=True,
-    ):
-        return f"<p>{escape(caption)}</p>{frame._repr_html_()}"
+    table = frame.to_pandas().to_html(
+        index=False, max_rows=most_rows, na_rep="-", float_format="{:,.2f}".format, border=0
+    )
+    return f"<p>{escape(caption)}</p>{table}"

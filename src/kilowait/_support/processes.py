@@ -4,8 +4,11 @@ Loky starts the helpers. Unlike `multiprocessing`, it neither forks nor reruns t
 """
 
 import multiprocessing
+import os
 import pickle
 import signal
+import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
@@ -53,28 +56,33 @@ def with_helpers(
     This process goes forward through the jobs with `work_here`. Each helper gets a copy of `work`,
     and goes backward from the last job once it is ready. So nobody waits for a helper to start.
     """
-    # Whoever comes to a job first takes it: this process cancels its future, and a helper runs it.
+    # Whoever comes to a job first takes it. This process does so by cancelling the job's future.
     futures: list[Future[Result]] = [Future() for _ in jobs]
     futures[0].cancel()
     backward = iter(list(zip(jobs, futures, strict=True))[::-1])
     pickled_work = pickle.dumps(work)
     with ExitStack() as stack:
         threads = stack.enter_context(ThreadPoolExecutor(helpers))
-        for _ in range(helpers):
-            helper = stack.enter_context(_new_helper())
-            threads.submit(_keep_busy, helper, pickled_work, backward)
+        feeders = [
+            threads.submit(_keep_busy, stack.enter_context(_new_helper()), pickled_work, backward)
+            for _ in range(helpers)
+        ]
         for job, future in zip(jobs, futures, strict=True):
-            try:
-                yield job, work_here(job) if future.cancel() else future.result()
-            except BrokenExecutor:
-                warnings.warn("A helper process was lost, so its job is done again.", stacklevel=1)
+            is_ours = future.cancel()
+            if is_ours or isinstance(future.exception(), BrokenExecutor):
                 yield job, work_here(job)
+            else:
+                yield job, future.result()
+        for feeder in feeders:
+            if feeder.done() and isinstance(error := feeder.exception(), Exception):
+                message = f"A helper process was lost, so its work was done without it: {error}"
+                warnings.warn(message, stacklevel=1)
 
 
 @contextmanager
 def _new_helper() -> Iterator[Executor]:
     helper: Any = _started_early.pop() if _started_early else None
-    helper = helper or loky.ProcessPoolExecutor(1, initializer=_set_up_helper)
+    helper = helper or loky.ProcessPoolExecutor(1, initializer=_set_up, initargs=[os.getpid()])
     try:
         yield helper
     finally:
@@ -92,10 +100,19 @@ def _keep_busy(
             future.set_result(helper.submit(_do, job).result())
         except BaseException as error:
             future.set_exception(error)
-            return
+            raise
 
 
-def _set_up_helper() -> None:
+def _set_up(parent: int) -> None:
+    """Prepare a new helper."""
+
+    def end_with_parent() -> None:  # a parent that is killed cannot stop its helpers
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.name == "posix":  # elsewhere, an orphan keeps the id of its parent
+        threading.Thread(target=end_with_parent, daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C its parent stops it
     collect_garbage_seldom()
 

@@ -34,10 +34,9 @@ def backtest(
     from kilowait._support.processes import one_helper_started_early
 
     with one_helper_started_early("kilowait.simulate.parts"):
-        from kilowait.prices.fitted import named_or_saved
         from kilowait.report import terminal
 
-        given |= {"model": named_or_saved(model), "start": start, "end": end}
+        given |= {"model": model, "start": start, "end": end}
         with terminal.working("Replaying the sessions") as progress:
             result = kilowait.backtest(
                 prices, sessions, scheduler=scheduler, progress=progress, **given

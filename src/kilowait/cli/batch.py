@@ -26,3 +26,7 @@ def batch(
         print(json_module.dumps({"runs": runs}, indent=2))
     else:
         terminal.show_table(tables.runs(results))
+        for name, result in results.items():
+            if len(result.sizing):
+                terminal.console().print(f"{name}, under other limits:")
+                terminal.show_table(tables.sizing(result))

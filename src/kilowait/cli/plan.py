@@ -32,7 +32,6 @@ def plan(
     **given: Any,
 ) -> None:
     """Plan one car: what to do now, up to which price to charge later, and the cost."""
-    from kilowait.prices.fitted import named_or_saved
     from kilowait.report import terminal
 
     with terminal.saying_when_compiling():
@@ -42,7 +41,7 @@ def plan(
             by=by,
             max_kw=max_kw,
             now=now,
-            model=named_or_saved(model),
+            model=model,
             **given,
         )
     if export_json:

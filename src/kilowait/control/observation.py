@@ -1,4 +1,4 @@
-"""All that a strategy may know in one step. It holds nothing that was not yet known."""
+"""All that a strategy may know in one step."""
 
 import math
 from collections.abc import Mapping
@@ -37,7 +37,11 @@ class Observation:
     A step is one slot of the prices. Under a site limit it is at most a quarter-hour. The arrays
     have an entry for each load that needs energy in the step, in order of arrival, and `len()`
     counts them. The public attributes are `time`, `step_minutes`, `ids`, `need_kwh`, `max_kw`,
-    `arrival_minute`, `departure_minute`, `prices`, `limit_kw` and `expected_prices`.
+    `arrival_minute`, `departure_minute`, `prices`, `limit_kw` and `expected_prices`. The
+    others serve the built-in strategies, and may change.
+
+    It shows no price that is not yet published, and no load that arrives in a later step. It does
+    show the loads that arrive later in this step, and it takes the site's limit as known ahead.
     """
 
     def __init__(
@@ -64,6 +68,11 @@ class Observation:
         self.capacity_kwh = self.site.capacity_kwh(step, self.steps_ahead + 1)
         if elapsed:
             self.capacity_kwh[0] *= 1 - elapsed
+
+    def copied(self) -> "Observation":
+        """The same with arrays of its own, so that a user's code cannot change the original."""
+        loads = Loads._make([column.copy() for column in self.loads])
+        return Observation(self._context, self.step, self.id_array.copy(), loads, self.elapsed)
 
     def __len__(self) -> int:
         return self.loads.size

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kilowait._support.arrays import Floats
-from kilowait._support.errors import InputError, numbers
+from kilowait._support.errors import InputError
 from kilowait.control.observation import Observation
 
 # A name heads a column of a spreadsheet and labels a chart, and must stay plain text in both.
@@ -27,8 +27,8 @@ class Request:
     guard
         Whether a load that cannot wait any longer is charged, whatever was asked for it.
     first_kw
-        `[round, load]`: parts of `power_kw` to serve before the rest, one round after the other.
-        It lets a strategy choose who comes first on a full site. [kW]
+        For each load, the part of `power_kw` to serve first on a full site. Several rows of these
+        are served one after the other. [kW]
     """
 
     power_kw: ArrayLike
@@ -79,7 +79,7 @@ class CheckedStrategy:
 
     def request(self, observation: Observation) -> Request:
         """The user's request, with an array in each field."""
-        request = self._strategy.request(observation)
+        request = self._strategy.request(observation.copied())
         try:
             return _checked(request, len(observation))
         except InputError as error:
@@ -92,15 +92,22 @@ def _checked(request: object, loads: int) -> Request:
         raise InputError(
             f"it returned {type(request).__name__}. Return kilowait.Request(power_kw)."
         )
-    power_kw = np.broadcast_to(_powers("power_kw", request.power_kw, (loads,), ()), loads)
+    (power_kw,) = _rows_of_powers("power_kw", request.power_kw, loads, most_dimensions=1)
     if request.first_kw is None:
         return Request(power_kw, bool(request.guard))
-    first_kw = np.atleast_2d(_powers("first_kw", request.first_kw, (loads,), (None, loads)))
+    first_kw = _rows_of_powers("first_kw", request.first_kw, loads, most_dimensions=2)
     return Request(power_kw, bool(request.guard), np.minimum(first_kw, power_kw))
 
 
-def _powers(field: str, values: ArrayLike, *shapes: tuple[int | None, ...]) -> Floats:
-    power_kw = numbers(field, values, *shapes)
-    if (power_kw < 0).any():
+def _rows_of_powers(field: str, values: ArrayLike, loads: int, most_dimensions: int) -> Floats:
+    """`[row, load]`. An infinite power asks for all that there is."""
+    remedy = f"Give one number, or one for each load. There are {loads} now."
+    try:
+        power_kw = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{field} is {values!r}. {remedy}") from None
+    if power_kw.ndim > most_dimensions or power_kw.shape[-1:] not in ((), (loads,)):
+        raise InputError(f"{field} has the shape {power_kw.shape}. {remedy}")
+    if not (power_kw >= 0).all():
         raise InputError(f"{field} has {power_kw.min():g}. Give 0 or more.")
-    return power_kw
+    return np.atleast_2d(power_kw * np.ones(loads))

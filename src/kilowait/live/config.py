@@ -2,7 +2,6 @@
 
 import logging
 import secrets
-import tomllib
 from datetime import time
 from importlib import resources
 from pathlib import Path
@@ -12,9 +11,9 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, SecretStr, ValidationError
 
 from kilowait._support import clock
-from kilowait._support.documents import describe
+from kilowait._support.documents import describe, read_toml
 from kilowait._support.errors import InputError
-from kilowait._support.files import read_bytes, write_atomically
+from kilowait._support.files import write_atomically
 from kilowait.prices.products import Product
 
 FILE_NAME = "kilowait.toml"
@@ -147,9 +146,6 @@ def write_config(folder: Path, timezone: str = "UTC") -> Path:
 def read_config(path: Path) -> Config:
     """Read and check the settings. Errors never repeat a value, because it may be a secret."""
     try:
-        text = read_bytes(path, limit_mb=5).decode("utf-8-sig")
-        return Config.model_validate(tomllib.loads(text))
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path}: {error}. Mend that line.") from None
+        return Config.model_validate(read_toml(path, limit_mb=5))
     except ValidationError as error:
         raise InputError(f"{path}: {describe(error)} Mend that setting.") from None

@@ -1,6 +1,6 @@
 """The service's way into `step`: from the cars and prices of this moment to their setpoints.
 
-A decision inside a step treats every car as arriving just now, which the tables answer exactly.
+In the middle of a step, each car counts as arriving now. This adds no error.
 """
 
 import math
@@ -101,7 +101,8 @@ class Decider:
         return _outcome(situation, taken, price_limits, bid)
 
     def _context(self, situation: Situation) -> SiteContext:
-        terms, last, self._last = self._config, self._last, situation
+        terms, last = self._config, self._last
+        self._last = situation
         snapshot, fit, steps = situation.snapshot, situation.fit, situation.limit.steps
         site = Site(
             steps,
@@ -111,7 +112,7 @@ class Decider:
             min_run_minutes=terms.site.min_run_minutes,
             has_calls=True,
         )
-        # What is kept counts in slots from the market's start, and rests on one fitted model.
+        # Start again if the model or the market's first slot has changed.
         if last is None or last.fit is not fit or last.limit.steps.start_s != steps.start_s:
             self._strategy = optimal(site)
             self._arrivals = ArrivalForecast(

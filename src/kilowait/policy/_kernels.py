@@ -18,6 +18,7 @@ Counts = NDArray[np.float32]
 # Averaging leaves rounding errors. So prices this close count as tied, and on a tie a load charges.
 TIE = 1e-9
 EVERY_BLOCK = 1e30
+ENDINGS_A_SLOT = 3  # see `find_endings`
 # The processor's vector instructions pay off only in loops of at least this length.
 _VECTOR_LOOP = 32
 
@@ -224,8 +225,10 @@ def mean_merge(
 def find_endings(loads: Loads, pieces: int, ending_of: Ints, share: Floats, blocks: Ints) -> None:
     """Fill in the ending and the share of each `[load, stretch]`, and `blocks[ending]`.
 
-    An *ending* is a deadline together with what counts of its last slot. Ending `3 * deadline` has
-    the whole slot, the one before it only the cheap piece, and the one before that only the dear.
+    A load that leaves within a slot reads a mix of up to three tables. Each covers a share of every
+    block of its need, which is called a *stretch*. A table is known by its *ending*: a deadline,
+    and what counts of the last slot. Ending `3 * deadline` has the whole slot. The ending before it
+    has only the cheap piece, and the one before that only the expensive piece.
     """
     for load in range(len(loads.need_kwh)):
         deadline = math.ceil(loads.departure[load])
@@ -241,7 +244,9 @@ def find_endings(loads: Loads, pieces: int, ending_of: Ints, share: Floats, bloc
         need_blocks = math.ceil(_greater(need_slots * pieces, 1.0))
         for stretch in range(3):
             # A stretch that is not used points to a table that is.
-            ending = 3 * deadline - endings_back[stretch if shares[stretch] > 0.0 else 0]
+            ending = (
+                ENDINGS_A_SLOT * deadline - endings_back[stretch if shares[stretch] > 0.0 else 0]
+            )
             ending_of[load, stretch] = ending
             share[load, stretch] = shares[stretch]
             if need_blocks > blocks[ending]:

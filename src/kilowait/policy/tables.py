@@ -14,7 +14,8 @@ import numpy as np
 from kilowait._support.arrays import Floats, Ints
 from kilowait._support.errors import InputError
 from kilowait.policy import _kernels
-from kilowait.policy.records import StageCosts, TableIndex, Tables, TableSpecs
+from kilowait.policy._kernels import ENDINGS_A_SLOT
+from kilowait.policy.records import ALL_PIECES, StageCosts, TableIndex, Tables, TableSpecs
 from kilowait.prices.model import ObservedPrices
 from kilowait.prices.products import Product
 from kilowait.site.loads import Loads
@@ -52,9 +53,11 @@ def _index_at_one_shortfall_price(loads: Loads, pieces: int) -> TableIndex:
     used = endings.blocks.nonzero()[0][::-1]
     table_of_ending = np.empty_like(endings.blocks)
     table_of_ending[used] = np.arange(len(used))
+    deadline = (used + ENDINGS_A_SLOT - 1) // ENDINGS_A_SLOT  # rounded up
+    endings_back = ENDINGS_A_SLOT * deadline - used
     specs = TableSpecs(
-        deadline=(used + 2) // 3,
-        last_piece=-used % 3 - 1,
+        deadline=deadline,
+        last_piece=ALL_PIECES + endings_back,
         shortfall_price=loads.shortfall_price[:1].repeat(len(used)),
         blocks=endings.blocks[used],
     )
@@ -72,7 +75,7 @@ class _Endings(NamedTuple):
     def of(cls, loads: Loads, pieces: int, last_deadline: int) -> "_Endings":
         shape = (loads.size, _STRETCHES)
         of_stretch, share = np.empty(shape, np.int64), np.empty(shape)
-        blocks = np.zeros(3 * last_deadline + 1, np.int64)
+        blocks = np.zeros(ENDINGS_A_SLOT * last_deadline + 1, np.int64)
         _kernels.find_endings(loads, pieces, of_stretch, share, blocks)
         return cls(of_stretch, share, blocks)
 
@@ -87,8 +90,10 @@ class TableStack:
         specs = self.first_index.specs
         self.tables = compute(costs, specs, slots)
         self._last_deadline = int(specs.deadline.max())
-        kept = 3 * specs.deadline - specs.last_piece - 1
-        self._table_of_ending, self._blocks = np.zeros((2, 3 * self._last_deadline + 1), np.int64)
+        endings_back = specs.last_piece - ALL_PIECES
+        kept = ENDINGS_A_SLOT * specs.deadline - endings_back
+        endings = ENDINGS_A_SLOT * self._last_deadline + 1
+        self._table_of_ending, self._blocks = np.zeros((2, endings), np.int64)
         self._table_of_ending[kept] = np.arange(len(kept))
         self._blocks[kept] = specs.blocks
 

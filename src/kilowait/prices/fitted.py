@@ -1,5 +1,6 @@
 """A price model fitted to history: fitting one, checking it, and keeping it in a file."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -91,10 +92,11 @@ class FittedModel:
         """Refuse a market with other slots or another clock than the model was fitted to."""
         stored = self._stored
         if (stored.slot_s, stored.timezone) != (market.slot_s, market.timezone):
+            remedy = "Give that --timezone, or fit" if stored.slot_s == market.slot_s else "Fit"
             raise InputError(
                 f"The model was fitted to {stored.slot_s // 60}-minute prices in {stored.timezone},"
                 f" but these are {market.slot_s // 60}-minute prices in {market.timezone}. "
-                "Give that --timezone, or fit it again."
+                f"{remedy} it again to these prices."
             )
 
     def issuer(self, market: Market, issued: range) -> Issuer:
@@ -103,11 +105,11 @@ class FittedModel:
         return self._stored.model.issuer(market, issued)
 
 
-def named_or_saved(model: str, folder: Path = Path()) -> str | FittedModel:
+def named_or_saved(model: PathLike, folder: Path = Path()) -> str | FittedModel:
     """The name of a model to fit, or else the model that is saved in the file of this name."""
-    if model in MODELS:
+    if isinstance(model, str) and model in MODELS:
         return model
-    if not (folder / model).exists():
+    if not (isinstance(model, str | os.PathLike) and (folder / model).exists()):
         raise InputError(
             f"model is {model!r}. Use one of: {', '.join(MODELS)}, or a file that fit has saved."
         )

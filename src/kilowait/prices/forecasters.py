@@ -1,7 +1,8 @@
 """The forecasts that strategies plan on.
 
 A forecaster issues a price model at each of its `replans`. Until the next one, only the prices
-that are observed in each slot are new.
+that are observed in each slot are new. A model starts one slot before it is issued, because in some
+markets the price of that slot is the latest one that is known.
 """
 
 from abc import ABC, abstractmethod

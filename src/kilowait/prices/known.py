@@ -28,7 +28,8 @@ class KnownPrices:
     @property
     def time(self) -> datetime:
         """The start of the current slot, on the market's clock."""
-        return clock.moment(int(self._market.time_s(self._slot)), self._market.timezone)
+        start_s = int(self._market.time_s(self._slot))
+        return clock.moment(start_s, self._market.timezone)
 
     @property
     def slot_minutes(self) -> float:
@@ -45,12 +46,12 @@ class KnownPrices:
     @property
     def past(self) -> Floats:
         """The prices paid in all earlier slots. The last is that of the slot before this one."""
-        return _read_only(self._market.energy, 0, self._slot)
+        return _part(self._market.energy, 0, self._slot)
 
     @property
     def past_day_ahead(self) -> Floats:
         """The day-ahead prices of the same slots as `past`."""
-        return _read_only(self._market.day_ahead, 0, self._slot)
+        return _part(self._market.day_ahead, 0, self._slot)
 
     @property
     def day_ahead(self) -> Floats:
@@ -68,10 +69,9 @@ class KnownPrices:
         return self._published(None if self._market.reserve is None else self._market.prices.down)
 
     def _published(self, prices: Floats | None) -> Floats:
-        return _read_only(prices, self._slot, int(self._market.published_until[self._slot]))
+        return _part(prices, self._slot, int(self._market.published_until[self._slot]))
 
 
-def _read_only(prices: Floats | None, start: int, stop: int) -> Floats:
-    part = np.empty(0) if prices is None else prices[start:stop]
-    part.flags.writeable = False
-    return part
+def _part(prices: Floats | None, start: int, stop: int) -> Floats:
+    """A copy, because a view would still lead to the later prices."""
+    return np.empty(0) if prices is None else prices[start:stop].copy()

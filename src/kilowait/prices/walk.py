@@ -1,4 +1,7 @@
-"""Walking forward through history: when the model is fitted again, and when it issues outlooks."""
+"""Walking forward through history: when the model is fitted again, and when it issues outlooks.
+
+An *outlook* is the `PriceModel` of the coming slots, as it is issued at one moment.
+"""
 
 from functools import cached_property
 
@@ -42,10 +45,10 @@ class WalkForward:
         self._model = model
         self._function = function
         self._fitted: dict[int, FittedModel] = {}  # by the number of the refit
-        self._latest_issuer: dict[int, Issuer] = {}  # the same
+        self._latest_issuer: dict[int, Issuer] = {}  # by the number of the refit
         self._outlooks: dict[int, PriceModel] = {}  # by the slot in which they are issued
-        self._own_issued = -1
-        self._own: tuple[Floats, Floats] | None = None
+        self._quantiles_issued = -1
+        self._quantiles: tuple[Floats, Floats] | None = None  # the user's
         self._combined: dict[PriceModel, PriceModel] = {}
 
     @cached_property
@@ -88,13 +91,13 @@ class WalkForward:
         return dict(zip(coming.tolist(), self._issuer(refit).outlooks(coming, slots), strict=True))
 
     def _with_own_forecast(self, outlook: PriceModel, issued: int) -> PriceModel:
-        if issued != self._own_issued:
-            self._own = own_quantiles(self.market, issued, self._function)
-            self._own_issued = issued
-        if self._own is None:
+        if issued != self._quantiles_issued:
+            self._quantiles = own_quantiles(self.market, issued, self._function)
+            self._quantiles_issued = issued
+        if self._quantiles is None:
             return outlook
         if outlook not in self._combined:
-            self._combined = {outlook: with_quantiles(outlook, *self._own)}
+            self._combined = {outlook: with_quantiles(outlook, *self._quantiles)}
         return self._combined[outlook]
 
     def _issuer(self, refit: int) -> Issuer:

@@ -1,7 +1,6 @@
 """Batch files: TOML with a table of `backtest` arguments for each run."""
 
 import re
-import tomllib
 from datetime import date, datetime, time
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,8 +14,9 @@ from pydantic import (
     ValidationInfo,
 )
 
+from kilowait._support.documents import read_toml
 from kilowait._support.errors import InputError
-from kilowait._support.files import PathLike, read_bytes
+from kilowait._support.files import PathLike
 from kilowait.prices.fitted import named_or_saved
 
 _MAX_FILE_MB = 1
@@ -88,10 +88,7 @@ class Run(BaseModel):
 
 def read_runs(path: PathLike) -> dict[str, dict[str, Any]]:
     """The arguments of each run. Keys above the first table are shared by all runs."""
-    try:
-        document = tomllib.loads(read_bytes(path, _MAX_FILE_MB).decode("utf-8-sig"))
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path}: {error}. Give a TOML file.") from None
+    document = read_toml(path, _MAX_FILE_MB)
     tables = {
         name: table
         for name, table in document.items()

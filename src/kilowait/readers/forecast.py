@@ -6,10 +6,13 @@ from typing import NamedTuple, Unpack
 import numpy as np
 
 from kilowait._support.errors import InputError
-from kilowait.prices.forecast.quantiles import at_levels, level_in
+from kilowait.prices.forecast.quantiles import at_levels, check_levels, level_in
 from kilowait.prices.series import PriceSeries
 from kilowait.readers.prices import PriceOptions, Prices, read_prices
 from kilowait.readers.tables.table import read_tables
+
+# No forecast misses the typical price by this factor.
+_ANOTHER_UNIT = 200
 
 
 class OwnForecast(NamedTuple):
@@ -25,7 +28,11 @@ def read_forecast(source: Prices, **options: Unpack[PriceOptions]) -> OwnForecas
     columns = options.get("columns") or {}
     is_chosen = {options.get("location"), columns.get("price")} & set(title_of.values())
     if len(title_of) < 2 or is_chosen:
-        return OwnForecast(read_prices(source, **options), {})
+        return OwnForecast(_read_one_column(source, options), {})
+    try:
+        check_levels(list(title_of))
+    except InputError as error:
+        raise InputError(f"In the forecast, {error}") from None
 
     quantiles = {
         level: read_prices(source, **options | {"columns": {**columns, "price": title}})
@@ -41,6 +48,25 @@ def read_forecast(source: Prices, **options: Unpack[PriceOptions]) -> OwnForecas
     median[np.isnan(values).any(axis=0)] = np.nan
     about = {**first.about, "Location": f"the quantiles {', '.join(title_of.values())}"}
     return OwnForecast(replace(first, values=median, about=about), quantiles)
+
+
+def check_unit(forecast: PriceSeries, paid: PriceSeries) -> None:
+    """Refuse a forecast that is plainly in another unit than the prices."""
+    ours, theirs = (float(np.nanmedian(np.abs(series.values))) for series in (forecast, paid))
+    if min(ours, theirs) > 0 and (ratio := max(ours / theirs, theirs / ours)) > _ANOTHER_UNIT:
+        raise InputError(
+            f"The forecast in {forecast.source} is about {float(f'{ratio:.1g}'):,.0f} times "
+            f"{'smaller' if ours < theirs else 'larger'} than the prices. Give it in their unit."
+        )
+
+
+def _read_one_column(source: Prices, options: PriceOptions) -> PriceSeries:
+    try:
+        return read_prices(source, **options)
+    except InputError as error:
+        if "several locations" not in str(error):
+            raise
+        raise InputError(f"{error} If they are quantiles, title them like q10 and q90.") from None
 
 
 def _quantile_titles(source: Prices) -> dict[float, str]:

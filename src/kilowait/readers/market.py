@@ -5,13 +5,14 @@ from datetime import time
 
 from kilowait._support import clock
 from kilowait._support.errors import InputError, check_keywords, keywords_of, one_of
-from kilowait.prices.fitted import MODELS, FittedModel
+from kilowait._support.files import PathLike
+from kilowait.prices.fitted import FittedModel, named_or_saved
 from kilowait.prices.forecast.quantiles import ForecastFunction
 from kilowait.prices.market import Market
 from kilowait.prices.products import Product
 from kilowait.prices.publication import PUBLISHED_AT, Publication
 from kilowait.prices.series import MarketSeries
-from kilowait.readers.forecast import read_forecast
+from kilowait.readers.forecast import check_unit, read_forecast
 from kilowait.readers.prices import PriceOptions, Prices, Reserve, read_prices, read_reserve_prices
 from kilowait.readers.tables.table import TextOptions
 
@@ -90,9 +91,10 @@ class MarketFiles:
             raise InputError(f"Selling {product} reserve needs its prices. Give --reserve-prices.")
         return product
 
-    def model(self, model: str | FittedModel) -> str | FittedModel:
+    def model(self, given: PathLike | FittedModel) -> str | FittedModel:
         """A user's `model`, if it suits the forecast in these files."""
-        name = model.name if isinstance(model, FittedModel) else one_of("model", model, MODELS)
+        model = given if isinstance(given, FittedModel) else named_or_saved(given)
+        name = model.name if isinstance(model, FittedModel) else model
         if name != "markov" and (self.series.quantiles or self.forecast_function):
             raise InputError(
                 "A forecast of quantiles needs the markov model, which says how errors carry on "
@@ -111,6 +113,8 @@ def _read_series(prices: Prices, options: MarketOptions) -> MarketSeries:
     point_forecast, quantiles = (
         (None, {}) if forecast is None else read_forecast(forecast, **price_options)
     )
+    if point_forecast:
+        check_unit(point_forecast, paid)
     return MarketSeries(
         paid=paid,
         day_ahead=None if day_ahead is None else read_prices(day_ahead, **price_options),

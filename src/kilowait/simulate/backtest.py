@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from datetime import time
 
+from kilowait._support.files import PathLike
 from kilowait._support.jobs import run_jobs
 from kilowait._support.processes import spare_cores
 from kilowait._support.progress import Progress
@@ -32,7 +33,7 @@ def backtest(
     forecast: Prices | ForecastFunction | None = None,
     published_at: time | str | None = None,
     price_known: str = "before",
-    model: str | FittedModel = "markov",
+    model: PathLike | FittedModel = "markov",
     reserve: str | None = None,
     shortfall_price: float = math.inf,
     efficiency: float = 1.0,
@@ -78,7 +79,7 @@ def backtest(
         When the price that is paid is known: `before` its slot, `after` it, or `day-ahead`.
     model
         The price model to fit as time goes on: `markov`, or the paper's independent `normal`
-        prices. Or what `fit` returned, which is then used throughout.
+        prices. Or what `fit` returned, or its file, which is then used throughout.
     reserve
         The product that is sold: `none`, `unreserved`, `headroom` or `up-down`. By default it is
         `unreserved` if there are reserve prices.

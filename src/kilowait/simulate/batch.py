@@ -23,7 +23,7 @@ def backtests(
     """A backtest for each name in `runs`, which holds the arguments of `backtest`.
 
     The files are read here. With `scheduler`, the address of a Dask scheduler, the replays run on
-    its workers, and give the same numbers.
+    its workers, and give the same numbers. Each run gets its own copy of a `Strategy` object.
     """
     setups = [_prepared(name, arguments) for name, arguments in runs.items()]
     return dict(zip(runs, run_jobs(replay, setups, scheduler, progress), strict=True))

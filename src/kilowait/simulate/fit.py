@@ -9,7 +9,11 @@ from kilowait.readers.prices import Prices
 
 
 def fit(prices: Prices, *, model: str = "markov", **market: Unpack[MarketOptions]) -> FittedModel:
-    """Fit a price model to the last year of `prices`. The parameters are as for `backtest`."""
+    """Fit a price model to the last year of `prices`.
+
+    `model` is `markov` or `normal`. The other keywords, such as `day_ahead` and `timezone`, are
+    described in `MarketOptions`.
+    """
     files = MarketFiles.read(prices, market)
     files.model(one_of("model", model, MODELS))
     return fit_and_check(files.market(), model, files.forecast_function)

@@ -22,7 +22,7 @@ from kilowait.site.connection import Site
 
 # Work is counted in the slots of one policy on an ideal site. A step of another site takes longer.
 _WORK_OF_A_STEP = 5
-# Less work than this is done before a helper process has started.
+# A smaller backtest ends before a helper process could start.
 _WORTH_HELPERS = 150_000
 
 
@@ -63,14 +63,14 @@ def divided(setup: Setup, cases: Sequence[Case]) -> list[Part]:
     ideal = [n for n, case in enumerate(cases) if case.site.is_ideal and n not in own]
     coupled = [n for n in everything.cases if n not in own + ideal]
 
-    # The slowest cases come first, and are put at the two ends, where the processes start.
-    groups = [own, coupled[:1], *([n] for n in reversed(coupled[1:]))]
-    parts = [_part(setup, cases, group) for group in groups if group]
-    if ideal:  # sessions do not interact there, so each month's are a backtest of their own
-        month = setup.sessions.arrival_s.astype("datetime64[s]").astype("datetime64[M]")
-        months = [_part(setup, cases, ideal, month == each) for each in np.unique(month)]
-        parts[1:1] = months
-    return parts
+    # This process starts at the front and the helpers at the back. So the slowest cases, which are
+    # the first ones, go to both ends.
+    front = [_part(setup, cases, group) for group in (own, coupled[:1]) if group]
+    back = [_part(setup, cases, [number]) for number in reversed(coupled[1:])]
+    # On an ideal site, sessions do not interact. So those of each month are a part of their own.
+    month = setup.sessions.arrival_s.astype("datetime64[s]").astype("datetime64[M]")
+    months = [_part(setup, cases, ideal, month == each) for each in np.unique(month) if ideal]
+    return [*front, *months, *back]
 
 
 def _part(

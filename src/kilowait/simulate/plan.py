@@ -13,6 +13,7 @@ import polars as pl
 from kilowait._support import clock
 from kilowait._support.clock import DAY_S, ISO_8601
 from kilowait._support.errors import InputError
+from kilowait._support.files import PathLike
 from kilowait._support.notebook import html_table
 from kilowait.policy.decisions import Decision
 from kilowait.policy.single import Policy, Simulation, solve
@@ -88,7 +89,7 @@ def plan(
     by: datetime | time | str,
     max_kw: float,
     now: datetime | str | None = None,
-    model: FittedModel | str = "markov",
+    model: FittedModel | PathLike = "markov",
     reserve: str | None = None,
     shortfall_price: float = math.inf,
     efficiency: float = 1.0,
@@ -105,7 +106,7 @@ def plan(
     now
         By default the present; or, if the prices end more than a day ago, their last slot.
     model
-        What `fit` returned, or the name of a model to fit to `prices`.
+        What `fit` returned, or its file, or the name of a model to fit to `prices`.
 
     The other parameters are as for `backtest`.
     """

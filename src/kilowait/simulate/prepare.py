@@ -68,13 +68,7 @@ def _policies(
     chosen: Any, market: Market, site: Site
 ) -> tuple[tuple[str, ...], dict[str, Strategy]]:
     """The names of the policies to run, in the order of the results, and the user's own."""
-    available = [
-        name
-        for name, built_in in BUILT_IN.items()
-        if not (built_in.needs_day_ahead and market.day_ahead is None)
-        and not (built_in.needs_limit and site.capacity_kw is None)
-    ]
-    available.append(HINDSIGHT)
+    available = [name for name in (*BUILT_IN, HINDSIGHT) if not _lacking(name, market, site)]
     if chosen is None:
         return tuple(available), {}
     is_many = isinstance(chosen, Iterable) and not isinstance(chosen, str)
@@ -82,6 +76,10 @@ def _policies(
     own: dict[str, Strategy] = {}
     for policy in chosen if is_many else [chosen]:
         if isinstance(policy, str):
+            if lacking := _lacking(policy, market, site):
+                raise InputError(
+                    f"The policy {policy} needs {lacking}. Give it, or choose another."
+                )
             wanted.add(one_of("policies", policy, available))
             continue
         strategy = CheckedStrategy(policy)
@@ -89,6 +87,16 @@ def _policies(
             raise InputError(f"The name {strategy.name!r} is taken. Give your strategy another.")
         own[strategy.name] = strategy
     return (*own, *(name for name in available if name in wanted)), own
+
+
+def _lacking(policy: str, market: Market, site: Site) -> str | None:
+    """The argument without which a built-in policy cannot run, if that is missing."""
+    built_in = BUILT_IN.get(policy)
+    if built_in and built_in.needs_day_ahead and market.day_ahead is None:
+        return "day_ahead"
+    if built_in and built_in.needs_limit and not site.is_limited:
+        return "site_limit"
+    return None
 
 
 def _notes_on_model(model: str | FittedModel, market: Market, slots: range) -> list[str]:

@@ -124,25 +124,28 @@ class Backtest:
         )
 
     def __repr__(self) -> str:
-        return f"Backtest of {len(self.setup.sessions):,} sessions\n{self.summary}"
+        table = self._overview.to_pandas().to_string(
+            index=False, na_rep="-", float_format="{:,.2f}".format
+        )
+        return "\n".join([self._caption, table, *self.notes])
 
     def _repr_html_(self) -> str:
+        caption = " ".join([self._caption, *self.notes])
+        return html_table(caption, self._overview, most_rows=len(self.policies))
+
+    @property
+    def _caption(self) -> str:
         simulated = " simulated" if self.simulated else ""
-        caption = (
+        currency = self.setup.market.currency or "the currency of the prices"
+        return (
             f"Backtest of {len(self.setup.sessions):,}{simulated} sessions. "
-            f"Savings are against {self.reference}."
+            f"Savings are against {self.reference}, in {currency}."
         )
-        shown = (
-            "cost",
-            "saving",
-            "saving_low",
-            "saving_high",
-            "captured",
-            "shortfall_kwh",
-            "peak_kw",
-        )
-        table = self.summary.select("policy", *shown)
-        return html_table(" ".join([caption, *self.notes]), table, most_rows=len(table))
+
+    @property
+    def _overview(self) -> pl.DataFrame:
+        savings = ["saving", "saving_low", "saving_high", "captured"]
+        return self.summary.select("policy", "cost", *savings, "shortfall_kwh", "peak_kw")
 
     @cached_property
     def summary(self) -> pl.DataFrame:

@@ -64,7 +64,7 @@ class Setup:
 
 def reference_policy(site: Site) -> str:
     """What a site does without smart charging."""
-    return "immediate" if site.capacity_kw is None else "least-laxity"
+    return "least-laxity" if site.is_limited else "immediate"
 
 
 def slots_of(sessions: Sessions, market: Market) -> range:

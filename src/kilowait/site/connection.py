@@ -31,10 +31,19 @@ class Site:
     min_run_minutes: float = 0.0
     has_calls: bool = False  # whether reserve is really called, so that offers must be safe
 
+    def __post_init__(self) -> None:
+        if self.capacity_kw is not None:
+            self.capacity_kw.flags.writeable = False  # all policies share it
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether its loads compete for capacity."""
+        return self.capacity_kw is not None
+
     @property
     def is_ideal(self) -> bool:
         """Whether each load may decide alone, as in the paper."""
-        return self.capacity_kw is None and not self.min_kw and not self.has_calls
+        return not (self.is_limited or self.min_kw or self.has_calls)
 
     def capacity_kwh(self, step: int, steps: int) -> Floats:
         """What all loads together may draw in `steps` steps from `step` on."""

@@ -3,7 +3,7 @@
 The site's capacity is handed out in this order:
 
 1. what cannot wait, if all loads that are there are to finish;
-2. what chargers need to complete their least run;
+2. what chargers need to complete their minimum run time;
 3. what cannot wait, if as many loads arrive as on similar days;
 4. the loads that were told to charge now;
 5. what the strategy asks for.
@@ -43,7 +43,7 @@ def allocate(request: Request, observation: Observation, chargers: Chargers) -> 
     least_power = LeastPower(observation, chargers) if np.count_nonzero(chargers.min_kw) else None
     wanted_kwh = np.multiply(request.power_kw, observation.hours)
 
-    # Without the guard, this still matters for what may be shed or skipped.
+    # Reserve calls and minimum run times also need to know what cannot wait.
     needs_deadlines = request.guard or site.has_calls or site.min_run_minutes
     due_kwh = guard.due_kwh(observation) if needs_deadlines else np.zeros(loads.size)
     if request.guard:
@@ -51,7 +51,7 @@ def allocate(request: Request, observation: Observation, chargers: Chargers) -> 
         shares.raise_to(due_kwh, urgency=due_kwh / loads.slot_kwh + loads.arrival)
     if least_power:
         shares.raise_to(least_power.committed_kwh)
-    if request.guard and site.capacity_kw is not None:
+    if request.guard and site.is_limited:
         due_kwh = np.maximum(due_kwh, guard.due_with_arrivals_kwh(observation))
         shares.raise_to(due_kwh)
     if np.count_nonzero(chargers.charge_now):

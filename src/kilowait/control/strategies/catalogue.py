@@ -16,7 +16,7 @@ class BuiltIn(NamedTuple):
 
     description: str
     make: Callable[[Site], Strategy]  # a new object for each run, since it may keep state
-    without_reserve_of: str | None = None  # it is this other one, on a site that sells none
+    without_reserve_of: str | None = None  # it runs that policy, with reserve switched off
     needs_day_ahead: bool = False
     needs_limit: bool = False
 
@@ -28,7 +28,7 @@ def optimal(site: Site) -> ThresholdStrategy:
 
 def _certainty_equivalent(site: Site) -> Strategy:
     # With no limit, the cheapest plan of the site is that of each load, which thresholds give.
-    if site.capacity_kw is None:
+    if not site.is_limited:
         return ThresholdStrategy("certainty-equivalent", Basis.MEAN)
     return RollingPlan()
 

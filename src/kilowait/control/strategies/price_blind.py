@@ -9,7 +9,7 @@ from kilowait.site.session_slots import SessionSlots
 
 
 class Immediate:
-    """Flat out from arrival. On a full site, first come is first served."""
+    """Full power from arrival. On a full site, first come is first served."""
 
     name = "immediate"
 
@@ -47,7 +47,7 @@ class AverageRate:
 
 
 class LeastLaxity:
-    """Flat out. On a full site, the allocator serves those with the least time to spare first."""
+    """Full power. On a full site, the allocator serves those with the least time to spare first."""
 
     name = "least-laxity"
 

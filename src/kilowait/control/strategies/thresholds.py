@@ -41,6 +41,15 @@ class _Lookup(NamedTuple):
     observed: ObservedPrices
 
 
+class _KeptTables(NamedTuple):
+    """The tables of one problem, and where the loads with these ids find theirs."""
+
+    problem: DecisionProblem
+    stack: TableStack
+    ids: object
+    table_index: TableIndex
+
+
 class ThresholdStrategy:
     """Each load charges while the price is at most its threshold.
 
@@ -51,13 +60,10 @@ class ThresholdStrategy:
     def __init__(self, name: str, basis: Basis) -> None:
         self.name = name
         self.basis = basis
-        # All of these are kept from step to step, and made again when what they rest on changes.
         self._congestion: _Congestion | None = None
         self._model: PriceModel | None = None
         self._problem: DecisionProblem | None = None
-        self._stack: TableStack | None = None
-        self._index: TableIndex
-        self._indexed_ids: object = None
+        self._tables: _KeptTables | None = None
 
     def request(self, observation: Observation) -> Request:
         forecast = observation.forecast(self.basis)
@@ -96,29 +102,37 @@ class ThresholdStrategy:
     def _look_up(self, observation: Observation, forecast: Forecast) -> _Lookup:
         now = forecast.observed.first_slot
         loads = observation.in_slots(observation.loads, slot_now=now)
+        problem = self._problem_for(observation, forecast)
+        self._tables = kept = self._tables_for(problem, observation.id_array, loads, now)
+        return _Lookup(problem, kept.stack, kept.table_index, loads, forecast.observed)
+
+    def _problem_for(self, observation: Observation, forecast: Forecast) -> DecisionProblem:
+        """It is made again when there is a new price model, or new congestion prices."""
         congestion_changed = self._update_congestion(observation, forecast)
         if self._problem is None or forecast.model is not self._model or congestion_changed:
-            self._problem = DecisionProblem(
-                self._with_congestion(forecast), observation.site.product
-            )
-            self._model, self._stack = forecast.model, None
-        stack = self._stack if self._stack and now in self._stack.slots else None
-        index: TableIndex | None = None
-        if stack:
-            # Needs only fall, so the same loads go on reading the same tables.
-            same_loads = observation.id_array is self._indexed_ids
-            index = self._index if same_loads else stack.index(loads)
-        if stack is None or index is None:
-            slots_until_replan = int(60 * REPLAN_HOURS // forecast.model.slot_minutes)
-            stack = TableStack(self._problem.costs, loads, range(now, now + slots_until_replan))
-            index = stack.first_index
-        self._stack, self._index, self._indexed_ids = stack, index, observation.id_array
-        return _Lookup(self._problem, stack, index, loads, forecast.observed)
+            self._model = forecast.model
+            model = self._with_congestion(forecast)
+            self._problem = DecisionProblem(model, observation.site.product)
+        return self._problem
+
+    def _tables_for(
+        self, problem: DecisionProblem, ids: object, loads: Loads, now: int
+    ) -> _KeptTables:
+        """They are computed again for a new problem, or for a load that finds no table in them."""
+        kept = self._tables
+        if kept and kept.problem is problem and now in kept.stack.slots:
+            if ids is kept.ids:  # needs only fall, so the same loads read the same tables
+                return kept
+            if index := kept.stack.index(loads):
+                return _KeptTables(problem, kept.stack, ids, index)
+        slots_until_replan = int(60 * REPLAN_HOURS // problem.model.slot_minutes)
+        stack = TableStack(problem.costs, loads, range(now, now + slots_until_replan))
+        return _KeptTables(problem, stack, ids, stack.first_index)
 
     def _update_congestion(self, observation: Observation, forecast: Forecast) -> bool:
         """Price the site's capacity once in each period. Returns whether any price changed."""
         old = self._congestion
-        if observation.site.capacity_kw is None or (old and old.period == observation.period):
+        if not observation.site.is_limited or (old and old.period == observation.period):
             return False
         prices = congestion_prices(observation, forecast)
         self._congestion = _Congestion(observation.period, observation.slot, prices)
@@ -131,8 +145,8 @@ class ThresholdStrategy:
         # The model may have been issued after the congestion was priced, or before.
         first = congestion.first_slot - forecast.origin
         extra = congestion.prices[max(-first, 0) : model.slots - first]
-        energy = model.prices.energy.copy()
-        energy[max(first, 0) :][: len(extra)] += extra[:, None, None]
+        start, energy = max(first, 0), model.prices.energy.copy()
+        energy[start : start + len(extra)] += extra[:, None, None]
         return model.with_energy(energy)
 
 

@@ -6,7 +6,7 @@ stands for a level of probability, and it gets the user's quantile at that level
 """
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,16 @@ def level_in(title: str) -> float | None:
     if 0 < number < 1 and not match["percent"]:
         return number
     return number / 100 if (match["prefix"] or match["percent"]) and 0 < number < 100 else None
+
+
+def check_levels(levels: Sequence[float]) -> None:
+    """Refuse levels that leave out the middle of the distribution. They were probably misread."""
+    if not min(levels) <= 0.5 <= max(levels):
+        listed = ", ".join(f"{level:g}" for level in sorted(levels))
+        raise InputError(
+            f"the levels {listed} all lie on one side of the median. Give quantiles on both "
+            "sides of it, such as q25 and q75."
+        )
 
 
 def at_levels(levels: Floats, quantiles: Floats, wanted: Floats) -> Floats:
@@ -108,4 +118,5 @@ def _checked(answer: Any) -> tuple[Floats, Floats]:
     if len({len(prices) for prices in by_level.values()}) != 1:
         raise InputError(f"it needs quantiles that are all of one length. {_RETURN_QUANTILES}")
     levels = sorted(by_level)
+    check_levels(levels)
     return np.array(levels), np.array([by_level[level] for level in levels])
