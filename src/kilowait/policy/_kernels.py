@@ -38,7 +38,9 @@ def fill_tables(costs: StageCosts, tables: Tables, last_slot: int, m: Floats, fi
             for piece in range(pieces):
                 source = halfway if piece > 0 else m
                 target = halfway if piece + 1 < pieces else merged
-                _merge(costs, tables, slot, piece, source, filled, target, scratch)
+                price = costs.piece_prices[slot, piece, 0]
+                _clip_whole_stack(price, source, target, _blocks_in_use(tables, filled), scratch)
+                _mend_table_ends(price, tables, slot, piece, source, filled, target)
         in_use = _blocks_in_use(tables, filled)
         for table in range(len(filled)):
             for state in range(states if filled[table] else 0):
@@ -67,20 +69,11 @@ def _blocks_in_use(tables: Tables, filled: Ints) -> int:
 
 
 @part_of_kernel
-def _merge(
-    costs: StageCosts,
-    tables: Tables,
-    slot: int,
-    piece: int,
-    m: Floats,
-    filled: Ints,
-    out: Floats,
-    scratch: Floats,
+def _mend_table_ends(
+    price: Floats, tables: Tables, slot: int, piece: int, m: Floats, filled: Ints, out: Floats
 ) -> None:
-    """`out(d) = clip(price, m(d - c), m(d))` in each table, which grows by a block if it may."""
-    specs, price = tables.specs, costs.piece_prices[slot, piece, 0]
-    _clip_whole_stack(price, m, out, _blocks_in_use(tables, filled), scratch)
-    # That is right for all blocks but the first of each table, and the new last one.
+    """Clipping the whole stack is wrong for the first block of each table, and adds no last one."""
+    specs = tables.specs
     for table in range(len(filled)):
         first, blocks = tables.first_block[table], filled[table]
         if slot >= specs.deadline[table]:
@@ -102,7 +95,7 @@ def _merge(
 
 @part_of_kernel
 def _clip_whole_stack(price: Floats, m: Floats, out: Floats, blocks: int, repeated: Floats) -> None:
-    """Clip `price[state]` between each block and the one before it, in long flat loops."""
+    """`out(d) = clip(price, m(d - c), m(d))` for all blocks, in long flat loops."""
     states = len(price)
     for start in range(0, len(repeated), states):
         for state in range(states):
@@ -125,7 +118,7 @@ def _copy(source: Floats, target: Floats, entries: int) -> None:
 def _merge_uncertain(
     costs: StageCosts, tables: Tables, slot: int, m: Floats, filled: Ints, out: Floats
 ) -> None:
-    """The same as `_merge` of every piece, averaged over the slot's outcomes and its noise."""
+    """Merge every piece in, averaged over the slot's outcomes and its noise."""
     specs = tables.specs
     for table in range(len(filled)):
         if slot >= specs.deadline[table]:
