@@ -9,6 +9,7 @@ import polars as pl
 from kilowait._support.arrays import Ints
 from kilowait._support.errors import InputError
 
+QUARTER_HOUR_S = 900
 HOUR_S = 3600
 DAY_S = 24 * HOUR_S
 ISO_8601 = "%Y-%m-%dT%H:%M:%S%:z"

@@ -65,6 +65,11 @@ class Timeline:
         return self.wall_clock_s // DAY_S
 
     @cached_property
+    def month(self) -> Ints:
+        """The local month of each slot, counted from January 1970."""
+        return self.day.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
+
+    @cached_property
     def hour(self) -> Ints:
         """The local hour of the day of each slot."""
         return self.wall_clock_s % DAY_S // HOUR_S

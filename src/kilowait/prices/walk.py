@@ -66,8 +66,7 @@ class WalkForward:
     def refits(self) -> Ints:
         """The slots in which the model is fitted again: monthly, or weekly on a short history."""
         market = self.market
-        days = market.day.astype("datetime64[D]")
-        months, weeks = days.astype("datetime64[M]"), days.astype("datetime64[W]")
+        months, weeks = market.month, market.day // 7
         usable = np.isfinite(market.energy)
         if market.anchor is not None:
             usable &= np.isfinite(market.anchor)

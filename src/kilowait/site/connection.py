@@ -7,17 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from kilowait._support.arrays import Bools, Floats
+from kilowait._support.clock import QUARTER_HOUR_S
 from kilowait.prices.products import Product
 from kilowait.prices.timeline import Timeline
-
-# Grid operators meter power by the quarter-hour, so a limit must hold for each one.
-_QUARTER_HOUR_S = 900
 
 
 def steps_of(market: Timeline, limited: bool) -> Timeline:
     """The *steps* in which a site is controlled: the market's slots, or under a limit, parts of
-    them that lie within one quarter-hour."""
-    return market.divided(math.gcd(market.slot_s, _QUARTER_HOUR_S)) if limited else market
+    them that lie within one quarter-hour. Grid operators meter power by the quarter-hour."""
+    return market.divided(math.gcd(market.slot_s, QUARTER_HOUR_S)) if limited else market
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,180 @@
+"""kilowait's own tariff files."""
+
+from difflib import get_close_matches
+from itertools import combinations, pairwise
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
+
+from kilowait._support.arrays import Bools
+from kilowait._support.documents import describe, read_toml
+from kilowait._support.errors import InputError
+from kilowait._support.files import PathLike
+from kilowait.readers.tariffs.windows import DAYS, MONTHS, read_hours, read_names, spell_first
+from kilowait.site.tariff import CALENDAR, Band, DemandCharge, Rate, Tariff
+
+_MAX_FILE_MB = 1
+_MOST_TABLES = 100
+# No fee for a kWh is higher than this. One that is was meant per MWh, or in cents.
+_HIGHEST_FEE = {
+    **dict.fromkeys(["USD", "EUR", "GBP", "CHF", "CAD", "AUD", "NZD"], 2.5),
+    **dict.fromkeys(["NOK", "SEK", "DKK", "PLN", "RON", "BGN"], 15),
+    **dict.fromkeys(["CZK", "INR"], 50),
+    **dict.fromkeys(["HUF", "JPY"], 500),
+}
+
+
+def _joined(value: object) -> object:
+    """A list such as `["Sat", "Sun"]` means the same as `"Sat,Sun"`."""
+    return ",".join(map(str, value)) if isinstance(value, list) else value
+
+
+def _share(vat: float) -> float:
+    if not 0 <= vat < 1:
+        raise ValueError(f"{vat:g} is not a share. Write 25% as 0.25")
+    return vat
+
+
+Ranges = Annotated[str, BeforeValidator(_joined)]
+Hours = Annotated[Ranges, AfterValidator(read_hours)]
+Days = Annotated[Ranges, AfterValidator(lambda text: read_names(text, DAYS))]
+Months = Annotated[Ranges, AfterValidator(lambda text: read_names(text, MONTHS))]
+Amount = Annotated[float, Field(ge=0, le=1e9)]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False, validate_default=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: Any) -> Any:
+        keys = [field.alias or name for name, field in cls.model_fields.items()]
+        for key in given if isinstance(given, dict) else ():
+            if key not in keys:
+                close = get_close_matches(key, keys, n=1)
+                remedy = f"Did you mean {close[0]}?" if close else "Leave it out."
+                raise ValueError(
+                    f"{key} is not a key here. {remedy} The keys are {', '.join(keys)}"
+                )
+        return given
+
+
+class _Window(_Table):
+    hours: Hours = "00:00-24:00"
+    days: Days = "Mon-Sun"
+    months: Months = "Jan-Dec"
+
+    @property
+    def calendar(self) -> Bools:
+        months, days, hours = map(np.asarray, (self.months, self.days, self.hours))
+        return np.asarray(months[:, None, None] & days[:, None] & hours)
+
+
+class _Period(_Window):
+    per_kwh: float
+
+
+class _Rate(_Table):
+    spot: float = Field(default=0, ge=0, le=10)
+    per_kwh: float = 0
+    periods: list[_Period] = Field(default=[], max_length=_MOST_TABLES)
+
+    @model_validator(mode="after")
+    def _refuse_overlaps(self) -> Self:
+        calendars = enumerate(period.calendar for period in self.periods)
+        for (first, one), (second, other) in combinations(calendars, 2):
+            if (one & other).any():
+                raise ValueError(
+                    f"periods[{first}] and periods[{second}] both apply on "
+                    f"{spell_first(one & other)}. Change their hours, days or months"
+                )
+        return self
+
+    def as_rate(self) -> Rate:
+        per_kwh = np.full(CALENDAR, self.per_kwh, np.float64)
+        for period in self.periods:
+            per_kwh[period.calendar] += period.per_kwh
+        return Rate(self.spot, per_kwh)
+
+
+class _Demand(_Window):
+    per_kw: Amount | None = None
+    period: Literal["month", "year"] = "month"
+    interval_minutes: Literal[5, 15, 30, 60] = 15
+    peaks: int = Field(default=1, ge=1, le=28)
+    steps: list[tuple[Amount, Amount]] = Field(default=[], max_length=_MOST_TABLES)
+
+    @model_validator(mode="after")
+    def _check_price(self) -> Self:
+        if self.per_kw is None and not self.steps:
+            raise ValueError("it has no price. Give per_kw, or steps such as [[0, 120], [5, 300]]")
+        bands = list(map(Band._make, self.steps))
+        for lower, higher in pairwise(bands):
+            if higher.from_kw <= lower.from_kw or higher.charge < lower.charge:
+                raise ValueError(
+                    "steps must rise. Give each as [from this kW, the charge], in order"
+                )
+        return self
+
+    def as_charge(self) -> DemandCharge:
+        return DemandCharge(
+            window=self.calendar,
+            per_kw=self.per_kw or 0.0,
+            period=self.period,
+            interval_minutes=self.interval_minutes,
+            peaks=self.peaks,
+            bands=tuple(map(Band._make, self.steps)),
+        )
+
+
+class _File(_Table):
+    version: Literal[1] = 1
+    currency: Annotated[str, Field(pattern="^[A-Za-z]{3}$"), AfterValidator(str.upper)]
+    vat: Annotated[float, AfterValidator(_share)] = 0
+    fixed_per_month: Amount = 0
+    fixed_per_day: Amount = 0
+    buying: _Rate = Field(alias="import")
+    selling: _Rate = Field(alias="export", default_factory=_Rate)
+    demand: list[_Demand] = Field(default=[], max_length=_MOST_TABLES)
+
+    @model_validator(mode="after")
+    def _refuse_fees_per_mwh(self) -> Self:
+        for name, rate in {"import": self.buying, "export": self.selling}.items():
+            fees = {f"{name}.periods[{n}]": period.per_kwh for n, period in enumerate(rate.periods)}
+            for table, fee in {name: rate.per_kwh, **fees}.items():
+                if abs(fee) > _HIGHEST_FEE.get(self.currency, np.inf):
+                    raise ValueError(
+                        f"{table}.per_kwh is {fee:g} {self.currency} for one kWh. If that is per "
+                        f"MWh, write {fee / 1000:g}. If it is in hundredths, write {fee / 100:g}"
+                    )
+        return self
+
+
+def read_toml_tariff(path: PathLike) -> Tariff:
+    """Read and check a tariff file of version 1."""
+    try:
+        file = _File.model_validate(read_toml(path, _MAX_FILE_MB))
+    except ValidationError as error:
+        fault = error.errors()[0]
+        remedy = "" if fault["type"] == "value_error" else " Mend that key."
+        if fault["loc"] == ("version",):
+            remedy = " If a later release wrote this file, upgrade kilowait."
+        raise InputError(f"{path}: {describe(error)}{remedy}") from None
+    return Tariff(
+        currency=file.currency,
+        buying=file.buying.as_rate(),
+        selling=file.selling.as_rate(),
+        demand=tuple(demand.as_charge() for demand in file.demand),
+        fixed_per_month=file.fixed_per_month,
+        fixed_per_day=file.fixed_per_day,
+        vat=file.vat,
+    )
