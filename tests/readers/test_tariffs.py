@@ -29,7 +29,7 @@ FLAT = {"energyratestructure": [[{"rate": 0.1}]]}
         ("[[import.periods]]\nper_kwh = 40", r"import.periods\[0\].per_kwh is 40"),
         ("vat = 8\n[import]", "vat: 8 is not a share"),
         ("version = 2\n[import]", "upgrade kilowait"),
-        ("", "import: Field required"),
+        ("", "import: Field required. Add that key"),
         ("[import]\n[[demand]]", r"demand\[0\]: it has no price"),
         ("[import]\n[[demand]]\nsteps = [[5, 300], [0, 110]]", "steps must rise"),
         ('[import]\n[[demand]]\nper_kw = 1\nperiod = "monthly"', "'month' or 'year'"),

@@ -51,6 +51,12 @@ def wall_clock_s(times_s: Ints, timezone: str) -> Ints:
     return np.asarray(wall.dt.epoch("s").to_numpy(), dtype=np.int64)
 
 
+def from_wall_clock_s(shown_s: Ints, timezone: str) -> Ints:
+    """When the local clock showed these times. One that it skips or repeats may be an hour off."""
+    guess_s = shown_s - (wall_clock_s(shown_s, timezone) - shown_s)
+    return shown_s - (wall_clock_s(guess_s, timezone) - guess_s)
+
+
 def read_moment(field: str, value: datetime | str, timezone: str) -> datetime:
     """A user's date and time, on the clocks of `timezone` unless it has an offset."""
     try:

@@ -8,13 +8,14 @@ import typer
 
 import kilowait
 from kilowait._support.memory import collect_garbage_seldom
-from kilowait.cli import backtest, batch, demo, fit, plan, read, serve, solve, study
+from kilowait.cli import backtest, batch, demo, example, fit, plan, read, serve, solve, study
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
     demo.demo,
     backtest.backtest,
     batch.batch,
+    example.example,
     plan.plan,
     fit.fit,
     read.prices,

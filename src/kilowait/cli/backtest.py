@@ -20,8 +20,16 @@ from kilowait.cli import options
 def backtest(
     prices: options.Prices,
     sessions: Annotated[
-        list[Path], Option(metavar="FILE", help="The charging sessions to replay.")
-    ],
+        options.Files, Option(metavar="FILE", help="The charging sessions to replay.")
+    ] = None,
+    fleet: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="A description of your vehicles, if you have no sessions. "
+            "`kilowait example fleet` prints one.",
+        ),
+    ] = None,
     model: options.Model = "markov",
     start: Annotated[str | None, Option(metavar="DATE", help="The first day to replay.")] = None,
     end: Annotated[str | None, Option(metavar="DATE", help="The last day to replay.")] = None,
@@ -36,9 +44,9 @@ def backtest(
     with one_helper_started_early("kilowait.simulate.parts"):
         from kilowait.report import terminal
 
-        given |= {"model": model, "start": start, "end": end}
+        given |= {"fleet": fleet, "model": model, "start": start, "end": end}
         with terminal.working("Replaying the sessions") as progress:
             result = kilowait.backtest(
-                prices, sessions, scheduler=scheduler, progress=progress, **given
+                prices, sessions or None, scheduler=scheduler, progress=progress, **given
             )
     terminal.deliver(result, out, json)

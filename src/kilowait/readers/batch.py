@@ -45,6 +45,7 @@ def _model(name: str, info: ValidationInfo) -> object:
     return named_or_saved(name, _folder(info))
 
 
+File = Annotated[str, AfterValidator(lambda name, info: _folder(info) / name)]
 Files = Annotated[list[str], BeforeValidator(_as_list), AfterValidator(_from_folder)]
 Power = Annotated[float | str, AfterValidator(_power_or_file)]
 
@@ -56,6 +57,7 @@ class Run(BaseModel):
 
     prices: Files | None = None
     sessions: Files | None = None
+    fleet: File | None = None
     policies: Annotated[list[str], BeforeValidator(_as_list)] | None = None
     start: date | datetime | str | None = None
     end: date | datetime | str | None = None

@@ -115,7 +115,7 @@ def show_backtest(result: Backtest) -> None:
     """The table of policies, and how to read it."""
     out = console()
     if result.simulated:
-        out.print(words.SIMULATED, style="bold")
+        out.print(words.simulated(result), style="bold")
     out.print(words.scope(result))
     show_table(tables.policies(result), bold="optimal")
     out.print(words.legend(result), style="dim")

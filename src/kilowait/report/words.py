@@ -15,7 +15,6 @@ from kilowait.simulate.setup import Setup
 from kilowait.simulate.study import Study
 from kilowait.site.sessions import Sessions
 
-SIMULATED = "Simulated prices and sessions: these savings are an illustration."
 _SYMBOLS = {"USD": "$", "EUR": "€", "GBP": "£"}
 
 
@@ -50,6 +49,16 @@ def per_mwh(currency: str | None) -> str:
 def nearest_sigma(study: Study, wanted: float = 10) -> float:
     """The spread whose loads are shown. The paper shows those at 10."""
     return min(study.results, key=lambda sigma: abs(sigma - wanted))
+
+
+def simulated(result: Backtest) -> str:
+    """The notice on a backtest whose sessions were simulated."""
+    sessions = result.setup.sessions
+    if sessions.simulated:
+        return (
+            f"The sessions are simulated from {sessions.source}, so these savings are an estimate."
+        )
+    return "Simulated prices and sessions: these savings are an illustration."
 
 
 def legend(result: Backtest) -> str:

@@ -23,8 +23,9 @@ from kilowait.simulate.results import Backtest
 
 def backtest(
     prices: Prices,
-    sessions: SessionSource,
+    sessions: SessionSource | None = None,
     *,
+    fleet: PathLike | None = None,
     policies: Iterable[str | Strategy] | str | Strategy | None = None,
     start: Day = None,
     end: Day = None,
@@ -63,6 +64,9 @@ def backtest(
     prices, sessions
         Files, data frames, or what the `read_` functions return. The prices before the first
         session are the history that the model is fitted to.
+    fleet
+        A TOML file that describes vehicles, in place of `sessions`. Their sessions are simulated.
+        `kilowait example fleet` prints one.
     policies
         The names of built-in policies, and your own `Strategy` objects. The reference policy and
         `hindsight` are always added. By default every built-in policy runs.

@@ -30,7 +30,8 @@ def backtests(
 
 
 def _prepared(name: str, arguments: Mapping[str, Any]) -> Setup:
-    if missing := {"prices", "sessions"} - arguments.keys():
+    needed = {"prices"} if "fleet" in arguments else {"prices", "sessions"}
+    if missing := needed - arguments.keys():
         raise InputError(f"{name} has no {min(missing)}. Give its file.")
     if shared := {"scheduler", "progress"} & arguments.keys():
         raise InputError(f"{name} has {min(shared)}. Give that once, for all runs together.")

@@ -17,10 +17,16 @@ from kilowait.site.sessions import Sessions
 Day = date | str | None
 
 
-def within_days(sessions: Sessions, start: Day, end: Day, timezone: str) -> Sessions:
-    """The sessions that lie between two days, both included."""
+def days_s(start: Day, end: Day, timezone: str) -> tuple[float, float]:
+    """The start of the first day and the end of the last. One that is not given is infinite."""
     first_s = _midnight_s("start", start, timezone) if start else -math.inf
     last_s = _midnight_s("end", end, timezone, days_later=1) if end else math.inf
+    return first_s, last_s
+
+
+def within_days(sessions: Sessions, start: Day, end: Day, timezone: str) -> Sessions:
+    """The sessions that lie between two days, both included."""
+    first_s, last_s = days_s(start, end, timezone)
     inside = (sessions.arrival_s >= first_s) & (sessions.departure_s <= last_s)
     if not inside.any():
         raise InputError(f"{sessions.source} has no session between --start and --end. Widen them.")

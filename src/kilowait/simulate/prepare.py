@@ -10,14 +10,17 @@ from kilowait.control.strategies.catalogue import BUILT_IN
 from kilowait.control.strategy import CheckedStrategy, Strategy
 from kilowait.prices.fitted import FittedModel
 from kilowait.prices.market import Market
+from kilowait.readers.fleet import read_fleet
 from kilowait.readers.market import MarketFiles, MarketOptions
 from kilowait.readers.sessions import SessionOptions, read_sessions
 from kilowait.readers.site import SiteOptions, SiteReader
 from kilowait.readers.tables.table import TextOptions
 from kilowait.simulate.coverage import with_all_prices, within_days
+from kilowait.simulate.fleet_sessions import sessions_of
 from kilowait.simulate.hindsight import HINDSIGHT
 from kilowait.simulate.setup import Setup, reference_policy, slots_of
 from kilowait.site.connection import Site
+from kilowait.site.sessions import Sessions
 
 # A policy is a column of `Backtest.load`, beside this one.
 _TIME_COLUMN = "start"
@@ -29,9 +32,7 @@ def prepare(arguments: Mapping[str, Any]) -> Setup:
     files = MarketFiles.read(arguments["prices"], market_options)
     market, product = files.market(), files.product(arguments["reserve"])
 
-    # Times without an offset are on the market's clock, if any file says which that is.
-    session_options = keywords_of({**arguments, "timezone": files.stated_timezone}, SessionOptions)
-    recorded = read_sessions(arguments["sessions"], **session_options)
+    recorded = _sessions(arguments, files)
     sessions = within_days(recorded, arguments["start"], arguments["end"], market.timezone)
     sessions = with_all_prices(sessions, files.series, market, product)
     slots = slots_of(sessions, market)
@@ -62,6 +63,24 @@ def prepare(arguments: Mapping[str, Any]) -> Setup:
         notes=(*files.notes, *sessions.notes, *_notes_on_model(model, market, slots)),
         inputs={**files.series.by_title, "Sessions": recorded},
     )
+
+
+def _sessions(arguments: Mapping[str, Any], files: MarketFiles) -> Sessions:
+    """The sessions of the user's log, or simulated ones for the user's fleet."""
+    log, fleet = arguments["sessions"], arguments["fleet"]
+    if (log is None) == (fleet is None):
+        raise InputError("Give either --sessions, or --fleet to simulate them, but not both.")
+    # Times without an offset are on the market's clock, if any file says which that is.
+    timezone = files.stated_timezone
+    if fleet is None:
+        return read_sessions(
+            log, **keywords_of({**arguments, "timezone": timezone}, SessionOptions)
+        )
+    for option in ("max_kw", "energy_unit", "duration_unit"):
+        if arguments[option] is not None:
+            raise InputError(f"{option} is for a file of sessions. With a fleet, leave it out.")
+    start, end = arguments["start"], arguments["end"]
+    return sessions_of(read_fleet(fleet), files.series, start, end, timezone)
 
 
 def _policies(

@@ -87,7 +87,7 @@ class Backtest:
     notes
         How the input was read, and what was left out.
     simulated
-        Whether the prices and sessions were simulated, as in `demo`.
+        Whether the sessions were simulated, as in `demo` or for a `fleet`.
 
     Notes
     -----
@@ -107,7 +107,7 @@ class Backtest:
         self.accounts = {name: run.accounts() for name, run in runs.items()}
         self.reference = setup.reference
         self.notes = (*setup.notes, *_notes_on_short_stays(setup))
-        self.simulated = False
+        self.simulated = setup.sessions.simulated
         captured = Captured(
             self.accounts[self.reference], self.accounts[HINDSIGHT], runs[HINDSIGHT]
         )

@@ -1,29 +1,17 @@
 """kilowait's own tariff files."""
 
-from difflib import get_close_matches
 from itertools import combinations, pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationError,
-    model_validator,
-)
+from pydantic import AfterValidator, Field, model_validator
 
 from kilowait._support.arrays import Bools
-from kilowait._support.documents import describe, read_toml
-from kilowait._support.errors import InputError
 from kilowait._support.files import PathLike
-from kilowait.readers.tariffs.windows import DAYS, MONTHS, read_hours, read_names, spell_first
+from kilowait.readers.toml_tables import MOST_TABLES, Days, Months, Ranges, Table, read_file
+from kilowait.readers.windows import read_hours, spell_first
 from kilowait.site.tariff import CALENDAR, Band, DemandCharge, Rate, Tariff
 
-_MAX_FILE_MB = 1
-_MOST_TABLES = 100
 # No fee for a kWh is higher than this. One that is was meant per MWh, or in cents.
 _HIGHEST_FEE = {
     **dict.fromkeys(["USD", "EUR", "GBP", "CHF", "CAD", "AUD", "NZD"], 2.5),
@@ -33,42 +21,17 @@ _HIGHEST_FEE = {
 }
 
 
-def _joined(value: object) -> object:
-    """A list such as `["Sat", "Sun"]` means the same as `"Sat,Sun"`."""
-    return ",".join(map(str, value)) if isinstance(value, list) else value
-
-
 def _share(vat: float) -> float:
     if not 0 <= vat < 1:
         raise ValueError(f"{vat:g} is not a share. Write 25% as 0.25")
     return vat
 
 
-Ranges = Annotated[str, BeforeValidator(_joined)]
 Hours = Annotated[Ranges, AfterValidator(read_hours)]
-Days = Annotated[Ranges, AfterValidator(lambda text: read_names(text, DAYS))]
-Months = Annotated[Ranges, AfterValidator(lambda text: read_names(text, MONTHS))]
 Amount = Annotated[float, Field(ge=0, le=1e9)]
 
 
-class _Table(BaseModel):
-    model_config = ConfigDict(allow_inf_nan=False, validate_default=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_unknown_keys(cls, given: Any) -> Any:
-        keys = [field.alias or name for name, field in cls.model_fields.items()]
-        for key in given if isinstance(given, dict) else ():
-            if key not in keys:
-                close = get_close_matches(key, keys, n=1)
-                remedy = f"Did you mean {close[0]}?" if close else "Leave it out."
-                raise ValueError(
-                    f"{key} is not a key here. {remedy} The keys are {', '.join(keys)}"
-                )
-        return given
-
-
-class _Window(_Table):
+class _Window(Table):
     hours: Hours = "00:00-24:00"
     days: Days = "Mon-Sun"
     months: Months = "Jan-Dec"
@@ -83,10 +46,10 @@ class _Period(_Window):
     per_kwh: float
 
 
-class _Rate(_Table):
+class _Rate(Table):
     spot: float = Field(default=0, ge=0, le=10)
     per_kwh: float = 0
-    periods: list[_Period] = Field(default=[], max_length=_MOST_TABLES)
+    periods: list[_Period] = Field(default=[], max_length=MOST_TABLES)
 
     @model_validator(mode="after")
     def _refuse_overlaps(self) -> Self:
@@ -111,7 +74,7 @@ class _Demand(_Window):
     period: Literal["month", "year"] = "month"
     interval_minutes: Literal[5, 15, 30, 60] = 15
     peaks: int = Field(default=1, ge=1, le=28)
-    steps: list[tuple[Amount, Amount]] = Field(default=[], max_length=_MOST_TABLES)
+    steps: list[tuple[Amount, Amount]] = Field(default=[], max_length=MOST_TABLES)
 
     @model_validator(mode="after")
     def _check_price(self) -> Self:
@@ -136,7 +99,7 @@ class _Demand(_Window):
         )
 
 
-class _File(_Table):
+class _File(Table):
     version: Literal[1] = 1
     currency: Annotated[str, Field(pattern="^[A-Za-z]{3}$"), AfterValidator(str.upper)]
     vat: Annotated[float, AfterValidator(_share)] = 0
@@ -144,7 +107,7 @@ class _File(_Table):
     fixed_per_day: Amount = 0
     buying: _Rate = Field(alias="import")
     selling: _Rate = Field(alias="export", default_factory=_Rate)
-    demand: list[_Demand] = Field(default=[], max_length=_MOST_TABLES)
+    demand: list[_Demand] = Field(default=[], max_length=MOST_TABLES)
 
     @model_validator(mode="after")
     def _refuse_fees_per_mwh(self) -> Self:
@@ -161,14 +124,7 @@ class _File(_Table):
 
 def read_toml_tariff(path: PathLike) -> Tariff:
     """Read and check a tariff file of version 1."""
-    try:
-        file = _File.model_validate(read_toml(path, _MAX_FILE_MB))
-    except ValidationError as error:
-        fault = error.errors()[0]
-        remedy = "" if fault["type"] == "value_error" else " Mend that key."
-        if fault["loc"] == ("version",):
-            remedy = " If a later release wrote this file, upgrade kilowait."
-        raise InputError(f"{path}: {describe(error)}{remedy}") from None
+    file = read_file(path, _File)
     return Tariff(
         currency=file.currency,
         buying=file.buying.as_rate(),
