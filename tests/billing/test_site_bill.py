@@ -66,13 +66,13 @@ def test_periods_follow_the_sites_clock_and_need_no_market_price(bill_of):
     ],
 )
 def test_a_demand_charge_is_on_the_peak_of_its_window_and_period(bill_of, terms, by_month):
-    toml = f"[import]\n[[demand]]\nper_kw = 1\n{terms}"
+    toml = f"import.per_kwh = 0\n[[demand]]\nper_kw = 1\n{terms}"
     bill = bill_of(toml, [40, 20, 4, 12, -99], start="2024-01-31 23:30")
     assert bill.demand == pytest.approx(by_month)
 
 
 def test_the_hour_that_the_clocks_repeat_is_metered_twice(bill_of):
-    toml = "[import]\n[[demand]]\nper_kw = 1\ninterval_minutes = 60"
+    toml = "import.per_kwh = 0\n[[demand]]\nper_kw = 1\ninterval_minutes = 60"
     bill = bill_of(toml, [7] * 16, start="2024-10-27 01:00", timezone="Europe/Oslo")
     assert bill.demand == pytest.approx([7])
 
@@ -80,7 +80,7 @@ def test_the_hour_that_the_clocks_repeat_is_metered_twice(bill_of):
 @pytest.mark.parametrize(("third_day_kw", "charge"), [(1.9, 180), (2, 300)])
 def test_norways_step_is_set_by_the_highest_hours_of_three_days(bill_of, third_day_kw, charge):
     toml = """
-        [import]
+        import.per_kwh = 0
         [[demand]]
         interval_minutes = 60
         peaks = 3

@@ -21,6 +21,12 @@ FLAT = {"energyratestructure": [[{"rate": 0.1}]]}
         (f'{PERIOD}hours = "4pm-9pm"', r"periods\[0\].hours: .*Write it like 16:00-21:00"),
         (f'{PERIOD}hours = "16:10-21:00"', "whole quarter-hours"),
         (f'{PERIOD}hour = "16:00-21:00"', "hour is not a key here. Did you mean hours?"),
+        (f'{PERIOD}hours = "24:00-00:00"', "not a range of hours"),
+        ("[import]", "import has no price"),
+        (
+            '[[demand]]\nper_kw = 1\nhours = "16:30-21:00"\ninterval_minutes = 60\n[import]',
+            "hours cuts an interval of 60 minutes",
+        ),
         ("[[import.period]]", "Did you mean periods?"),
         (
             "import.per_kwh = 50",
@@ -69,6 +75,16 @@ def test_what_cannot_be_modelled_in_a_urdb_record_is_named(tmp_path):
     assert named == {"energyratestructure", "flatdemandunit", "mincharge", "lookbackpercent"}
     assert tariff.buying.per_kwh == pytest.approx(0.12)
     assert (tariff.fixed_per_day, tariff.fixed_per_month, tariff.demand[0].per_kw) == (2, 0, 9)
+
+
+def test_the_fields_of_older_urdb_records_count(tmp_path):
+    older = {"usenetmetering": True, "fixedmonthlycharge": 30, "fixedchargeunits": "$/day"}
+    tariff = urdb(tmp_path, FLAT | older)
+    assert (tariff.selling.per_kwh.min(), tariff.fixed_per_month, tariff.fixed_per_day) == (
+        0.1,
+        30,
+        0,
+    )
 
 
 @pytest.mark.parametrize(

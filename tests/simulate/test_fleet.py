@@ -82,7 +82,10 @@ def test_by_default_it_fills_the_time_that_the_prices_allow(sessions_of, sample)
         (table(departure='"18:00"'), {}, "arrival and departure overlap"),
         (table(departure='"16:00-17:30"'), {}, "arrival and departure overlap"),
         (table(energy_kwh=[60, 20]), {}, r"energy_kwh: \[60, 20\] is not an energy"),
-        (table(energy_kwh=40_000), {}, "no stay is long enough for 40000 kWh"),
+        (table(energy_kwh=[20, 40_000]), {}, "no stay is long enough for 40000 kWh"),
+        (table(max_kw=11_000), {}, "max_kw: Input should be less than"),
+        (table().replace("[[vehicles]]", "[vehicles]"), {}, r"double brackets: \[\[vehicles"),
+        (table(), {"start": "2026-01-01"}, "stop before that"),
         (table(max_kwh=11), {}, "Did you mean max_kw"),
         (table() + table(), {}, "the same name"),
         (table(count=100_000), {}, "the limit is 1,000,000"),
@@ -107,3 +110,5 @@ def test_the_example_runs_in_a_batch_and_is_called_simulated(sample, command, tm
     (tmp_path / "runs.toml").write_text(f'{keys}\n[depot]\nfleet = "fleet.toml"')
     depot = json.loads(command("batch", tmp_path / "runs.toml", "--json")[1])["runs"]["depot"]
     assert (depot["simulated"], depot["sessions"]) == (True, 150)
+    assert "depot: The sessions are simulated" in command("batch", tmp_path / "runs.toml")[1]
+    assert "takes one file" in command("backtest", "--prices=a", "--fleet=b", "--fleet=c")[2]

@@ -33,7 +33,8 @@ def read_toml(path: PathLike, limit_mb: int) -> dict[str, Any]:
     except UnicodeDecodeError:
         raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not TOML: {error}. Mend that line.") from None
+        remedy = "Mend that line. Text and times need quotes, and decimals a point."
+        raise InputError(f"{path} is not TOML: {error}. {remedy}") from None
 
 
 def describe(error: ValidationError, skip: frozenset[str] = frozenset()) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from kilowait._support.arrays import Floats, Ints
+from kilowait._support.clock import HOUR_S, QUARTER_HOUR_S
 from kilowait.prices.timeline import Timeline
 from kilowait.site.tariff import DemandCharge, Tariff, on_timeline
 
@@ -39,6 +40,8 @@ def site_bill(tariff: Tariff, steps: Timeline, meter_kwh: Floats, market_price: 
     market_price
         For each step. It does not matter where nothing passes the meter. [per MWh]
     """
+    if steps.slot_s > QUARTER_HOUR_S:
+        raise ValueError("A tariff can change every quarter-hour, so no step may be longer.")
     months, month_of_step = np.unique(steps.month, return_inverse=True)
 
     def by_month(amounts: Floats) -> Floats:
@@ -68,7 +71,8 @@ def site_bill(tariff: Tariff, steps: Timeline, meter_kwh: Floats, market_price: 
 
 def peaks_kw(charge: DemandCharge, steps: Timeline, bought_kwh: Floats) -> dict[int, float]:
     """The peak on which `charge` is paid, for each period in which its window is open."""
-    interval_s = max(60 * charge.interval_minutes, steps.slot_s)
+    interval_s = 60 * charge.interval_minutes
+    interval_s = max(interval_s, steps.slot_s)  # the power is taken as steady within a step
     start_s = steps.time_s(np.arange(steps.slots))
     rows = pl.DataFrame(
         {
@@ -76,7 +80,7 @@ def peaks_kw(charge: DemandCharge, steps: Timeline, bought_kwh: Floats) -> dict[
             "day": steps.day,
             # Intervals follow the local clock, but an hour that it repeats is one of its own.
             "interval": start_s - steps.wall_clock_s % interval_s,
-            "kw": bought_kwh * 3600 / interval_s,
+            "kw": bought_kwh * HOUR_S / interval_s,
         }
     ).filter(on_timeline(charge.window, steps))
     intervals = rows.group_by("period", "day", "interval").agg(pl.col("kw").sum())

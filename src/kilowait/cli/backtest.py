@@ -1,6 +1,5 @@
 """`kilowait backtest`."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
@@ -23,7 +22,7 @@ def backtest(
         options.Files, Option(metavar="FILE", help="The charging sessions to replay.")
     ] = None,
     fleet: Annotated[
-        Path | None,
+        options.Files,
         Option(
             metavar="FILE",
             help="A description of your vehicles, if you have no sessions. "
@@ -39,12 +38,14 @@ def backtest(
     **given: Any,
 ) -> None:
     """Show what each way of charging would have cost on your own history."""
+    if fleet and len(fleet) > 1:
+        raise kilowait.InputError("--fleet takes one file. Put all [[vehicles]] tables into it.")
     from kilowait._support.processes import one_helper_started_early
 
     with one_helper_started_early("kilowait.simulate.parts"):
         from kilowait.report import terminal
 
-        given |= {"fleet": fleet, "model": model, "start": start, "end": end}
+        given |= {"fleet": fleet[0] if fleet else None, "model": model, "start": start, "end": end}
         with terminal.working("Replaying the sessions") as progress:
             result = kilowait.backtest(
                 prices, sessions or None, scheduler=scheduler, progress=progress, **given

@@ -17,7 +17,7 @@ def batch(
 ) -> None:
     """Run backtests of many sites or settings, here or on a cluster."""
     from kilowait.readers.batch import read_runs
-    from kilowait.report import tables, terminal
+    from kilowait.report import tables, terminal, words
 
     with terminal.working("Replaying the runs") as progress:
         results = kilowait.backtests(read_runs(file), scheduler=scheduler, progress=progress)
@@ -27,6 +27,8 @@ def batch(
     else:
         terminal.show_table(tables.runs(results))
         for name, result in results.items():
+            if result.simulated:
+                terminal.console().print(f"{name}: {words.simulated(result)}")
             if len(result.sizing):
                 terminal.console().print(f"{name}, under other limits:")
                 terminal.show_table(tables.sizing(result))

@@ -13,6 +13,7 @@ from kilowait.readers.toml_tables import MOST_TABLES, Days, Months, Table, read_
 from kilowait.site.fleet import Fleet, Span, VehicleGroup
 
 _DAY_MINUTES = 24 * 60
+_MOST_KW = 3000  # more than any charger gives, and less than a home charger in watts
 _CLOCK_TIME = r"\s*([01]?\d|2[0-3]):([0-5]\d)\s*"
 _CLOCK_TIMES = re.compile(f"{_CLOCK_TIME}(?:[-–]{_CLOCK_TIME})?")
 
@@ -32,14 +33,16 @@ def _amounts(given: object) -> Span:
     ends: list[Any] = given if isinstance(given, list) else [given, given]
     are_numbers = len(ends) == 2 and all(type(end) in (int, float) for end in ends)
     if not (are_numbers and 0 < ends[0] <= ends[1]):
-        raise ValueError(f"{given!r} is not an energy. Write it like 40, or [20, 60] for a range")
+        raise ValueError(
+            f"{given!r} is not an energy above 0. Write it like 40, or [20, 60] for a range"
+        )
     return Span(*ends)
 
 
 class _Vehicles(Table):
     name: str = Field(default="vehicle", min_length=1, max_length=60)
     count: int = Field(ge=1, le=100_000)
-    max_kw: float = Field(gt=0, le=1e6)
+    max_kw: float = Field(gt=0, le=_MOST_KW)
     energy_kwh: Annotated[Span, BeforeValidator(_amounts)]
     arrival: Annotated[Span, BeforeValidator(_clock_times)]
     departure: Annotated[Span, BeforeValidator(_clock_times)]
@@ -48,7 +51,10 @@ class _Vehicles(Table):
 
     @property
     def next_departure(self) -> Span:
-        """The first departure after the arrival, counted from the start of the arrival's day."""
+        """The first departure after the arrival, counted from the start of the arrival's day.
+
+        After an arrival at 17:00-19:00, a departure at 06:00 is minute 30 * 60.
+        """
         earliest = self.arrival.high + (self.departure.low - self.arrival.high) % _DAY_MINUTES
         return Span(earliest, earliest + self.departure.high - self.departure.low)
 
@@ -57,9 +63,9 @@ class _Vehicles(Table):
         shortest_hours = (self.next_departure.low - self.arrival.high) / 60
         if not shortest_hours or self.next_departure.high > self.arrival.low + _DAY_MINUTES:
             raise ValueError("arrival and departure overlap. Give times that lie apart")
-        if self.energy_kwh.low > self.max_kw * (self.next_departure.high - self.arrival.low) / 60:
+        if self.energy_kwh.high > self.max_kw * (self.next_departure.high - self.arrival.low) / 60:
             raise ValueError(
-                f"no stay is long enough for {self.energy_kwh.low:g} kWh at {self.max_kw:g} kW. "
+                f"no stay is long enough for {self.energy_kwh.high:g} kWh at {self.max_kw:g} kW. "
                 "Check energy_kwh, max_kw and the times"
             )
         return self
@@ -73,7 +79,7 @@ class _File(Table):
     @model_validator(mode="after")
     def _check_names(self) -> Self:
         if len({group.name for group in self.vehicles}) < len(self.vehicles):
-            raise ValueError("two [[vehicles]] tables have the same name. Give each its own")
+            raise ValueError("two [[vehicles]] tables have the same name, or none. Name each one")
         return self
 
 

@@ -61,6 +61,8 @@ def read_file(path: PathLike, kind: type[File]) -> File:
         remedy = {"value_error": "", "missing": " Add that key."}.get(
             fault["type"], " Mend that key."
         )
+        if fault["type"] == "list_type" and isinstance(fault["input"], dict):
+            remedy = f" Begin it with double brackets: [[{'.'.join(map(str, fault['loc']))}]]."
         if fault["loc"] == ("version",):
             remedy = " If a later release wrote this file, upgrade kilowait."
         raise InputError(f"{path}: {describe(error)}{remedy}") from None

@@ -27,7 +27,12 @@ def read_hours(text: str) -> Bools:
     chosen = np.zeros(_QUARTER_HOURS, bool)
     for part in text.split(","):
         ends = [_quarter_hour(end.strip()) for end in re.split(_DASH, part)]
-        if len(ends) != 2 or ends[0] is None or ends[1] is None or ends[0] == ends[1]:
+        if (
+            len(ends) != 2
+            or ends[0] is None
+            or ends[1] is None
+            or not _has_length(ends[0], ends[1])
+        ):
             raise ValueError(
                 f"{part.strip()!r} is not a range of hours. Write it like 16:00-21:00, in whole "
                 "quarter-hours"
@@ -60,6 +65,10 @@ def _quarter_hour(text: str) -> int | None:
     match = _CLOCK_TIME.fullmatch(text)
     number = 4 * int(match[1]) + int(match[2]) // 15 if match else None
     return number if number is not None and number <= _QUARTER_HOURS else None
+
+
+def _has_length(start: int, stop: int) -> bool:
+    return start != stop and (start, stop) != (_QUARTER_HOURS, 0)
 
 
 def _position(word: str, names: Sequence[str]) -> int:

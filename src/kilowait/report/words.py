@@ -54,7 +54,7 @@ def nearest_sigma(study: Study, wanted: float = 10) -> float:
 def simulated(result: Backtest) -> str:
     """The notice on a backtest whose sessions were simulated."""
     sessions = result.setup.sessions
-    if sessions.simulated:
+    if sessions.from_fleet:
         return (
             f"The sessions are simulated from {sessions.source}, so these savings are an estimate."
         )

@@ -30,9 +30,10 @@ def backtests(
 
 
 def _prepared(name: str, arguments: Mapping[str, Any]) -> Setup:
-    needed = {"prices"} if "fleet" in arguments else {"prices", "sessions"}
-    if missing := needed - arguments.keys():
-        raise InputError(f"{name} has no {min(missing)}. Give its file.")
+    if "prices" not in arguments:
+        raise InputError(f"{name} has no prices. Give its file.")
+    if not {"sessions", "fleet"} & arguments.keys():
+        raise InputError(f"{name} has no sessions. Give its file, or a fleet to simulate them.")
     if shared := {"scheduler", "progress"} & arguments.keys():
         raise InputError(f"{name} has {min(shared)}. Give that once, for all runs together.")
     try:

@@ -28,6 +28,11 @@ def sessions_of(
     if timezone is None:
         raise InputError(f"It is unclear whose clock {fleet.source} follows. Give --timezone.")
     first_s, last_s = _span_s(series, start, end, timezone)
+    if first_s >= last_s:
+        raise InputError(
+            f"The sessions of {fleet.source} would begin at {clock.spell(first_s, timezone)}, but "
+            "the prices or --end stop before that. Give more prices, or an earlier --start."
+        )
     first_day, last_day = clock.wall_clock_s(np.array([first_s, last_s]), timezone) // DAY_S
     days = np.arange(first_day, last_day + 1)
     working_days = [_working_days(group, days) for group in fleet.groups]
@@ -47,7 +52,8 @@ def sessions_of(
     if stays.is_empty():
         raise InputError(
             f"{fleet.source} has no session from {clock.spell(first_s, timezone)} to "
-            f"{clock.spell(last_s, timezone)}. Give more prices, or widen --start and --end."
+            f"{clock.spell(last_s, timezone)}. A stay must begin and end in that time, so widen "
+            "--start and --end."
         )
     return _as_sessions(stays.sort("arrival_s", maintain_order=True), fleet, timezone)
 
@@ -114,5 +120,5 @@ def _as_sessions(stays: pl.DataFrame, fleet: Fleet, timezone: str) -> Sessions:
         source=fleet.source,
         timezone=timezone,
         about={"Simulated": f"a fleet of {vehicles:,}, with the seed {fleet.seed}"},
-        simulated=True,
+        from_fleet=True,
     )

@@ -68,7 +68,9 @@ def prepare(arguments: Mapping[str, Any]) -> Setup:
 def _sessions(arguments: Mapping[str, Any], files: MarketFiles) -> Sessions:
     """The sessions of the user's log, or simulated ones for the user's fleet."""
     log, fleet = arguments["sessions"], arguments["fleet"]
-    if (log is None) == (fleet is None):
+    if log is None and fleet is None:
+        raise InputError("There are no sessions. Give --sessions, or --fleet to simulate them.")
+    if log is not None and fleet is not None:
         raise InputError("Give either --sessions, or --fleet to simulate them, but not both.")
     # Times without an offset are on the market's clock, if any file says which that is.
     timezone = files.stated_timezone

@@ -107,7 +107,7 @@ class Backtest:
         self.accounts = {name: run.accounts() for name, run in runs.items()}
         self.reference = setup.reference
         self.notes = (*setup.notes, *_notes_on_short_stays(setup))
-        self.simulated = setup.sessions.simulated
+        self.simulated = setup.sessions.from_fleet
         captured = Captured(
             self.accounts[self.reference], self.accounts[HINDSIGHT], runs[HINDSIGHT]
         )

@@ -31,7 +31,7 @@ class Sessions:
     timezone: str | None = None
     notes: tuple[str, ...] = ()
     about: Mapping[str, str] = field(default_factory=dict)  # how the file was understood
-    simulated: bool = False
+    from_fleet: bool = False  # whether they were simulated from a fleet file
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -43,7 +43,7 @@ class _Window(Table):
 
 
 class _Period(_Window):
-    per_kwh: float
+    per_kwh: float  # it is added to that of the table above
 
 
 class _Rate(Table):
@@ -77,9 +77,14 @@ class _Demand(_Window):
     steps: list[tuple[Amount, Amount]] = Field(default=[], max_length=MOST_TABLES)
 
     @model_validator(mode="after")
-    def _check_price(self) -> Self:
+    def _check_terms(self) -> Self:
         if self.per_kw is None and not self.steps:
             raise ValueError("it has no price. Give per_kw, or steps such as [[0, 120], [5, 300]]")
+        quarter_hours = np.asarray(self.hours).reshape(-1, max(self.interval_minutes // 15, 1))
+        if (quarter_hours.any(axis=1) != quarter_hours.all(axis=1)).any():
+            raise ValueError(
+                f"hours cuts an interval of {self.interval_minutes} minutes. Change one of the two"
+            )
         bands = list(map(Band._make, self.steps))
         for lower, higher in pairwise(bands):
             if higher.from_kw <= lower.from_kw or higher.charge < lower.charge:
@@ -108,6 +113,12 @@ class _File(Table):
     buying: _Rate = Field(alias="import")
     selling: _Rate = Field(alias="export", default_factory=_Rate)
     demand: list[_Demand] = Field(default=[], max_length=MOST_TABLES)
+
+    @model_validator(mode="after")
+    def _refuse_free_energy(self) -> Self:
+        if not self.buying.model_fields_set:
+            raise ValueError("import has no price. Give spot = 1 for the market's, or per_kwh")
+        return self
 
     @model_validator(mode="after")
     def _refuse_fees_per_mwh(self) -> Self:

@@ -55,6 +55,7 @@ class _Record(BaseModel):
     demandweekendschedule: Schedule | None = None
     flatdemandstructure: Structure = []
     flatdemandmonths: Annotated[list[NonNegativeInt], ByMonth] | None = None
+    demandunits: str = "kW"
     demandrateunit: str = "kW"
     flatdemandunit: str = "kW"
     demandwindow: float | None = None
@@ -62,6 +63,12 @@ class _Record(BaseModel):
     fixedchargeunits: Literal["$/month", "$/day", "$/year"] = "$/month"
     fixedmonthlycharge: float = 0  # the same, in older records
     dgrules: str = ""
+    usenetmetering: bool = False  # the same, in older records
+    country: str = "USA"
+
+    @property
+    def is_net_metered(self) -> bool:
+        return self.usenetmetering or self.dgrules == "Net Metering"
 
 
 def read_urdb(path: PathLike) -> Tariff:
@@ -98,26 +105,32 @@ def _tariff(record: _Record, notes: tuple[str, ...]) -> Tariff:
     buying = Rate(spot=0, per_kwh=_prices(energy)[energy_period])
     selling = Rate(spot=0, per_kwh=np.array([tiers[0].sell for tiers in energy])[energy_period])
 
+    per_month, per_day = record.fixedchargefirstmeter or record.fixedmonthlycharge, 0.0
+    if record.fixedchargefirstmeter and record.fixedchargeunits == "$/day":
+        per_month, per_day = 0.0, record.fixedchargefirstmeter
+    elif record.fixedchargefirstmeter and record.fixedchargeunits == "$/year":
+        per_month = record.fixedchargefirstmeter / 12
     minutes = int(record.demandwindow or 0) if record.demandwindow in (5, 30, 60) else 15
-    demand = [
-        DemandCharge(window=period == number, per_kw=per_kw, interval_minutes=minutes)
-        for structure, period in [
-            (record.demandratestructure, _periods(record, "demand")),
-            (record.flatdemandstructure, _flat_periods(record)),
-        ]
-        for number, per_kw in enumerate(_prices(structure).tolist())
-        if per_kw
-    ]
-    fixed = {record.fixedchargeunits: record.fixedchargefirstmeter or record.fixedmonthlycharge}
+    by_time_of_use = _demand(record.demandratestructure, _periods(record, "demand"), minutes)
+    flat = _demand(record.flatdemandstructure, _flat_periods(record), minutes)
     return Tariff(
         currency="USD",
         buying=buying,
-        selling=buying if record.dgrules == "Net Metering" else selling,
-        demand=tuple(demand),
-        fixed_per_month=fixed.get("$/month", 0) + fixed.get("$/year", 0) / 12,
-        fixed_per_day=fixed.get("$/day", 0),
+        selling=buying if record.is_net_metered else selling,
+        demand=(*by_time_of_use, *flat),
+        fixed_per_month=per_month,
+        fixed_per_day=per_day,
         notes=notes,
     )
+
+
+def _demand(structure: Structure, period: Ints, minutes: int) -> list[DemandCharge]:
+    """A charge for each period that has a price."""
+    return [
+        DemandCharge(window=period == number, per_kw=per_kw, interval_minutes=minutes)
+        for number, per_kw in enumerate(_prices(structure).tolist())
+        if per_kw
+    ]
 
 
 def _prices(structure: Structure) -> Floats:
@@ -160,13 +173,17 @@ def _notes(record: _Record, fields: dict[str, Any]) -> list[str]:
             notes.append(
                 f"{field} has tiers. The bill takes the price of the first for everything."
             )
-    for field in ("demandrateunit", "flatdemandunit"):
+    for field in ("demandunits", "demandrateunit", "flatdemandunit"):
         if getattr(record, field) != "kW":
             notes.append(f"{field} is {getattr(record, field)}. The bill takes it as kW.")
     if record.demandwindow not in (None, 0, 5, 15, 30, 60):
         notes.append(f"demandwindow is {record.demandwindow:g} minutes. The bill takes 15.")
-    if record.dgrules == "Net Metering":
-        notes.append("dgrules is Net Metering. Exports earn the buying price, with no yearly cap.")
+    if record.country != "USA":
+        notes.append(f"country is {record.country}. The bill takes the prices as USD all the same.")
+    if not any(tiers[0].rate + tiers[0].adj for tiers in record.energyratestructure):
+        notes.append("energyratestructure has no price, so energy is free in the bill.")
+    if record.is_net_metered:
+        notes.append("It has net metering. Exports earn the buying price, with no yearly cap.")
     elif record.dgrules:
         notes.append(f"dgrules is {record.dgrules}. Exports earn each period's sell price, if any.")
     return notes
