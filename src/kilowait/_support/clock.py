@@ -51,6 +51,16 @@ def wall_clock_s(times_s: Ints, timezone: str) -> Ints:
     return np.asarray(wall.dt.epoch("s").to_numpy(), dtype=np.int64)
 
 
+def month_of(day: Ints) -> Ints:
+    """The month of each day. Both are counted from the start of 1970."""
+    return day.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
+
+
+def weekday_of(day: Ints) -> Ints:
+    """The day of the week, from 0 for Monday, of each day since the start of 1970."""
+    return (day + 3) % 7  # 1970 began on a Thursday
+
+
 def from_wall_clock_s(shown_s: Ints, timezone: str) -> Ints:
     """When the local clock showed these times. One that it skips or repeats may be an hour off."""
     guess_s = shown_s - (wall_clock_s(shown_s, timezone) - shown_s)

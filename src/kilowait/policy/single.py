@@ -73,7 +73,7 @@ class Policy:
         self._cache = TableCache(problem.costs)
         self._loads = Loads.of([load], problem.model.slot_minutes)
         self._index = problem.index(self._loads)
-        self.slots = range(self._loads.first_slot.item(), self._loads.deadline.item())
+        self.slots = self._loads.slots
 
     @cached_property
     def expected_cost(self) -> float:

@@ -10,7 +10,6 @@ from kilowait._support.arrays import Floats, Ints
 from kilowait._support.clock import DAY_S, HOUR_S
 
 WEEK_HOURS = 7 * 24
-_HOURS_FROM_MONDAY_TO_1970 = 3 * 24  # 1970 began on a Thursday
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,7 +66,7 @@ class Timeline:
     @cached_property
     def month(self) -> Ints:
         """The local month of each slot, counted from January 1970."""
-        return self.day.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
+        return clock.month_of(self.day)
 
     @cached_property
     def hour(self) -> Ints:
@@ -77,4 +76,4 @@ class Timeline:
     @cached_property
     def hour_of_week(self) -> Ints:
         """The local hour of each slot, counted from the start of Monday."""
-        return (self.wall_clock_s // HOUR_S + _HOURS_FROM_MONDAY_TO_1970) % WEEK_HOURS
+        return 24 * clock.weekday_of(self.day) + self.hour

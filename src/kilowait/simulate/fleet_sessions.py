@@ -18,7 +18,6 @@ from kilowait.site.sessions import Sessions
 
 MOST_SESSIONS = 1_000_000
 _DAYS_BY_DEFAULT = 365
-_THURSDAY = 3  # the first day of 1970
 
 
 def sessions_of(
@@ -72,8 +71,8 @@ def _span_s(series: MarketSeries, start: Day, end: Day, timezone: str) -> tuple[
 
 
 def _working_days(group: VehicleGroup, days: Ints) -> Ints:
-    month = days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64) % 12
-    return np.asarray(days[group.days[(days + _THURSDAY) % 7] & group.months[month]])
+    is_working = group.days[clock.weekday_of(days)] & group.months[clock.month_of(days) % 12]
+    return np.asarray(days[is_working])
 
 
 def _stays(group: VehicleGroup, days: Ints, seed: int, timezone: str) -> pl.DataFrame:

@@ -25,7 +25,7 @@ def step_by_step(
 ) -> Iterator[int]:
     """Fill in `run`. Before each step it yields the market's slot, so that runs can keep pace."""
     stepper, steps_per_slot = Stepper(run, strategy, forecasters), run.steps_per_slot
-    for now in run.steps:
+    for now in run.rows.loads.slots:
         yield now // steps_per_slot
         stepper.take(now)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kilowait._support.arrays import Bools
+from kilowait._support.clock import DAY_S, month_of
 from kilowait._support.threads import small_matrices
 from kilowait.billing.bill import Schedule
 from kilowait.control.strategies.catalogue import BUILT_IN
@@ -68,7 +69,7 @@ def divided(setup: Setup, cases: Sequence[Case]) -> list[Part]:
     front = [_part(setup, cases, group) for group in (own, coupled[:1]) if group]
     back = [_part(setup, cases, [number]) for number in reversed(coupled[1:])]
     # On an ideal site, sessions do not interact. So those of each month are a part of their own.
-    month = setup.sessions.arrival_s.astype("datetime64[s]").astype("datetime64[M]")
+    month = month_of(setup.sessions.arrival_s // DAY_S)
     months = [_part(setup, cases, ideal, month == each) for each in np.unique(month) if ideal]
     return [*front, *months, *back]
 

@@ -18,7 +18,7 @@ from kilowait.readers.tables.table import TextOptions
 from kilowait.simulate.coverage import with_all_prices, within_days
 from kilowait.simulate.fleet_sessions import sessions_of
 from kilowait.simulate.hindsight import HINDSIGHT
-from kilowait.simulate.setup import Setup, reference_policy, slots_of
+from kilowait.simulate.setup import Setup, reference_policy
 from kilowait.site.connection import Site
 from kilowait.site.sessions import Sessions
 
@@ -35,7 +35,7 @@ def prepare(arguments: Mapping[str, Any]) -> Setup:
     recorded = _sessions(arguments, files)
     sessions = within_days(recorded, arguments["start"], arguments["end"], market.timezone)
     sessions = with_all_prices(sessions, files.series, market, product)
-    slots = slots_of(sessions, market)
+    slots = sessions.loads(market).slots
 
     text = TextOptions(
         timezone=market.timezone, date_order=arguments["date_order"], decimal=arguments["decimal"]

@@ -10,7 +10,7 @@ import polars as pl
 
 from kilowait._support import clock
 from kilowait._support.errors import one_of
-from kilowait._support.notebook import html_table
+from kilowait._support.notebook import html_table, text_table
 from kilowait.simulate.comparison import Captured, saving_interval
 from kilowait.simulate.hindsight import HINDSIGHT
 from kilowait.simulate.run import Run
@@ -124,10 +124,7 @@ class Backtest:
         )
 
     def __repr__(self) -> str:
-        table = self._overview.to_pandas().to_string(
-            index=False, na_rep="-", float_format="{:,.2f}".format
-        )
-        return "\n".join([self._caption, table, *self.notes])
+        return "\n".join([self._caption, text_table(self._overview), *self.notes])
 
     def _repr_html_(self) -> str:
         caption = " ".join([self._caption, *self.notes])

@@ -55,12 +55,6 @@ class Run:
         self.calls = calls  # a site with calls is always replayed whole
 
     @property
-    def steps(self) -> range:
-        """The site's steps from the first arrival to the last departure."""
-        loads = self.rows.loads
-        return range(int(loads.first_slot.min()), int(loads.deadline.max()))
-
-    @property
     def steps_per_slot(self) -> int:
         """How many of the site's steps make a slot of the prices."""
         return self.setup.market.slot_s // self.site.steps.slot_s

@@ -44,7 +44,7 @@ class Setup:
     @cached_property
     def slots(self) -> range:
         """The market's slots from the first arrival to the last departure."""
-        return slots_of(self.sessions, self.market)
+        return self.sessions.loads(self.market).slots
 
     def of_sessions(self, kept: Bools) -> "Setup":
         """The same setup with only some of the sessions."""
@@ -65,9 +65,3 @@ class Setup:
 def reference_policy(site: Site) -> str:
     """What a site does without smart charging."""
     return "least-laxity" if site.is_limited else "immediate"
-
-
-def slots_of(sessions: Sessions, market: Market) -> range:
-    """The market's slots from the first arrival to the last departure."""
-    loads = sessions.loads(market)
-    return range(int(loads.first_slot.min()), int(loads.deadline.max()))

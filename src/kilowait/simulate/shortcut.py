@@ -45,7 +45,8 @@ def plan_by_plan(run: Run, forecaster: Forecaster) -> Iterator[int]:
     An ideal site grants every request, so a load can follow its thresholds through a whole plan.
     """
     product, waiting = run.site.product, Waiting(run.rows.loads)
-    energy_kwh, slots, replans = run.schedule.energy_kwh[:, None], run.steps, forecaster.replans
+    energy_kwh = run.schedule.energy_kwh[:, None]
+    slots, replans = run.rows.loads.slots, forecaster.replans
     later_replans = replans[(slots.start < replans) & (replans < slots.stop)].tolist()
     for start, next_replan in pairwise([slots.start, *later_replans, slots.stop]):
         here = waiting.during(start, next_replan)

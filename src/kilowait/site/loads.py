@@ -97,6 +97,11 @@ class Loads(NamedTuple):
         return np.ceil(self.departure).astype(np.int64)
 
     @property
+    def slots(self) -> range:
+        """The slots from the first arrival to the last departure."""
+        return range(int(self.first_slot.min()), int(self.deadline.max()))
+
+    @property
     def last_departure(self) -> float:
         """When the last one leaves; 0 if there are none."""
         # On short arrays this is several times faster than `max`.

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from kilowait._support.arrays import Bools, Floats, Ints
-from kilowait._support.clock import DAY_S, QUARTER_HOUR_S
+from kilowait._support.clock import DAY_S, QUARTER_HOUR_S, weekday_of
 from kilowait.prices.timeline import Timeline
 
 # A *calendar* has an entry for each month, day of the week from Monday, and quarter-hour.
@@ -16,7 +16,7 @@ CALENDAR = (12, 7, DAY_S // QUARTER_HOUR_S)
 def on_timeline(calendar: Floats | Bools, steps: Timeline) -> np.ndarray:
     """The entry of `calendar` in which each of `steps` starts, on the site's clock."""
     quarter_hour = steps.wall_clock_s % DAY_S // QUARTER_HOUR_S
-    return np.asarray(calendar[steps.month % 12, steps.hour_of_week // 24, quarter_hour])
+    return np.asarray(calendar[steps.month % 12, weekday_of(steps.day), quarter_hour])
 
 
 class Rate(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 from kilowait._support.arrays import Bools, Floats
 from kilowait.control.allocator.allocate import Allocation
 from kilowait.control.allocator.reserve import ReserveOffer
-from kilowait.control.allocator.sharing import Shares, admitted
+from kilowait.control.allocator.sharing import Shares, admitted, urgency_of
 from kilowait.control.observation import Observation
 
 
@@ -60,8 +60,7 @@ def _rationed(
     least_kw: Floats,
     capacity_kw: float,
 ) -> Floats:
-    loads = observation.loads
-    urgency = loads.need_kwh / loads.slot_kwh - loads.departure
+    urgency = urgency_of(observation.loads)
     shares = Shares(capacity_kw, wanted_kw, urgency, rate=observation.max_kw)
     shares.raise_to(np.array([must_run_kw, wanted_kw]))
     # Those left below their least power take turns: first those that must run, then by urgency.
