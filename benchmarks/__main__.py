@@ -8,7 +8,7 @@ import os
 import platform
 import sys
 
-from benchmarks import first_release, peers, scaling, service, site
+from benchmarks import demand, first_release, peers, scaling, service, site
 from kilowait._support.files import write_atomically
 
 # How many times as fast as the other side kilowait is meant to be.
@@ -27,6 +27,7 @@ OTHERS = [
     scaling.start_up,
     site.slot_of_10000_cars,
     site.acn_sim,
+    demand.year_under_demand_charge,
     service.full_house,
 ]
 

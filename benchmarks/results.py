@@ -102,11 +102,39 @@ def limits() -> Iterator[list[str]]:
     for place, limit_kw in (("home", 65), ("work", 120)):
         for year in YEARS:
             result = backtest(place, year, reserve="none", site_limit=limit_kw, policies=names)
-            cells = (
-                f"{totals.captured:z.1%}: ${totals.cost:,.0f} ({totals.shortfall_kwh:,.0f})"
-                for totals in result.policies.values()
-            )
-            yield [f"{place}, {limit_kw} kW", str(year), *cells]
+            yield [f"{place}, {limit_kw} kW", str(year), *under_a_limit(result, "$")]
+    depot = kilowait.backtest(
+        DATA / "europe/germany_dayahead_2022_2024.csv",
+        DATA / "charging/depot_simulated_2024.csv",
+        price_known="day-ahead",
+        timezone="Europe/Berlin",
+        site_limit=150,
+        policies=names,
+    )
+    yield ["simulated depot, 150 kW", "2024", *under_a_limit(depot, "€")]
+
+
+def under_a_limit(result: kilowait.Backtest, symbol: str) -> Iterator[str]:
+    for totals in result.policies.values():
+        yield f"{totals.captured:z.1%}: {symbol}{totals.cost:,.0f} ({totals.shortfall_kwh:,.0f})"
+
+
+def bills() -> Iterator[list[str]]:
+    names = ["optimal", "certainty-equivalent", "day-ahead", "load-manager", "average-rate"]
+    yield ["Site", "Year", "`immediate` cost", "`hindsight` cost", *(f"`{n}`" for n in names)]
+    demand = {"tariff": DATA / "tariffs/demand.toml"}
+    office = {
+        "tariff": DATA / "tariffs/office.toml",
+        "building_load": DATA / "site/office_load_2023_2024.csv",
+        "solar": DATA / "site/solar_2023_2024.csv",
+    }
+    sites = {"home": ("home", demand), "work": ("work", demand), "office": ("work", office)}
+    for site, (place, options) in sites.items():
+        for year in YEARS:
+            policies = backtest(place, year, reserve="none", **options).policies
+            assert all(totals.shortfall_kwh < 1e-3 for totals in policies.values())
+            costs = (f"{policies[name].cost:,.0f}" for name in ("immediate", "hindsight"))
+            yield [site, str(year), *costs, *(f"{policies[n].captured:z.1%}" for n in names)]
 
 
 def realities() -> Iterator[list[str]]:
@@ -144,7 +172,9 @@ def paper() -> Iterator[list[str]]:
         yield [f"{scale:.0%} of 2024's", f"{mean:.2f}", *(f"{saving:.1%}" for saving in savings)]
 
 
-TABLES = {table.__name__: table for table in (captured, money, weaker, limits, realities, paper)}
+TABLES = {
+    table.__name__: table for table in (captured, money, weaker, bills, limits, realities, paper)
+}
 
 for name in sys.argv[2:] or TABLES:
     heading, *rows = TABLES[name]()

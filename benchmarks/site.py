@@ -38,7 +38,7 @@ def slot_of_10000_cars(count: int = 10_000) -> dict[str, float]:
     earlier = [cars(first + 1 - 672 * week + rng.uniform(0, 96, count)) for week in (1, 2, 3)]
     site = Site(market, capacity_kw=np.full(market.slots, 14_000.0))
     forecasters = forecasters_of(WalkForward(market, first))
-    context = SiteContext(site, market, forecasters, ArrivalForecast(Loads.joined(earlier), 96))
+    context = SiteContext(site, market, forecasters, ArrivalForecast(Loads.joined(earlier), market))
     strategy, fleet = optimal(site), cars(np.full(count, float(first)))
     chargers = Chargers(np.zeros(count), np.full(count, np.nan), np.zeros(count, bool))
     taken_ms = []

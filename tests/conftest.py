@@ -60,6 +60,18 @@ def run(market):
     return lambda sessions, **options: kilowait.backtest(sessions=sessions, **market | options)
 
 
+@pytest.fixture
+def tariff(tmp_path):
+    """Write a tariff in dollars with these lines of TOML, and give its path."""
+
+    def write(*lines):
+        path = tmp_path / "tariff.toml"
+        path.write_text("\n".join(['currency = "USD"', *lines]))
+        return path
+
+    return write
+
+
 def lacking(reason):
     (pytest.fail if os.environ.get("KILOWAIT_REQUIRE_TOOLS") else pytest.skip)(reason)
 

@@ -41,8 +41,8 @@ if TYPE_CHECKING:
     from kilowait.simulate.demo import demo as demo
     from kilowait.simulate.demo import sample_data as sample_data
     from kilowait.simulate.fit import fit as fit
-    from kilowait.simulate.plan import Plan as Plan
-    from kilowait.simulate.plan import plan as plan
+    from kilowait.simulate.planning.plan import plan as plan
+    from kilowait.simulate.planning.result import Plan as Plan
     from kilowait.simulate.results import Backtest as Backtest
     from kilowait.simulate.results import PolicyResult as PolicyResult
     from kilowait.simulate.study import Study as Study
@@ -76,7 +76,8 @@ _PUBLIC = {
     "simulate.batch": ["backtests"],
     "simulate.demo": ["SampleData", "demo", "sample_data"],
     "simulate.fit": ["fit"],
-    "simulate.plan": ["Plan", "plan"],
+    "simulate.planning.plan": ["plan"],
+    "simulate.planning.result": ["Plan"],
     "simulate.results": ["Backtest", "PolicyResult"],
     "simulate.study": ["Study", "StudyResult", "study"],
     "site.loads": ["Load"],

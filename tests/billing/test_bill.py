@@ -49,4 +49,7 @@ def test_a_priced_shortfall_counts_in_the_total_but_not_in_the_cost(price_per_mw
 def test_a_saving_has_an_interval_from_four_weeks_on(weeks, interval):
     arrival_s = 86_400 * np.arange(7 * weeks)  # a car a day, which stays an hour and saves 1
     sessions = SimpleNamespace(arrival_s=arrival_s, departure_s=arrival_s + 3600)
-    assert saving_interval(sessions, np.ones(7 * weeks)) == pytest.approx(interval)
+    run = SimpleNamespace(
+        setup=SimpleNamespace(sessions=sessions), site=SimpleNamespace(meter=None)
+    )
+    assert saving_interval(run, np.ones(7 * weeks)) == pytest.approx(interval)

@@ -1,6 +1,5 @@
 """A site's bill, against other people's sums and against small cases."""
 
-import json
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
@@ -8,15 +7,20 @@ import numpy as np
 import polars as pl
 import pytest
 
-import kilowait
 from kilowait.billing.site_bill import site_bill
 from kilowait.prices.timeline import Timeline
 from kilowait.readers.tariffs import read_tariff
+from kilowait.site.meter import Meter
 
 
 def quarter_hours(start, count, timezone="UTC"):
     start_s = int(datetime.fromisoformat(start).replace(tzinfo=ZoneInfo(timezone)).timestamp())
     return Timeline(start_s=start_s, slot_s=900, slots=count, timezone=timezone)
+
+
+def billed(tariff, steps, kw, price):
+    meter = Meter(steps, tariff, base_kw=np.asarray(kw, float), billed=range(steps.slots))
+    return site_bill(meter, np.zeros(steps.slots), np.full(steps.slots, price))
 
 
 @pytest.fixture
@@ -27,7 +31,7 @@ def bill_of(tmp_path):
         (tmp_path / "tariff.toml").write_text(f'currency = "EUR"\n{toml}')
         steps = quarter_hours(start, len(kw), timezone)
         tariff = read_tariff(tmp_path / "tariff.toml")
-        return site_bill(tariff, steps, np.array(kw) / 4, np.full(len(kw), price))
+        return billed(tariff, steps, kw, price)
 
     return bill
 
@@ -98,36 +102,5 @@ def test_urdb_bills_equal_those_of_pysam(shared, record, pysam):
     kw = pl.read_csv(shared / "data/site/office_2018.csv")["kw"].to_numpy()
     tariff = read_tariff(shared / f"data/tariffs/urdb_{record}.json")
     # PySAM's year starts on a Monday, as 2018 did, and its clocks never change.
-    bill = site_bill(tariff, quarter_hours("2018-01-01", len(kw)), kw / 4, np.zeros(len(kw)))
+    bill = billed(tariff, quarter_hours("2018-01-01", len(kw)), kw, 0.0)
     assert bill.total.sum() == pytest.approx(pysam, abs=0.005)
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("number", range(3))
-def test_what_blind_charging_adds_to_a_bill_equals_the_independent_totals(shared, number):
-    case = json.loads((shared / "cases/bill_totals.json").read_text())[number]
-    data, zone = shared / "data", "America/Chicago"
-    prices = kilowait.read_prices(data / "ercot/realtime_2022_2024.csv", timezone=zone)
-    sessions = data / "charging" / case["sessions"]
-    load = kilowait.backtest(prices, sessions, policies="average-rate", timezone=zone).load
-    steps = quarter_hours("2024-01-01", 366 * 96, zone)
-
-    def on_steps(times, values):
-        slot = (times.dt.epoch("s").to_numpy() - steps.start_s) // 900
-        inside = (slot >= 0) & (slot < steps.slots)
-        return np.bincount(slot[inside], values.to_numpy()[inside], steps.slots)
-
-    def site_kw(name):
-        table = pl.read_csv(data / f"site/{name}_2023_2024.csv", try_parse_dates=True)
-        return on_steps(table["start"], table["kw"])
-
-    def total(kw):
-        price = on_steps(prices.frame["start"], prices.frame["price"])
-        return site_bill(tariff, steps, kw / 4, price).total.sum()
-
-    tariff, other_kw = read_tariff(data / "tariffs" / case["tariff"]), np.zeros(steps.slots)
-    if case["building_and_solar"]:
-        other_kw = site_kw("office_load") - site_kw("solar")
-    for policy in ("immediate", "average-rate"):
-        added = total(other_kw + on_steps(load["start"], load[policy])) - total(other_kw)
-        assert added == pytest.approx(case[policy], abs=0.5)

@@ -14,18 +14,36 @@ def files(tmp_path_factory):
     return {p.stem.removeprefix("simulated_"): p for p in kilowait.sample_data().write(folder)}
 
 
-def test_the_demo_says_it_is_simulated_and_its_files_give_the_same_result(command, tmp_path):
-    code, table, _ = command("demo", "--samples", tmp_path)
+@pytest.mark.parametrize(
+    ("site", "options"),
+    [
+        (
+            "flats",
+            "--sessions simulated_sessions.csv --reserve-prices simulated_reserve_prices.csv",
+        ),
+        (
+            "depot",
+            "--fleet simulated_fleet.toml --tariff invented_tariff.toml --policy optimal "
+            "--start 2025-06-01 --end 2025-06-30",
+        ),
+    ],
+)
+def test_the_demo_says_it_is_simulated_and_its_files_give_the_same_result(
+    command, tmp_path, monkeypatch, site, options
+):
+    monkeypatch.chdir(tmp_path)
+    code, table, _ = command("demo", "--site", site, "--samples", ".")
     assert code == 0
     assert table.startswith("Simulated")
-    names = ["prices", "sessions", "day-ahead", "reserve-prices"]
-    inputs = [f"--{name}={tmp_path}/simulated_{name.replace('-', '_')}.csv" for name in names]
-    code, out, _ = command("backtest", *inputs, "--timezone", "America/Chicago", "--json")
+    market = "--prices simulated_prices.csv --day-ahead simulated_day_ahead.csv"
+    _, out, _ = command(
+        "backtest", *f"{market} {options} --timezone America/Chicago --json".split()
+    )
     policies = json.loads(out)["policies"]
-    assert len(policies) >= 6
+    assert len(policies) >= 3
     for name, totals in policies.items():
-        row = next(line.split() for line in table.splitlines() if line.startswith(f"{name} "))
-        assert row[1] == f"{totals['cost']:,.2f}"
+        row = next(line for line in table.splitlines() if line.split()[-1:] == [name])
+        assert f" {totals['cost']:,.{0 if site == 'depot' else 2}f} " in row
 
 
 @pytest.mark.parametrize(

@@ -48,9 +48,10 @@ def loads_of(cars, now=0):
 def step(cars, limit_kw=(100,), earlier=(), first_kw=None, **terms):
     """The allocation and the setpoints. `limit_kw` is by the hour, and its last value goes on."""
     prices = {"energy": np.ones(HOURS), "reserve": np.ones((2, HOURS))}
-    market = Market(start_s=0, slot_s=3600, slots=HOURS, timezone="UTC", **prices)
+    # The step is on a Friday, so the four days before it are of the same kind.
+    market = Market(start_s=5 * 86_400, slot_s=3600, slots=HOURS, timezone="UTC", **prices)
     site = Site(market, capacity_kw=np.r_[np.zeros(NOW), limit_kw], **terms)
-    context = SiteContext(site, market, {}, ArrivalForecast(loads_of(earlier, NOW), 24))
+    context = SiteContext(site, market, {}, ArrivalForecast(loads_of(earlier, NOW), market))
     observation = Observation(context, NOW, np.arange(len(cars)), loads_of(cars), elapsed=0)
     chargers = Chargers(
         column(cars, "min_kw"), NOW + column(cars, "on_since"), column(cars, "charge_now") > 0
@@ -65,6 +66,10 @@ def drawn_kwh(cars, **site):
 
 def held_kw(cars, **site):
     return step(cars, **site)[1].power_kw.tolist()
+
+
+def every_day(need_kwh):
+    return [visitor(days_ago, need_kwh) for days_ago in range(1, 5)]
 
 
 def visitor(days_ago, need_kwh):
@@ -88,20 +93,32 @@ def test_capacity_is_handed_out_in_order(limit_kw, expected_kwh):
     cars = [
         Car(2, leaves=1),  # cannot wait
         Car(10, leaves=8, min_kw=2, on_since=-1),  # is halfway through its least run
-        Car(6, leaves=2),  # gets only 4 in the next hour, if yesterday's visitor comes again
+        Car(6, leaves=2),  # gets only 4 in the next hour, if the daily visitor comes again
         Car(4, leaves=8, max_kw=2, charge_now=True),
         Car(10, leaves=6, asks_kw=2),  # is the strategy's first choice
         Car(20, leaves=6, asks_kw=2),
     ]
-    site = {"limit_kw": [limit_kw, 10, 100], "earlier": [visitor(1, 5)], "min_run_minutes": 120}
+    site = {"limit_kw": [limit_kw, 10, 100], "earlier": every_day(6), "min_run_minutes": 120}
     assert drawn_kwh(cars, first_kw=[0, 0, 0, 0, 2, 0], **site) == pytest.approx(expected_kwh)
 
 
-@pytest.mark.parametrize("visitors_kwh", [(5, 1, 1), (1, 5, 1), (1, 1, 5)])
-def test_the_guard_leaves_room_for_the_busiest_similar_day_and_a_tenth_more(visitors_kwh):
-    earlier = [visitor(days_ago, kwh) for days_ago, kwh in enumerate(visitors_kwh, start=1)]
-    # Of the next hour's 10 kWh it counts on 9, and a visitor may take 5 of those.
-    assert drawn_kwh([Car(6, leaves=2)], limit_kw=[10], earlier=earlier) == pytest.approx([2])
+@pytest.mark.parametrize(
+    ("visitors_kwh", "due_kwh"),
+    [
+        pytest.param([5] * 7, 1, id="a-regular-site-needs-no-margin"),
+        pytest.param([5, 0, 0, 0, 0, 0, 0], 1 + 1.5646, id="yesterday-was-the-busiest"),
+        pytest.param([0, 0, 0, 0, 0, 0, 5], 1 + 1.5646, id="three-weeks-ago-was"),
+    ],
+)
+def test_the_guard_leaves_room_for_the_busiest_day_and_for_the_doubt(visitors_kwh, due_kwh):
+    similar_days = [1, 2, 3, 4, 7, 14, 21]
+    earlier = [
+        visitor(days, kwh or 1e-9) for days, kwh in zip(similar_days, visitors_kwh, strict=True)
+    ]
+    # A visitor may take 5 of the next hour's 10 kWh. One such day in seven gives a deviation of
+    # 1.75 kWh in a total of 6.71, and 0.6 times that share of the limit is kept free.
+    drawn = drawn_kwh([Car(6, leaves=2)], limit_kw=[10], earlier=earlier)
+    assert drawn == pytest.approx([due_kwh], abs=0.01)
 
 
 def test_a_car_with_a_shortfall_price_is_not_guarded():

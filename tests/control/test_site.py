@@ -156,7 +156,7 @@ def test_a_sweep_equals_separate_runs_and_shows_in_the_report(run, page, tmp_pat
         alone = run(sessions, site_limit=limit_kw, policies=name).policies[name]
         assert figures == pytest.approx([alone.cost, alone.shortfall_kwh, alone.peak_kw])
     page.goto(kilowait.write_report(result, tmp_path)[0].as_uri())
-    assert "Sizing the connection" in page.text_content("main")
+    assert "The cheapest connection size is 30 kW" in page.text_content("#findings")
     assert page.errors == []
 
 

@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 from kilowait.control.site_plan.flow import cheapest_flow
+from kilowait.control.site_plan.supply import Supply
 from kilowait.site.loads import Loads
 
 
@@ -34,11 +35,11 @@ def test_the_flow_is_cheapest_and_knows_what_capacity_is_worth(seed):
     price, capacity_kwh = rng.normal(30, 20, slots), rng.uniform(0, 5, slots)
     worth = rng.choice([40, 500])
 
-    flow = cheapest_flow(loads, price, capacity_kwh, worth)
+    flow = cheapest_flow(loads, Supply(price, capacity_kwh), worth)
     best = least_cost(loads, price, capacity_kwh, worth)
     assert flow.energy_kwh.sum(axis=1) @ (price - worth) == pytest.approx(best, abs=1e-6)
     assert (flow.energy_kwh.sum(axis=1) <= capacity_kwh + 1e-9).all()
     assert (flow.energy_kwh.sum(axis=0) <= need_kwh + 1e-9).all()
     for slot, more_kwh in enumerate(1e-5 * np.eye(slots)):
         saved = (best - least_cost(loads, price, capacity_kwh + more_kwh, worth)) / 1e-5
-        assert flow.congestion[slot] == pytest.approx(saved, abs=0.01)
+        assert flow.marginal_price[slot] - price[slot] == pytest.approx(saved, abs=0.01)

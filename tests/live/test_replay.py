@@ -13,6 +13,7 @@ import kilowait
 
 START = datetime(2025, 6, 10, 12, tzinfo=ZoneInfo("America/Chicago"))
 SLOT = timedelta(minutes=15)
+NIGHT_FEE = 'import = {spot = 1, periods = [{per_kwh = 0.02, hours = "23:00-03:00"}]}'
 
 
 class Replay:
@@ -64,22 +65,33 @@ class Replay:
 
 
 @pytest.mark.parametrize(
-    ("reserve", "limit_kw"), [("none", None), ("none", 14), ("headroom", None)]
+    ("reserve", "limit_kw", "lines"),
+    [
+        ("none", None, []),
+        ("none", 14, []),
+        ("headroom", None, []),
+        ("none", None, ["vat = 0.25", NIGHT_FEE]),
+        ("none", None, [NIGHT_FEE, "demand = [{per_kw = 10}]"]),
+    ],
 )
-def test_a_replayed_day_sends_the_power_of_the_backtest(sample, tmp_path, reserve, limit_kw):
+def test_a_replayed_day_sends_the_power_of_the_backtest(
+    sample, tmp_path, tariff, reserve, limit_kw, lines
+):
     # The service is asked once in each slot, so the cars arrive as a slot starts.
     cars = sample.sessions.filter(
         pl.col("arrival") >= START, pl.col("departure") < START + 96 * SLOT
     ).with_columns(pl.col("arrival").dt.truncate(SLOT))
-    if limit_kw:  # it would hand on the power of a car that leaves, if it were asked then
+    if limit_kw or lines:  # it would hand on the power of a car that leaves, if it were asked then
         cars = cars.with_columns(pl.col("departure").dt.truncate(SLOT) + SLOT)
     markets = {name: getattr(sample, name) for name in ("prices", "day_ahead", "reserve_prices")}
     quiet = pl.DataFrame({"seconds": [0, 2], "regd": [0.0, 0.0]}) if reserve != "none" else None
     terms = {"reserve": reserve, "site_limit": limit_kw, "regulation_signal": quiet}
-    result = kilowait.backtest(sessions=cars, policies="optimal", **markets, **terms)
+    path = tariff(*lines) if lines else None
+    result = kilowait.backtest(sessions=cars, policies="optimal", tariff=path, **markets, **terms)
 
     async def setpoints():
-        settings = {"market": {"reserve": reserve}, "site": {"limit_kw": limit_kw, "min_kw": 0}}
+        market = {"reserve": reserve, "tariff": path}
+        settings = {"market": market, "site": {"limit_kw": limit_kw, "min_kw": 0}}
         async with running(tmp_path, **settings) as site:
             replay = Replay(site, sample, cars)
             return [row for now in result.load["start"] for row in await replay.slot(now)]

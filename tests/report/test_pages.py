@@ -37,10 +37,9 @@ def test_a_backtest_page_works_offline_and_keeps_ids_as_text(page, result, tmp_p
 
     sessions = result.sessions.filter(policy="optimal")
     days = (sessions["departure"].max() - sessions["arrival"].min()).total_seconds() / 86400
-    assert (
-        f"saved {result.policies['optimal'].saving * 365 / days:,.0f} a year ("
-        in page.text_content("h1")
-    )
+    saving = result.policies["optimal"].saving
+    assert f"cut the cost of the energy by {saving:,.2f}, or " in page.text_content("h1")
+    assert f"a year would save about {saving * 365 / days:,.0f}." in page.text_content("#findings")
 
 
 def test_study_and_plan_pages(page, sample, tmp_path):

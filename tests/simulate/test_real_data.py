@@ -71,3 +71,41 @@ def test_helper_processes_change_no_figure(shared, ercot, monkeypatch):
         monkeypatch.setenv("KILOWAIT_THREADS", threads)
         results.append(kilowait.backtest(sessions=shared / "data/charging/home_2024.csv", **ercot))
     assert results[0].to_json() == results[1].to_json()
+
+
+@pytest.mark.parametrize(("number", "least_captured"), [(0, 0.85), (1, 0.9), (2, 0.8)])
+def test_under_a_tariff_the_bills_match_and_optimal_meets_its_target(
+    shared, ercot, number, least_captured
+):
+    case, data = (
+        json.loads((shared / "cases/bill_totals.json").read_text())[number],
+        shared / "data",
+    )
+    has_base_load = case["building_and_solar"]
+    policies = kilowait.backtest(
+        ercot["prices"],
+        data / "charging" / case["sessions"],
+        day_ahead=data / "ercot/dayahead_2022_2024.csv",
+        tariff=data / "tariffs" / case["tariff"],
+        building_load=data / "site/office_load_2023_2024.csv" if has_base_load else None,
+        solar=data / "site/solar_2023_2024.csv" if has_base_load else None,
+        timezone=ercot["timezone"],
+        policies=["optimal", "average-rate"],
+    ).policies
+    for name in ("immediate", "average-rate", "hindsight"):
+        assert policies[name].cost == pytest.approx(case[name], abs=0.5), name
+    assert policies["optimal"].delivered_kwh == pytest.approx(case["kwh"], abs=0.01)
+    assert policies["optimal"].captured >= least_captured
+
+
+def test_a_depot_with_known_prices_and_a_limit_captures_nearly_all(shared):
+    optimal = kilowait.backtest(
+        shared / "data/europe/germany_dayahead_2022_2024.csv",
+        shared / "data/charging/depot_simulated_2024.csv",
+        price_known="day-ahead",
+        timezone="Europe/Berlin",
+        site_limit=150,
+        policies="optimal",
+    ).policies["optimal"]
+    assert optimal.shortfall_kwh == 0
+    assert optimal.captured >= 0.97

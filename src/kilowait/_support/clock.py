@@ -6,12 +6,13 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import numpy as np
 import polars as pl
 
-from kilowait._support.arrays import Ints
+from kilowait._support.arrays import Bools, Ints
 from kilowait._support.errors import InputError
 
 QUARTER_HOUR_S = 900
 HOUR_S = 3600
 DAY_S = 24 * HOUR_S
+_SATURDAY = 5
 ISO_8601 = "%Y-%m-%dT%H:%M:%S%:z"
 
 
@@ -59,6 +60,11 @@ def month_of(day: Ints) -> Ints:
 def weekday_of(day: Ints) -> Ints:
     """The day of the week, from 0 for Monday, of each day since the start of 1970."""
     return (day + 3) % 7  # 1970 began on a Thursday
+
+
+def is_weekend(day: Ints) -> Bools:
+    """Whether each day since the start of 1970 is a Saturday or a Sunday."""
+    return weekday_of(day) >= _SATURDAY
 
 
 def from_wall_clock_s(shown_s: Ints, timezone: str) -> Ints:

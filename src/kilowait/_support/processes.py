@@ -45,6 +45,15 @@ def one_helper_started_early(module: str) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def meanwhile(module: str, function: str) -> Iterator[None]:
+    """Let a helper call a function that is of use but not needed. It is stopped at the end."""
+    with ExitStack() as stack:
+        if spare_cores():
+            stack.enter_context(_new_helper()).submit(_call, module, function)
+        yield
+
+
 def with_helpers(
     work: Callable[[Item], Result],
     jobs: Sequence[Item],
@@ -119,6 +128,10 @@ def _set_up(parent: int) -> None:
 
 def _load(module: str) -> None:
     import_module(module)
+
+
+def _call(module: str, function: str) -> None:
+    getattr(import_module(module), function)()
 
 
 def _take_on(pickled_work: bytes) -> None:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kilowait._support.arrays import Floats
+from kilowait.billing.site_bill import AddedPrices
 from kilowait.prices.model import Quote
 from kilowait.prices.products import Product
-
-_KWH_PER_MWH = 1000
+from kilowait.site.meter import KWH_PER_MWH
 
 
 class Schedule(NamedTuple):
@@ -35,11 +35,13 @@ class Bill(NamedTuple):
     energy_cost: Floats
     reserve_revenue: Floats
     shortfall_cost: Floats
+    fee_cost: Floats
+    demand_cost: Floats
 
     @property
     def cost(self) -> Floats:
         """The money that changes hands."""
-        return self.energy_cost - self.reserve_revenue
+        return self.energy_cost + self.fee_cost + self.demand_cost - self.reserve_revenue
 
     @property
     def total(self) -> Floats:
@@ -56,6 +58,7 @@ def bill(
     prices: Quote,
     product: Product,
     *,
+    added: AddedPrices | None = None,
     undrawn_kwh: Floats | float = 0.0,
     shortfall_price: float = math.inf,
     by_account: Callable[[Floats], Floats] = _over_slots,
@@ -64,6 +67,8 @@ def bill(
 
     Parameters
     ----------
+    added
+        Under a tariff, what the energy adds to the site's bill. It replaces the market price.
     undrawn_kwh
         What each account still lacked at the end. Without a `shortfall_price` it costs nothing.
     by_account
@@ -71,13 +76,16 @@ def bill(
         `[slot, account]`.
     """
     up_rate, down_rate = product.rates(prices)
-    energy_cost = by_account(schedule.energy_kwh * prices.energy)
+    energy_mwh = schedule.energy_kwh / KWH_PER_MWH
+    energy_cost = by_account(schedule.energy_kwh * (added.energy if added else prices.energy))
     revenue = by_account(schedule.reserve_up_kwh * up_rate + schedule.reserve_down_kwh * down_rate)
-    shortfall_cost = np.zeros_like(energy_cost)
-    if math.isfinite(shortfall_price):
-        shortfall_cost += undrawn_kwh * shortfall_price
+    nothing = np.zeros_like(energy_cost)
+    has_price = math.isfinite(shortfall_price)
+    shortfall_cost = nothing + undrawn_kwh * shortfall_price if has_price else nothing
     return Bill(
-        energy_cost=energy_cost / _KWH_PER_MWH,
-        reserve_revenue=revenue / _KWH_PER_MWH,
-        shortfall_cost=shortfall_cost / _KWH_PER_MWH,
+        energy_cost=energy_cost / KWH_PER_MWH,
+        reserve_revenue=revenue / KWH_PER_MWH,
+        shortfall_cost=shortfall_cost / KWH_PER_MWH,
+        fee_cost=by_account(energy_mwh * added.fees) if added else nothing,
+        demand_cost=by_account(energy_mwh * added.demand) if added else nothing,
     )

@@ -3,14 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from kilowait._support.arrays import Floats, Ints
-from kilowait._support.clock import HOUR_S, QUARTER_HOUR_S
-from kilowait.prices.timeline import Timeline
-from kilowait.site.tariff import DemandCharge, Tariff, on_timeline
-
-_KWH_PER_MWH = 1000
+from kilowait.site.meter import KWH_PER_MWH, Meter, Metering
 
 
 class SiteBill(NamedTuple):
@@ -29,72 +24,119 @@ class SiteBill(NamedTuple):
         return self.energy + self.fees + self.demand + self.fixed - self.export
 
 
-def site_bill(tariff: Tariff, steps: Timeline, meter_kwh: Floats, market_price: Floats) -> SiteBill:
-    """Settle `meter_kwh[step]`, which is negative where the site exports.
+class StepAmounts(NamedTuple):
+    """The parts of a `SiteBill` that each billed step has for itself."""
 
-    A month that `steps` cover only in part still pays its whole monthly charges. A yearly charge is
+    energy: Floats
+    fees: Floats
+    export: Floats
+
+
+class AddedPrices(NamedTuple):
+    """What the cars add to the site's bill, for each MWh that they draw."""
+
+    energy: Floats  # with the export pay that the site loses
+    fees: Floats
+    demand: Floats  # what they add in a month, spread over their energy in it
+
+    def at(self, step: Ints) -> "AddedPrices":
+        """The prices of some steps."""
+        return AddedPrices(self.energy[step], self.fees[step], self.demand[step])
+
+
+def added_prices(meter: Meter, cars_kw: Floats, market_price: Floats) -> AddedPrices:
+    """Spread the bill with the cars, less that without them, over the cars' energy in each step."""
+    no_cars_kw, cars_mwh = np.zeros(len(cars_kw)), cars_kw * meter.steps.slot_hours / KWH_PER_MWH
+    after, before = (step_amounts(meter, kw, market_price) for kw in (cars_kw, no_cars_kw))
+    demand_after, demand_before = (_demand(meter, kw) for kw in (cars_kw, no_cars_kw))
+    _, month_of_step = _billed_months(meter)
+    month_mwh = np.bincount(month_of_step, cars_mwh).astype(np.float64)
+    added_demand = demand_after - demand_before
+    # A yearly charge is due also in months without cars. All the energy shares that part.
+    unclaimed = _per(added_demand[month_mwh == 0].sum(), month_mwh.sum())
+    return AddedPrices(
+        energy=_per(after.energy - before.energy + before.export - after.export, cars_mwh),
+        fees=_per(after.fees - before.fees, cars_mwh),
+        demand=(_per(added_demand, month_mwh) + unclaimed)[month_of_step],
+    )
+
+
+def site_bill(meter: Meter, cars_kw: Floats, market_price: Floats) -> SiteBill:
+    """Settle the billed steps of `meter`. Both arrays have an entry for each of these.
+
+    A month that is covered only in part still pays its whole monthly charges. A yearly charge is
     paid in twelfths, so a part of a year pays only its share.
 
     Parameters
     ----------
     market_price
-        For each step. It does not matter where nothing passes the meter. [per MWh]
+        It does not matter where nothing passes the meter. [per MWh]
     """
-    if steps.slot_s > QUARTER_HOUR_S:
-        raise ValueError("A tariff can change every quarter-hour, so no step may be longer.")
-    months, month_of_step = np.unique(steps.month, return_inverse=True)
-
-    def by_month(amounts: Floats) -> Floats:
-        return np.bincount(month_of_step, amounts).astype(np.float64)
-
-    bought_kwh, sold_kwh = np.maximum(meter_kwh, 0), np.maximum(-meter_kwh, 0)
-    is_priced = (meter_kwh != 0) & tariff.follows_market
-    market_per_kwh = np.where(is_priced, market_price, 0) / _KWH_PER_MWH
-    buying, selling = tariff.buying, tariff.selling
-    export_per_kwh = selling.spot * market_per_kwh + on_timeline(selling.per_kwh, steps)
-
-    demand = np.zeros(len(months))
-    for charge in tariff.demand:
-        demand += _demand_by_month(charge, steps, bought_kwh, months)
-    _, first_step_of_day = np.unique(steps.day, return_index=True)
+    tariff, billed = meter.tariff, np.s_[meter.billed.start : meter.billed.stop]
+    months, month_of_step = _billed_months(meter)
+    energy, fees, export = (
+        np.bincount(month_of_step, amounts).astype(np.float64)
+        for amounts in step_amounts(meter, cars_kw, market_price)
+    )
+    _, first_step_of_day = np.unique(meter.steps.day[billed], return_index=True)
     days = np.bincount(month_of_step[first_step_of_day])
-    with_vat = 1 + tariff.vat
-    return SiteBill(
-        month=months,
-        energy=with_vat * by_month(bought_kwh * buying.spot * market_per_kwh),
-        fees=with_vat * by_month(bought_kwh * on_timeline(buying.per_kwh, steps)),
-        demand=with_vat * demand,
-        fixed=with_vat * (tariff.fixed_per_month + tariff.fixed_per_day * days),
-        export=by_month(sold_kwh * export_per_kwh),
+    fixed = tariff.fixed_per_month + tariff.fixed_per_day * days
+    return SiteBill(months, energy, fees, _demand(meter, cars_kw), (1 + tariff.vat) * fixed, export)
+
+
+def step_amounts(meter: Meter, cars_kw: Floats, market_price: Floats) -> StepAmounts:
+    """What is paid for energy in each billed step."""
+    billed = np.array(meter.billed)
+    net_mwh = (meter.base_kw[billed] + cars_kw) * meter.steps.slot_hours / KWH_PER_MWH
+    bought_mwh, sold_mwh = np.maximum(net_mwh, 0), np.maximum(-net_mwh, 0)
+    market_price = np.where((net_mwh != 0) & meter.tariff.follows_market, market_price, 0)
+    return StepAmounts(
+        energy=bought_mwh * meter.buying.share * market_price,
+        fees=bought_mwh * meter.buying.fee[billed],
+        export=sold_mwh * meter.selling.at(market_price, billed),
     )
 
 
-def peaks_kw(charge: DemandCharge, steps: Timeline, bought_kwh: Floats) -> dict[int, float]:
-    """The peak on which `charge` is paid, for each period in which its window is open."""
-    interval_s = 60 * charge.interval_minutes
-    interval_s = max(interval_s, steps.slot_s)  # the power is taken as steady within a step
-    start_s = steps.time_s(np.arange(steps.slots))
-    rows = pl.DataFrame(
-        {
-            "period": charge.period_of(steps.month),
-            "day": steps.day,
-            # Intervals follow the local clock, but an hour that it repeats is one of its own.
-            "interval": start_s - steps.wall_clock_s % interval_s,
-            "kw": bought_kwh * HOUR_S / interval_s,
-        }
-    ).filter(on_timeline(charge.window, steps))
-    intervals = rows.group_by("period", "day", "interval").agg(pl.col("kw").sum())
-    days = intervals.group_by("period", "day").agg(pl.col("kw").max())
-    periods = days.group_by("period").agg(pl.col("kw").top_k(charge.peaks).mean())
-    return dict(periods.iter_rows())
+def period_charges(
+    metering: Metering, bought_kw: Floats, paid_for_kw: float = 0.0
+) -> dict[int, float]:
+    """One demand charge for each whole period in which its window is open, before VAT.
+
+    Parameters
+    ----------
+    paid_for_kw
+        The peak that the first period had before these steps.
+    """
+    charge, due = metering.charge, {}
+    for first in np.unique(metering.period, return_index=True)[1].tolist():
+        span = metering.period_around(first)
+        daily_kw = metering.during(span).daily_peaks_kw(bought_kw[span.start : span.stop])
+        if len(daily_kw):
+            peak_kw = max(charge.peak_kw(daily_kw), paid_for_kw if first == 0 else 0.0)
+            due[int(metering.period[first])] = charge.of_peak(peak_kw)
+    return due
 
 
-def _demand_by_month(
-    charge: DemandCharge, steps: Timeline, bought_kwh: Floats, months: Ints
-) -> Floats:
-    charges = {
-        period: charge.of_peak(kw) for period, kw in peaks_kw(charge, steps, bought_kwh).items()
-    }
-    months_a_period = 12 if charge.period == "year" else 1
-    periods = charge.period_of(months).tolist()
-    return np.array([charges.get(period, 0.0) / months_a_period for period in periods])
+def _billed_months(meter: Meter) -> tuple[Ints, Ints]:
+    """The months of the bill, and in which of them each billed step lies."""
+    return np.unique(meter.steps.month[meter.billed.start : meter.billed.stop], return_inverse=True)
+
+
+def _per(amount: Floats, energy_mwh: Floats) -> Floats:
+    return np.where(energy_mwh > 0, amount / np.where(energy_mwh > 0, energy_mwh, 1), 0)
+
+
+def _demand(meter: Meter, cars_kw: Floats) -> Floats:
+    """All demand charges of each month."""
+    months, _ = _billed_months(meter)
+    bought_kw = np.maximum(meter.base_kw[meter.billed.start : meter.billed.stop] + cars_kw, 0)
+    demand = np.zeros(len(months))
+    for metering in meter.meterings:
+        demand += _demand_by_month(metering.during(meter.billed), bought_kw, months)
+    return (1 + meter.tariff.vat) * demand
+
+
+def _demand_by_month(metering: Metering, bought_kw: Floats, months: Ints) -> Floats:
+    charge, due = metering.charge, period_charges(metering, bought_kw)
+    of_its_period = [due.get(period, 0.0) for period in charge.period_of(months).tolist()]
+    return np.array([amount / charge.months_a_period for amount in of_its_period])

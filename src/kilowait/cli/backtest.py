@@ -11,13 +11,14 @@ from kilowait.cli import options
 @options.with_groups(
     options.market,
     options.terms,
+    options.bill,
     options.site,
     options.price_files,
     options.session_files,
     options.text,
 )
 def backtest(
-    prices: options.Prices,
+    prices: options.PricesUnlessTariff = None,
     sessions: Annotated[
         options.Files, Option(metavar="FILE", help="The charging sessions to replay.")
     ] = None,
@@ -27,6 +28,14 @@ def backtest(
             metavar="FILE",
             help="A description of your vehicles, if you have no sessions. "
             "`kilowait example fleet` prints one.",
+        ),
+    ] = None,
+    policy: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="Replay only this policy, beside the reference and hindsight. Repeat the option "
+            "for more.",
         ),
     ] = None,
     model: options.Model = "markov",
@@ -46,8 +55,9 @@ def backtest(
         from kilowait.report import terminal
 
         given |= {"fleet": fleet[0] if fleet else None, "model": model, "start": start, "end": end}
+        given["policies"] = policy or None
         with terminal.working("Replaying the sessions") as progress:
             result = kilowait.backtest(
-                prices, sessions or None, scheduler=scheduler, progress=progress, **given
+                prices or None, sessions or None, scheduler=scheduler, progress=progress, **given
             )
     terminal.deliver(result, out, json)

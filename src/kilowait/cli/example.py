@@ -9,7 +9,7 @@ import kilowait
 
 
 def example(
-    kind: Annotated[str, Argument(metavar="KIND", help="The kind of file: fleet.")],
+    kind: Annotated[str, Argument(metavar="KIND", help="The kind of file: fleet or tariff.")],
     out: Annotated[
         Path | None,
         Option(metavar="FILE", help="Write it into this new file, instead of printing."),
@@ -18,11 +18,12 @@ def example(
     """Write an example of a file, with a comment on each key."""
     from kilowait._support.errors import one_of
     from kilowait._support.files import write_atomically
-    from kilowait.readers.fleet import example_fleet
+    from kilowait.readers.fleet import EXAMPLE_FLEET
+    from kilowait.readers.tariffs import EXAMPLE_TARIFF
     from kilowait.report import terminal
 
-    examples = {"fleet": example_fleet}
-    text = examples[one_of("KIND", kind, examples)]()
+    examples = {"fleet": EXAMPLE_FLEET, "tariff": EXAMPLE_TARIFF}
+    text = examples[one_of("KIND", kind, examples)].read_text("utf-8")
     if out is None:
         print(text, end="")
         return

@@ -34,6 +34,14 @@ Prices = Annotated[
         "Repeat the option for more files.",
     ),
 ]
+PricesUnlessTariff = Annotated[
+    Files,
+    Option(
+        metavar="FILE",
+        help="The market's prices, with at least a week of history. Repeat the option for more "
+        "files. A time-of-use tariff needs none.",
+    ),
+]
 Model = Annotated[
     str,
     Option(
@@ -138,18 +146,37 @@ def terms(
     return locals() | {"shortfall_price": math.inf if shortfall_price is None else shortfall_price}
 
 
-def site(
-    site_limit: Annotated[
-        str | None,
+def bill(
+    tariff: Annotated[
+        Files,
         _site(
-            "KW",
-            "The limit of the grid connection. Give a number, a day such as 00:00=80,17:00=40, "
-            "or a file of times and kW.",
+            "FILE",
+            "The terms of your bill: fees, VAT and demand charges. `kilowait example tariff` "
+            "prints such a file. An OpenEI URDB record works too.",
         ),
     ] = None,
     building_load: Annotated[
         str | None,
-        _site("KW", "The other load behind that connection. It takes the same three forms."),
+        _site(
+            "KW",
+            "The other load behind the meter. Give a number, a day such as 00:00=20,08:00=60, "
+            "or a file of times and kW.",
+        ),
+    ] = None,
+    solar: Annotated[
+        str | None, _site("KW", "The power of a solar roof. It takes the same three forms.")
+    ] = None,
+) -> Keywords:
+    """What the bill of a site depends on, besides its cars."""
+    if tariff and len(tariff) > 1:
+        raise kilowait.InputError("--tariff takes one file. Put all the terms into it.")
+    return locals() | {"tariff": tariff[0] if tariff else None}
+
+
+def site(
+    site_limit: Annotated[
+        str | None,
+        _site("KW", "The limit of the grid connection. It takes the same three forms."),
     ] = None,
     sweep_limits: Annotated[
         str,

@@ -9,14 +9,18 @@ import kilowait
 from kilowait.cli import options
 
 
-@options.with_groups(options.market, options.terms, options.price_files, options.text)
+@options.with_groups(options.market, options.terms, options.bill, options.price_files, options.text)
 def plan(
-    prices: options.Prices,
     energy_kwh: Annotated[float, Option(metavar="KWH", help="The energy that the car needs.")],
     by: Annotated[
         str, Option(metavar="TIME", help="When it leaves, such as 07:00 or 2025-07-02T07:00.")
     ],
     max_kw: Annotated[float, Option(metavar="KW", help="The most power that it can draw.")],
+    prices: options.PricesUnlessTariff = None,
+    peak_kw: Annotated[
+        float | None,
+        Option(metavar="KW", help="Under a demand charge, the site's peak so far in this period."),
+    ] = None,
     now: Annotated[
         str | None, Option(metavar="TIME", help="Plan as if it were this date and time now.")
     ] = None,
@@ -36,17 +40,28 @@ def plan(
 
     with terminal.saying_when_compiling():
         result = kilowait.plan(
-            prices,
+            prices or None,
             energy_kwh=energy_kwh,
             by=by,
             max_kw=max_kw,
+            peak_kw=peak_kw,
             now=now,
             model=model,
             **given,
         )
-    if export_json:
-        result.thresholds.save(export_json)
-    if export_c:
-        result.thresholds.save_c_header(export_c)
+    if export_json or export_c:
+        _export(result, export_json, export_c)
     terminal.tell_written(filter(None, [export_json, export_c]))
     terminal.deliver(result, out, json)
+
+
+def _export(result: "kilowait.Plan", json_file: Path | None, c_file: Path | None) -> None:
+    if result.thresholds is None:
+        raise kilowait.InputError(
+            "Under this tariff the plan is a schedule of powers, so there are no thresholds to "
+            "export. Take the schedule from --json or --out."
+        )
+    if json_file:
+        result.thresholds.save(json_file)
+    if c_file:
+        result.thresholds.save_c_header(c_file)

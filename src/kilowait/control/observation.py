@@ -3,15 +3,20 @@
 import math
 from collections.abc import Mapping
 from datetime import datetime
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from kilowait._support import clock
 from kilowait._support.arrays import Floats
 from kilowait._support.errors import number
 from kilowait.control.arrivals import ArrivalForecast, ExpectedArrivals
+from kilowait.control.base_load import BaseLoad
+from kilowait.control.readings import MeterReadings
+from kilowait.control.site_plan.supply import Supply
+from kilowait.prices.forecast.cases import REPLAN_HOURS
 from kilowait.prices.forecasters import Basis, Forecast, Forecaster
 from kilowait.prices.known import KnownPrices
 from kilowait.prices.market import Market
@@ -29,15 +34,16 @@ class SiteContext(NamedTuple):
     market: Market
     forecasters: Mapping[Basis, Forecaster]
     arrivals: ArrivalForecast
+    readings: MeterReadings | None = None  # if the site has a tariff
 
 
 class Observation:
     """What a strategy sees in one step.
 
-    A step is one slot of the prices. Under a site limit it is at most a quarter-hour. The arrays
-    have an entry for each load that needs energy in the step, in order of arrival, and `len()`
-    counts them. The public attributes are `time`, `step_minutes`, `ids`, `need_kwh`, `max_kw`,
-    `arrival_minute`, `departure_minute`, `prices`, `limit_kw` and `expected_prices`. The
+    A step is one slot of the prices. Under a limit or a tariff it is at most a quarter-hour. The
+    arrays have an entry for each load that needs energy in the step, in order of arrival, and
+    `len()` counts them. The public attributes are `time`, `step_minutes`, `ids`, `need_kwh`,
+    `max_kw`, `arrival_minute`, `departure_minute`, `prices`, `limit_kw` and `expected_prices`. The
     others serve the built-in strategies, and may change.
 
     It shows no price that is not yet published, and no load that arrives in a later step. It does
@@ -65,9 +71,10 @@ class Observation:
         self.hours = presence * self.site.steps.slot_hours  # for which each load is there
         self.most_kwh = np.minimum(loads.need_kwh, presence * loads.slot_kwh)
         self.steps_ahead = math.ceil(loads.last_departure)  # until the last load has left
-        self.capacity_kwh = self.site.capacity_kwh(step, self.steps_ahead + 1)
+        self.capacity_kwh = self.expected_capacity_kwh(self.steps_ahead + 1)
         if elapsed:
             self.capacity_kwh[0] *= 1 - elapsed
+        self.unplaced_by_capacity: dict[bytes, Floats] = {}  # what the guard has worked out
 
     def copied(self) -> "Observation":
         """The same with arrays of its own, so that a user's code cannot change the original."""
@@ -123,7 +130,7 @@ class Observation:
     def limit_kw(self, steps: int) -> Floats:
         """What all loads together may draw in this step and the next ones; infinite if no limit."""
         count = int(number("steps", steps, at_least=1, at_most=10**6))
-        return self.site.capacity_kwh(self.step, count) / self.site.steps.slot_hours
+        return self.expected_capacity_kwh(count) / self.step_hours
 
     def expected_prices(self, slots: int | None = None) -> Floats:
         """The mean of the price model for each slot from this one on. [per MWh]
@@ -141,14 +148,92 @@ class Observation:
     # What follows serves the built-in strategies and the allocator.
 
     @property
+    def step_hours(self) -> float:
+        """The length of a step."""
+        return self.site.steps.slot_hours
+
+    @property
+    def hours_left(self) -> float:
+        """How much of the step is still to come."""
+        return self.step_hours * (1 - self.elapsed)
+
+    @property
+    def arrivals(self) -> ArrivalForecast:
+        """The record of past arrivals."""
+        return self._context.arrivals
+
+    @property
+    def readings(self) -> MeterReadings:
+        """The past of the site's meter. Only a site with a tariff has one."""
+        assert self._context.readings is not None
+        return self._context.readings
+
+    @cached_property
+    def base_load(self) -> BaseLoad:
+        """The forecast of building and solar, for each entry of `capacity_kwh`."""
+        return self.readings.ahead(self.step, self.steps_ahead + 1)
+
+    def expected_capacity_kwh(self, steps: int) -> Floats:
+        """What all loads may draw in `steps` steps from this one on.
+
+        If the base load uses up a part of the limit, it is measured now and forecast for later.
+        """
+        capacity_kwh, meter = self.site.capacity_kwh(self.step, steps), self.site.meter
+        if meter and meter.shared_limit_kw is not None:
+            limit_kw = meter.shared_limit_kw.take(self.step + np.arange(steps), mode="clip")
+            left_kw = limit_kw - self.readings.base_load.ahead(self.step, steps).with_margin_kw(1)
+            capacity_kwh[1:] = np.maximum(left_kw[1:], 0) * self.step_hours
+        return capacity_kwh
+
+    def capacity_within(self, cap_kw: ArrayLike | None) -> Floats:
+        """`capacity_kwh`, lowered to a request's `cap_kw`."""
+        if cap_kw is None:
+            return self.capacity_kwh
+        cap_kwh = np.multiply(cap_kw, self.step_hours)
+        if cap_kwh.shape != self.capacity_kwh.shape:
+            cap_kwh = cap_kwh.take(np.arange(len(self.capacity_kwh)), mode="clip")
+        cap_kwh[0] *= 1 - self.elapsed
+        return np.asarray(np.minimum(self.capacity_kwh, cap_kwh))
+
+    def supply(self, slot_prices: Floats, capacity_kwh: Floats) -> Supply:
+        """What energy costs in each step until the last load has left, at these market prices."""
+        ahead, meter = np.arange(self.steps_ahead), self.site.meter
+        market_price = slot_prices[(self.step_in_slot + ahead) // self.steps_per_slot]
+        if meter is None:
+            return Supply(market_price, capacity_kwh[: self.steps_ahead])
+        base_kw = self.base_load.expected_kw[: self.steps_ahead].copy()
+        base_kw[0] *= 1 - self.elapsed
+        return Supply.at_meter(
+            meter, self.step + ahead, market_price, base_kw, capacity_kwh[: self.steps_ahead]
+        )
+
+    def usual_prices(self, days: int) -> Floats:
+        """The mean market price of the last `days`, for each slot of a day."""
+        market = self._context.market
+        past = np.arange(max(self.slot - days * market.slots_a_day, 0), self.slot)
+        past = past[np.isfinite(market.energy[past])]
+        time_of_day = market.time_of_day[past]
+        counts = np.bincount(time_of_day, minlength=market.slots_a_day)
+        sums = np.bincount(time_of_day, market.energy[past], minlength=market.slots_a_day)
+        return np.where(counts > 0, sums / np.maximum(counts, 1), sums.sum() / max(len(past), 1))
+
+    @property
     def slots_ahead(self) -> int:
         """How many slots of the prices there are until the last load has left, this one too."""
         return math.ceil((self.step_in_slot + self.steps_ahead) / self.steps_per_slot)
 
     @property
     def period(self) -> tuple[int, int]:
-        """The site looks ahead once in each of these. See `Market.period_of`."""
-        return self._context.market.period_of(self.slot)
+        """The site looks ahead once in each of these.
+
+        Under a limit they last an hour, as in `Market.period_of`. Without one, that would gain
+        nothing and take time. So they last as long as a forecast of the prices does.
+        """
+        market = self._context.market
+        hour, published_until = market.period_of(self.slot)
+        if not self.site.is_limited:
+            hour = market.wall_clock_s[self.slot] // (REPLAN_HOURS * clock.HOUR_S)
+        return hour, published_until
 
     @property
     def reserve_prices(self) -> Quote:
@@ -160,9 +245,20 @@ class Observation:
         stop = self.slot + (slots or self.slots_ahead)
         return self._context.forecasters[basis].forecast(range(self.slot, self.slot + 1), stop)
 
+    @cached_property
     def expected_arrivals(self) -> ExpectedArrivals:
         """The loads that may yet come."""
         return self._context.arrivals.expected(self.step, self.steps_ahead, self.period)
+
+    @cached_property
+    def arrivals_expected_by_now(self) -> ExpectedArrivals:
+        """The same, in the light of today's arrivals. It takes longer to work out."""
+        return self._context.arrivals.expected_by_now(self.step, self.steps_ahead)
+
+    @property
+    def doubt(self) -> float:
+        """By what share the loads may well need more than expected, with those yet to come."""
+        return self.expected_arrivals.doubt(self.loads.need_kwh.sum())
 
     def in_slots(self, loads: Loads, slot_now: int = 0) -> Loads:
         """`loads` timed in the slots of the prices, so that the current slot is `slot_now`."""

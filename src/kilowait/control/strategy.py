@@ -29,11 +29,16 @@ class Request:
     first_kw
         For each load, the part of `power_kw` to serve first on a full site. Several rows of these
         are served one after the other. [kW]
+    cap_kw
+        What all loads together should draw at most: one number, or one for this step and each of
+        the next, of which the last goes on. The guard counts on no more in later steps. It passes
+        the cap only for a load that could not finish otherwise. [kW]
     """
 
     power_kw: ArrayLike
     guard: bool = True
     first_kw: ArrayLike | None = None
+    cap_kw: ArrayLike | None = None
 
 
 class Strategy(Protocol):
@@ -93,10 +98,22 @@ def _checked(request: object, loads: int) -> Request:
             f"it returned {type(request).__name__}. Return kilowait.Request(power_kw)."
         )
     (power_kw,) = _rows_of_powers("power_kw", request.power_kw, loads, most_dimensions=1)
-    if request.first_kw is None:
-        return Request(power_kw, bool(request.guard))
-    first_kw = _rows_of_powers("first_kw", request.first_kw, loads, most_dimensions=2)
-    return Request(power_kw, bool(request.guard), np.minimum(first_kw, power_kw))
+    first_kw = None
+    if request.first_kw is not None:
+        rows_kw = _rows_of_powers("first_kw", request.first_kw, loads, most_dimensions=2)
+        first_kw = np.minimum(rows_kw, power_kw)
+    cap_kw = None if request.cap_kw is None else _caps_kw(request.cap_kw)
+    return Request(power_kw, bool(request.guard), first_kw, cap_kw)
+
+
+def _caps_kw(values: ArrayLike) -> Floats:
+    try:
+        cap_kw = np.array(values, dtype=np.float64, ndmin=1)
+    except (TypeError, ValueError):
+        cap_kw = np.empty(0)
+    if cap_kw.ndim > 1 or not len(cap_kw) or not (cap_kw >= 0).all():
+        raise InputError(f"cap_kw is {values!r}. Give 0 or more, as one number or as a list.")
+    return cap_kw
 
 
 def _rows_of_powers(field: str, values: ArrayLike, loads: int, most_dimensions: int) -> Floats:

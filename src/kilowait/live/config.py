@@ -53,6 +53,7 @@ class MarketTerms(Section):
     published_at: time = time(13, 30)
     reserve: Product = Product.NONE
     stale_minutes: Minutes = 60
+    tariff: Path | None = None  # It is found from the state folder.
 
 
 class SiteTerms(Section):

@@ -17,21 +17,23 @@ from kilowait._support.clock import DAY_S, HOUR_S
 from kilowait._support.errors import InputError
 from kilowait.control.allocator.setpoints import trickle_kw
 from kilowait.control.regulation import respond
+from kilowait.control.site_plan.past_days import PAST_DAYS
 from kilowait.live.cars import as_cars, sort_sessions
 from kilowait.live.config import Config, log
 from kilowait.live.deciding import Decider, Outcome, Situation
 from kilowait.live.limits import SiteLimit
+from kilowait.live.meter import MeanPower, MeterLog
 from kilowait.live.outlets import Outlets
 from kilowait.live.prices import Fit, Interval, Kind, MarketSnapshot, PriceBook
 from kilowait.live.setpoints import Reason, Setpoint
 from kilowait.live.store import Session, Store
+from kilowait.site.meter import StepPrices
+from kilowait.site.tariff import Tariff
 
 MAX_SESSIONS, MAX_STAY_DAYS = 50_000, 7
 # Without a reading, a charger's car is taken to follow its setpoint for at most this long.
 _TRUSTED_S = 900
 _OLDEST_DECISION_S = 10
-# Arrivals are expected from the same weekday of the last three weeks.
-_PAST_SESSIONS_DAYS = 22
 
 
 class Sample(NamedTuple):
@@ -42,16 +44,24 @@ class Sample(NamedTuple):
     price_limit: float
     power_kw: float
     limit_kw: float
+    cap_kw: float
 
 
 class Controller:
     """Every change is stored before it takes effect, and repeating one does no harm."""
 
-    def __init__(self, config: Config, store: Store, now: Callable[[], float] = time.time) -> None:
+    def __init__(
+        self,
+        config: Config,
+        store: Store,
+        now: Callable[[], float] = time.time,
+        tariff: Tariff | None = None,
+    ) -> None:
         self.config = config
         self.store = store
         self.now = now
-        self.book = PriceBook(store, config.market)
+        self.book = PriceBook(store, config.market, tariff)
+        self.meter_log = MeterLog(store, tariff, now()) if tariff else None
         self.sessions = {session.id: session for session in store.open_sessions()}
         self.outlets = Outlets(config, store, self.sessions.values())
         self.fit: Fit | None = None
@@ -72,8 +82,9 @@ class Controller:
         self._accrued_s = now()
         self._snapshot: MarketSnapshot | None = None
         # Made here already, so that a badly written limit is refused at the start.
-        self._limit = SiteLimit.of(config.site, self.book.snapshot(now()).market)
+        self._limit = SiteLimit.of(config, self.book.snapshot(now()).market)
         self._past_sessions = np.empty((4, 0))
+        self._has_new_arrivals = False
         self._past_sessions_read_in: object = None  # a period of the market
 
     def add_prices(self, kind: Kind, intervals: Iterable[Interval]) -> int:
@@ -105,6 +116,8 @@ class Controller:
             else:
                 self.sessions.pop(session.id, None)
         self.outlets.note(sessions)
+        if added and self.meter_log:  # the cap on the peak goes by who has come today
+            self._has_new_arrivals = True
         self.changed.set()
 
     def change(self, session: Session, **changes: Any) -> Session:
@@ -133,6 +146,42 @@ class Controller:
         return self.change(
             session, metered_kwh=delivered_kwh, metered_s=at_s, assumed_kwh=assumed_kwh
         )
+
+    def read_site_meter(self, means: list[MeanPower], present_kw: float | None) -> int:
+        """Store readings of the site's meter, and return how many were new or changed."""
+        if self.meter_log is None:
+            raise InputError("The site's meter counts only under a tariff. Set market.tariff.")
+        now_s = self.now()
+        self._accrue(now_s)
+        count = sum(self.meter_log.add_mean(mean, now_s) for mean in means)
+        if present_kw is not None:
+            self.meter_log.add_moment(present_kw, sum(self.likely_kw().values()), now_s)
+            count += 1
+        self.meter_log.save(now_s)
+        self.changed.set()
+        return count
+
+    def peaks_kw(self) -> list[float]:
+        """For each demand charge, the peak of its billing period so far."""
+        if self.meter_log is None:
+            return []
+        now_s = self.decided_s
+        return self.meter_log.readings(self._limit.steps, now_s).peaks_kw(
+            self._limit.step_at(now_s)
+        )
+
+    @property
+    def cap_kw(self) -> float:
+        """What the cars that are steered are held to for the sake of the peak."""
+        return self.outcome.cap_kw if self.outcome else math.inf
+
+    def likely_kw(self) -> dict[str, float]:
+        """What each car is probably drawing. A charger's profile may lag behind its setpoint."""
+        powers_kw = {id: setpoint.power_kw for id, setpoint in self.setpoints.items()}
+        for outlet in self.outlets:
+            if outlet.session:
+                powers_kw[outlet.session.id] = outlet.likely_kw(self.now())
+        return {id: kw for id, kw in powers_kw.items() if id in self.sessions}
 
     def regulate(self, signal: float) -> dict[str, float]:
         """Each car's power under a call from -1, draw more, to 1, draw less. [kW]"""
@@ -168,6 +217,8 @@ class Controller:
         self._accrue(now_s)
         if snapshot is not self._snapshot:
             await self._take_in(snapshot, now_s)
+        if self._has_new_arrivals:
+            self._read_arrivals(since_s=now_s - DAY_S)
         limit = self._limit
         unsteered_kw, held_kw = self.outlets.beyond_control(now_s, limit.limit_kw is not None)
         available = limit.less(held_kw)
@@ -179,9 +230,10 @@ class Controller:
             on_since_s = self.outcome.on_since_s if self.outcome else {}
             cars = as_cars(sessions.to_decide, self.config, self.outlets, on_since_s, now_s)
             situation = Situation(now_s, cars, snapshot, self.fit, available, self._past_sessions)
-            outcome = await self._decide(situation)
+            outcome = await self._decide(self._with_readings(situation, sum(unsteered_kw.values())))
         decided = outcome.setpoints if outcome else {}
-        spare_kw = available.kw_at(now_s) - sum(setpoint.power_kw for setpoint in decided.values())
+        most_kw = min(available.kw_at(now_s), outcome.cap_kw if outcome else math.inf)
+        spare_kw = most_kw - sum(setpoint.power_kw for setpoint in decided.values())
         idle = _idle_setpoints(sessions.idle_min_kw, spare_kw)
 
         self.setpoints = sessions.settled | idle | decided
@@ -190,19 +242,29 @@ class Controller:
         self.limit_falls_s = limit.next_fall_s(now_s)
         self._record(now_s, snapshot)
 
+    def _with_readings(self, situation: Situation, unsteered_kw: float) -> Situation:
+        if self.meter_log is None:
+            return situation
+        readings = self.meter_log.readings(situation.limit.steps, situation.now_s, unsteered_kw)
+        return situation._replace(readings=readings, readings_revision=self.meter_log.revision)
+
     async def _decide(self, situation: Situation) -> Outcome:
         try:
             outcome = await asyncio.to_thread(self._decider.decide, situation)
         except Exception:  # whatever went wrong with the prices, the cars must still charge
             log.exception("The policy failed")
             self.report("policy", "The policy failed, so cars charge without waiting. See the log.")
-            return await asyncio.to_thread(self._decider.decide, situation._replace(fit=None))
+            return await asyncio.to_thread(
+                self._decider.decide, situation._replace(has_failed=True)
+            )
         self.report("policy", None)
         return outcome
 
     def _accrue(self, now_s: float) -> None:
         """Credit each car with what its setpoint has delivered since the last step."""
         hours = max(now_s - self._accrued_s, 0) / HOUR_S
+        if self.meter_log:
+            self.meter_log.count_cars(sum(self.likely_kw().values()), self._accrued_s, now_s)
         self._accrued_s = now_s
         for id, setpoint in self.setpoints.items():
             session = self.sessions.get(id)
@@ -218,11 +280,12 @@ class Controller:
     async def _take_in(self, snapshot: MarketSnapshot, now_s: float) -> None:
         """Do what is due when a slot begins, or when new prices have come."""
         self._snapshot = snapshot
-        self._limit = SiteLimit.of(self.config.site, snapshot.market)
+        self._limit = SiteLimit.of(self.config, snapshot.market)
         self.store.save(s for s in self.sessions.values() if s.assumed_kwh and not s.charger)
         period = (snapshot.market.start_s, snapshot.market.period_of(snapshot.slot))
-        if period != self._past_sessions_read_in and self._limit.limit_kw is not None:
-            self._past_sessions = self.store.arrivals(now_s - _PAST_SESSIONS_DAYS * DAY_S)
+        is_shared = self._limit.limit_kw is not None or self.meter_log is not None
+        if period != self._past_sessions_read_in and is_shared:
+            self._past_sessions = self.store.arrivals(now_s - (PAST_DAYS + 2) * DAY_S)
             self._past_sessions_read_in = period
         is_fitting = self.fitting is not None and not self.fitting.done()
         if not is_fitting and snapshot.needs_new_fit(self.fit):
@@ -232,7 +295,15 @@ class Controller:
         stale = "Prices are stale, so cars charge without waiting. Check the price feed."
         self.report("prices", stale if snapshot.is_stale else None)
         no_model = "Until there are 7 days of prices for a model, cars charge without waiting."
-        self.report("model", no_model if self.fit is None else None)
+        self.report("model", no_model if snapshot.lacks_model(self.fit) else None)
+        self.report("meter", self.meter_log.fault(now_s) if self.meter_log else None)
+
+    def _read_arrivals(self, since_s: float) -> None:
+        """Bring the latest of the past sessions up to date."""
+        arrival_s = self._past_sessions[0]
+        earlier = self._past_sessions[:, arrival_s < since_s]
+        self._past_sessions = np.hstack([earlier, self.store.arrivals(since_s)])
+        self._has_new_arrivals = False
 
     async def _refit(self, snapshot: MarketSnapshot) -> None:
         try:
@@ -247,12 +318,19 @@ class Controller:
     def _record(self, now_s: float, snapshot: MarketSnapshot) -> None:
         """Keep the latest sample of each minute."""
         limits = [s.price_limit for s in self.setpoints.values() if math.isfinite(s.price_limit)]
+        price = math.nan if snapshot.is_stale else snapshot.market.energy[snapshot.slot]
+        if self.meter_log:
+            step = self._limit.step_at(now_s)
+            tariff, present = self.meter_log.tariff, self._limit.steps.part(range(step, step + 1))
+            buying = StepPrices.of(tariff.buying, present, tariff.vat)
+            price = buying.share * price + buying.fee.item()
         sample = Sample(
             time_s=now_s,
-            price=math.nan if snapshot.is_stale else snapshot.market.energy[snapshot.slot],
+            price=price,
             price_limit=float(np.median(limits)) if limits else math.nan,
             power_kw=sum(setpoint.power_kw for setpoint in self.setpoints.values()),
             limit_kw=self._limit.kw_at(now_s),
+            cap_kw=self.cap_kw,
         )
         if self.history and self.history[-1].time_s // 60 == now_s // 60:
             self.history.pop()

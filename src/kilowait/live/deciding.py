@@ -15,16 +15,19 @@ from kilowait.control.allocator.reserve import ReserveOffer
 from kilowait.control.allocator.setpoints import setpoints
 from kilowait.control.arrivals import ArrivalForecast
 from kilowait.control.observation import Observation, SiteContext
+from kilowait.control.readings import MeterReadings
 from kilowait.control.step import Step, step
 from kilowait.control.strategies.catalogue import optimal
+from kilowait.control.strategies.load_manager import LoadManager
 from kilowait.control.strategies.price_blind import LeastLaxity
 from kilowait.control.strategies.thresholds import ThresholdStrategy
+from kilowait.control.strategy import Strategy
 from kilowait.live.config import Config
 from kilowait.live.limits import SiteLimit
 from kilowait.live.prices import Fit, MarketSnapshot
 from kilowait.live.setpoints import Reason, Setpoint
 from kilowait.policy.bids import Bid
-from kilowait.prices.forecasters import Basis, Forecaster, forecasters_of
+from kilowait.prices.forecasters import Basis, Forecaster
 from kilowait.prices.timeline import Timeline
 from kilowait.site.connection import Chargers, Site
 from kilowait.site.loads import DUST_KWH, Loads
@@ -54,6 +57,19 @@ class Situation(NamedTuple):
     fit: Fit | None
     limit: SiteLimit  # what these cars may use
     past_sessions: Floats  # as `Store.arrivals` returns them
+    readings: MeterReadings | None = None  # if the site has a tariff
+    readings_revision: int = 0
+    has_failed: bool = False  # whether the policy has just failed on this situation
+
+    @property
+    def lacks_model(self) -> bool:
+        """Whether there is no model by which to follow prices."""
+        return self.has_failed or self.snapshot.lacks_model(self.fit)
+
+    @property
+    def follows_prices(self) -> bool:
+        """Whether cars may wait for a lower price."""
+        return not (self.lacks_model or self.snapshot.is_stale)
 
 
 class Outcome(NamedTuple):
@@ -63,6 +79,7 @@ class Outcome(NamedTuple):
     reserve: ReserveOffer
     on_since_s: dict[str, float]
     bid: Bid | None
+    cap_kw: float  # what the cars are held to for the sake of the peak; infinite if nothing
 
 
 class Decider:
@@ -72,6 +89,7 @@ class Decider:
         self._config = config
         self._last: Situation | None = None
         self._strategy: ThresholdStrategy
+        self._load_manager: LoadManager
         self._arrivals: ArrivalForecast
         self._forecasters: dict[Basis, Forecaster] = {}
 
@@ -79,8 +97,7 @@ class Decider:
         """Take one step. Without a model or fresh prices, cars charge without waiting."""
         now_s, cars, steps = situation.now_s, situation.cars, situation.limit.steps
         context = self._context(situation)
-        follows_prices = situation.fit is not None and not situation.snapshot.is_stale
-        strategy = self._strategy if follows_prices else LeastLaxity(guard=True)
+        strategy = self._strategy_for(situation, context.site)
 
         # A car past its deadline goes on charging, but not at the expense of others' deadlines.
         is_overdue = cars.departure_s <= now_s
@@ -95,10 +112,17 @@ class Decider:
         taken = step(strategy, context, number, cars.ids, loads.since(number), chargers, elapsed)
 
         price_limits, bid = np.full(len(cars.ids), np.inf), None
-        if follows_prices:
+        if situation.follows_prices:
             price_limits = self._strategy.price_limits(taken.observation)
-            bid = self._bid(taken.observation, goes_first, situation.limit.kw_at(now_s))
+            most_kw = min(situation.limit.kw_at(now_s), _cap_kw(taken))
+            bid = self._bid(taken.observation, goes_first, most_kw)
         return _outcome(situation, taken, price_limits, bid)
+
+    def _strategy_for(self, situation: Situation, site: Site) -> Strategy:
+        if situation.follows_prices:
+            return self._strategy
+        keeps_the_peak = site.has_demand_charge and not situation.has_failed
+        return self._load_manager if keeps_the_peak else LeastLaxity(guard=True)
 
     def _context(self, situation: Situation) -> SiteContext:
         terms, last = self._config, self._last
@@ -111,18 +135,18 @@ class Decider:
             min_kw=terms.site.min_kw,
             min_run_minutes=terms.site.min_run_minutes,
             has_calls=True,
+            meter=situation.readings.meter if situation.readings else None,
         )
-        # Start again if the model or the market's first slot has changed.
-        if last is None or last.fit is not fit or last.limit.steps.start_s != steps.start_s:
-            self._strategy = optimal(site)
-            self._arrivals = ArrivalForecast(
-                _loads(steps, *situation.past_sessions), steps.slots_a_day
-            )
+        if last is None or not _has_the_same_past(situation, last):
+            self._strategy, self._load_manager = optimal(site), LoadManager()
+            self._arrivals = ArrivalForecast(_loads(steps, *situation.past_sessions), steps)
         elif last.past_sessions is not situation.past_sessions:
-            self._arrivals.update(_loads(steps, *situation.past_sessions))
+            self._arrivals.update(_loads(steps, *situation.past_sessions), steps)
         if last is None or last.fit is not fit or last.snapshot is not snapshot:
-            self._forecasters = forecasters_of(snapshot.walk(fit)) if fit else {}
-        return SiteContext(site, snapshot.market, self._forecasters, self._arrivals)
+            self._forecasters = snapshot.forecasters(fit)
+        return SiteContext(
+            site, snapshot.market, self._forecasters, self._arrivals, situation.readings
+        )
 
     def _bid(self, observation: Observation, goes_first: Bools, limit_kw: float) -> Bid:
         """The fleet's demand curve for the rest of the slot, within the limit."""
@@ -143,6 +167,22 @@ class Decider:
             reserve_up_kw=np.minimum(curve.reserve_up_kw / share_left, power_kw),
             reserve_down_kw=np.minimum(curve.reserve_down_kw / share_left, limit_kw - power_kw),
         )
+
+
+def _has_the_same_past(situation: Situation, last: Situation) -> bool:
+    """Whether all that the strategy has worked out so far still holds."""
+    return (
+        situation.fit is last.fit
+        and situation.limit.steps.start_s == last.limit.steps.start_s
+        and situation.readings_revision == last.readings_revision
+    )
+
+
+def _cap_kw(taken: Step) -> float:
+    """The cap of this moment, with what had to pass it."""
+    if taken.request.cap_kw is None:
+        return math.inf
+    return taken.allocation.capacity_kwh / taken.observation.hours_left
 
 
 def _loads(
@@ -179,6 +219,7 @@ def _outcome(situation: Situation, taken: Step, price_limits: Floats, bid: Bid |
         reserve=reserve,
         on_since_s=dict(zip(cars.ids, on_since_s.tolist(), strict=True)),
         bid=bid,
+        cap_kw=_cap_kw(taken),
     )
 
 
@@ -187,14 +228,13 @@ def _reasons(
 ) -> list[Reason]:
     """For each car, the first of the reasons that applies."""
     cars, observation = situation.cars, taken.observation
-    follows_prices = situation.fit is not None and not situation.snapshot.is_stale
     is_on = power_kw > 0
     asked_kwh = np.minimum(
         np.multiply(taken.request.power_kw, observation.hours), observation.most_kwh
     )
     would_rather_wait = asked_kwh < observation.most_kwh - DUST_KWH
     is_guarded = (taken.allocation.must_run_kwh > DUST_KWH) & would_rather_wait
-    pays_any_price = np.isposinf(price_limits) & follows_prices
+    pays_any_price = np.isposinf(price_limits) & situation.follows_prices
     wants_power = taken.allocation.chargers.charge_now | (asked_kwh > DUST_KWH)
     applies: dict[Reason, Bools | bool] = {
         Reason.NOT_ARRIVED: cars.arrival_s > situation.now_s,
@@ -204,7 +244,7 @@ def _reasons(
         Reason.MEASURING: cars.is_new,
         Reason.OVERDUE: cars.departure_s <= situation.now_s,
         Reason.PRICES_STALE: situation.snapshot.is_stale,
-        Reason.NO_MODEL: situation.fit is None,
+        Reason.NO_MODEL: situation.lacks_model,
         Reason.CHEAP: is_on,
         Reason.WAITING: True,
     }

@@ -56,6 +56,8 @@ async def _update_prices(feed: Feed, folder: Path, controller: Controller) -> No
     timezone = controller.config.market.timezone
     series_by_kind = await asyncio.to_thread(_read, feed, source, timezone)
     for kind, series in series_by_kind.items():
+        if controller.meter_log:
+            controller.meter_log.tariff.check_currency(series.currency)
         controller.add_prices(kind, intervals(series))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from kilowait._support.arrays import Floats
 from kilowait._support.clock import DAY_S
-from kilowait.live.config import SiteTerms
+from kilowait.live.config import Config
 from kilowait.prices.market import Market
 from kilowait.prices.timeline import Timeline
 from kilowait.readers.power import read_day_profile
@@ -21,9 +21,10 @@ class SiteLimit(NamedTuple):
     limit_kw: Floats | None
 
     @classmethod
-    def of(cls, terms: SiteTerms, market: Market) -> "SiteLimit":
+    def of(cls, config: Config, market: Market) -> "SiteLimit":
         """The limit of the settings, over the time that `market` covers."""
-        steps = steps_of(market, limited=terms.limit_kw is not None)
+        terms = config.site
+        steps = steps_of(market, metered=bool(terms.limit_kw is not None or config.market.tariff))
         if isinstance(terms.limit_kw, str):
             day = read_day_profile("limit_kw", terms.limit_kw)
             return cls(steps, day.over(steps.wall_clock_s % DAY_S, steps.slot_s).min(axis=0))

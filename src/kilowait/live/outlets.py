@@ -100,6 +100,13 @@ class Outlet:
             return 0.0 if self._car_has_finished() else self.charger.max_kw
         return self.profile_kw if time_s < self.until_s else self.share_kw
 
+    def likely_kw(self, now_s: float) -> float:
+        """What its car is probably drawing."""
+        if self.session is None or self.idle_s:
+            return 0.0
+        # A slow car uses fewer phases, and so the same share of any limit.
+        return self.allowed_kw(now_s) * min(self.session.max_kw / self.charger.max_kw, 1)
+
     def request_profile(self) -> None:
         """Ask for a new profile, and assume nothing about the limit until the next reading."""
         self.sent_s = -math.inf

@@ -9,14 +9,18 @@ import numpy as np
 from kilowait._support.arrays import Floats
 from kilowait._support.clock import DAY_S
 from kilowait._support.errors import InputError
+from kilowait.control.site_plan.past_days import PAST_DAYS
 from kilowait.live.config import MarketTerms
 from kilowait.live.store import Store
 from kilowait.prices import grid
 from kilowait.prices.fitted import MIN_HISTORY_DAYS, FittedModel, fit_model
+from kilowait.prices.forecasters import Basis, Forecaster, forecasters_of
 from kilowait.prices.market import Market
+from kilowait.prices.products import Product
 from kilowait.prices.publication import Publication
 from kilowait.prices.series import MarketSeries, PriceSeries, ReservePrices
 from kilowait.prices.walk import WalkForward
+from kilowait.site.tariff import Tariff
 
 Kind = Literal["real-time", "day-ahead", "reserve-up", "reserve-down"]
 Interval = tuple[int, int, float]  # start, end, price
@@ -47,10 +51,20 @@ class MarketSnapshot(NamedTuple):
         fitted_in = (fit.at_s - self.market.start_s) // self.market.slot_s
         return WalkForward(self.market, min(max(fitted_in, 1), self.slot), fit.model)
 
+    def forecasters(self, fit: Fit | None) -> dict[Basis, Forecaster]:
+        """There are none while a model is needed and missing."""
+        if not self.market.has_prices:
+            return forecasters_of(WalkForward(self.market, self.slot))
+        return forecasters_of(self.walk(fit)) if fit else {}
+
+    def lacks_model(self, fit: Fit | None) -> bool:
+        """Whether prices cannot be followed for want of a model."""
+        return fit is None and self.market.has_prices
+
     def needs_new_fit(self, fit: Fit | None) -> bool:
         """Whether to fit again: when a backtest would, or when much history has been added."""
         days = np.isfinite(self.market.energy[: self.slot]).sum() / self.market.slots_a_day
-        if days < MIN_HISTORY_DAYS:
+        if days < MIN_HISTORY_DAYS or not self.market.has_prices:
             return False
         if fit is None or self.known_prices > _MUCH_MORE_HISTORY * fit.known_prices:
             return True
@@ -66,9 +80,11 @@ class MarketSnapshot(NamedTuple):
 class PriceBook:
     """Keeps each kind of price, and lines them up."""
 
-    def __init__(self, store: Store, terms: MarketTerms) -> None:
+    def __init__(self, store: Store, terms: MarketTerms, tariff: Tariff | None = None) -> None:
         self._store = store
         self._terms = terms
+        self._tariff = tariff
+        self._needs_prices = not tariff or tariff.follows_market or terms.reserve != Product.NONE
         self._publication = Publication.of(terms.price_known, terms.published_at)
         self._intervals = {kind: _by_start(store.prices(kind)) for kind in get_args(Kind)}
         self._series: dict[str, PriceSeries | None] = {}
@@ -101,6 +117,12 @@ class PriceBook:
         return self._snapshot
 
     def _take_snapshot(self, now_s: float) -> MarketSnapshot:
+        if not self._needs_prices:
+            zeros = PriceSeries.of_zeros(self._oldest_needed_s(now_s), now_s + AHEAD_DAYS * DAY_S)
+            series = MarketSeries(zeros, has_prices=False)
+            market = Market.of(series, self._terms.timezone, Publication())
+            slot = int(now_s - zeros.start_s) // zeros.step_s
+            return MarketSnapshot(market, slot, is_stale=False, known_prices=0)
         paid = self._paid_prices(now_s)
         slot = int(now_s - paid.start_s) // paid.step_s
         is_stale = self._bridge_late_price(paid.values, slot)
@@ -115,12 +137,19 @@ class PriceBook:
         known_prices = sum(int(np.isfinite(prices[..., :slot]).sum()) for prices in kinds)
         return MarketSnapshot(market, slot, is_stale, known_prices)
 
+    def _oldest_needed_s(self, now_s: float) -> float:
+        """How far back the site's steps must reach. Under a tariff, it moves only once a day."""
+        if self._tariff is None:
+            return now_s - DAY_S
+        days = max(self._tariff.longest_period_days, PAST_DAYS + 2)
+        return (now_s // DAY_S - days) * DAY_S
+
     def _paid_prices(self, now_s: float) -> PriceSeries:
-        """The prices that are paid, in the service's slots, from at least a day ago."""
+        """The prices that are paid, in the service's slots."""
         slot_s, given = 60 * self._terms.slot_minutes, self._on_grid("real-time")
         # Slots follow the prices, which in some zones do not start on UTC's hours.
         phase_s = given.start_s % slot_s if given and given.step_s >= slot_s else 0
-        first_s = int(min(given.start_s if given else now_s, now_s - DAY_S))
+        first_s = int(min(given.start_s if given else now_s, self._oldest_needed_s(now_s)))
         start_s = first_s - (first_s - phase_s) % slot_s
         slots = int(now_s - start_s + AHEAD_DAYS * DAY_S) // slot_s
         prices = given.on_grid(start_s, slot_s, slots) if given else np.full(slots, np.nan)

@@ -26,6 +26,7 @@ from kilowait.live.steering import Steering
 from kilowait.live.store import Store
 from kilowait.live.web import api, dashboard, errors, metrics
 from kilowait.live.web.guard import Guard
+from kilowait.readers.tariffs import read_tariff
 
 # A job runs in the background for as long as the server does.
 Job = Callable[[], Coroutine[Any, Any, None]]
@@ -46,7 +47,10 @@ class Service:
     ) -> None:
         self.config = config
         self.folder = folder
-        self.controller = Controller(config, Store(folder / "kilowait.db"), now)
+        tariff = read_tariff(folder / config.market.tariff) if config.market.tariff else None
+        self.controller = Controller(config, Store(folder / "kilowait.db"), now, tariff)
+        for number, note in enumerate(tariff.notes if tariff else ()):
+            self.controller.report(f"tariff {number}", note)
         self.steering = Steering(self.controller)
         self._simulated = simulated
         self._last_tick_s = time.monotonic()
@@ -147,6 +151,8 @@ class Service:
         sessions = self.controller.sessions.values()
         with closing(self.controller.store) as store:
             store.save(session for session in sessions if not session.charger)
+            if self.controller.meter_log:
+                self.controller.meter_log.save(self.controller.now())
         log.info("Stopped")
 
 

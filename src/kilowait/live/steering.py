@@ -11,6 +11,7 @@ safe to send, by two rules:
 A setpoint goes out as a charging profile that expires. The connector then falls back to its
 share of the site's limit. So a profile must fit now, and also after other profiles expire.
 Chargers keep profiles in flash memory, which wears out, so small changes are held back.
+A lower limit is not held back if the cars would pass the cap that keeps the site's peak.
 """
 
 import asyncio
@@ -122,7 +123,8 @@ class Steering:
     def _choose_limits_kw(self, now_s: float, expiry_s: float) -> dict[Outlet, float]:
         """The connectors that get a profile in this round, each with its new limit."""
         budget = _PowerBudget(self._controller, now_s, expiry_s)
-        targets = [self._target(outlet) for outlet in self._controller.outlets if outlet.link]
+        over_cap = self._may_pass_the_cap()
+        targets = [self._target(each, over_cap) for each in self._controller.outlets if each.link]
         crowded = budget.is_crowded(targets)
         urgent = [target for target in targets if target.urgent]
         others = [target for target in targets if not target.urgent]
@@ -141,7 +143,16 @@ class Steering:
                 limits_kw[outlet] = power_kw
         return limits_kw
 
-    def _target(self, outlet: Outlet) -> _Target:
+    def _may_pass_the_cap(self) -> bool:
+        """Whether the cars would, if all increases were sent and no decrease."""
+        controller = self._controller
+        if controller.outcome is None or controller.cap_kw == math.inf:
+            return False
+        likely_kw, setpoints = controller.likely_kw(), controller.outcome.setpoints
+        most_kw = sum(max(each.power_kw, likely_kw.get(id, 0)) for id, each in setpoints.items())
+        return most_kw > controller.cap_kw + _ROUNDING_KW
+
+    def _target(self, outlet: Outlet, over_cap: bool) -> _Target:
         """Turn the setpoint of a connector's car into a limit for the connector."""
         session = outlet.session
         setpoint = self._controller.setpoints.get(session.id) if session else None
@@ -150,7 +161,8 @@ class Steering:
         # A slow car may use fewer phases than its charger has, so it needs more current per kW.
         scale = outlet.charger.max_kw / session.max_kw
         power_kw = min(setpoint.power_kw * scale, outlet.charger.max_kw)
-        return _Target(outlet, power_kw, urgent=setpoint.reason in _URGENT)
+        keeps_the_peak = over_cap and power_kw < outlet.profile_kw
+        return _Target(outlet, power_kw, urgent=setpoint.reason in _URGENT or keeps_the_peak)
 
     def _should_wait_for_room(self, target: _Target, safe_kw: float, now_s: float) -> bool:
         """Whether to keep the present profile, because other chargers are about to make room."""

@@ -1,4 +1,4 @@
-"""Keeps sessions, prices and profiles in SQLite. A write is on disk before it returns."""
+"""Keeps the state of a site in SQLite. A write is on disk before it returns."""
 
 import sqlite3
 from collections.abc import Iterable, Mapping, Sequence
@@ -31,7 +31,12 @@ _MIGRATIONS = [
     CREATE TABLE profiles (
         charger TEXT, connector INTEGER, kw REAL, until_s REAL, PRIMARY KEY (charger, connector)
     );
+    """,
     """
+    CREATE TABLE meter (
+        start_s INTEGER PRIMARY KEY, cars_kwh REAL NOT NULL, base_kw REAL, readings INTEGER NOT NULL
+    );
+    """,
 ]
 
 ConnectorKey = tuple[str, int]  # The charger's name and the connector's number.
@@ -42,6 +47,15 @@ class ProfileLimit(NamedTuple):
 
     power_kw: float
     until_s: float
+
+
+class MeterBin(NamedTuple):
+    """What passed the site's meter in five minutes."""
+
+    start_s: int
+    cars_kwh: float
+    base_kw: float | None  # The mean of what its readings showed besides the cars.
+    readings: int
 
 
 @dataclass(slots=True)
@@ -172,6 +186,17 @@ class Store:
             (charger, connector): ProfileLimit(power_kw, until_s)
             for charger, connector, power_kw, until_s in rows
         }
+
+    def save_meter(self, bins: Iterable[MeterBin], oldest_s: float) -> None:
+        """Add or correct bins, and delete those that start before `oldest_s`."""
+        with self._db:
+            self._db.executemany("REPLACE INTO meter VALUES (?, ?, ?, ?)", bins)
+            self._db.execute("DELETE FROM meter WHERE start_s < ?", [oldest_s])
+
+    def meter(self, from_s: float, until_s: float) -> list[MeterBin]:
+        """Return the bins that start in this time."""
+        query = "SELECT * FROM meter WHERE start_s >= ? AND start_s < ?"
+        return list(map(MeterBin._make, self._db.execute(query, [from_s, until_s])))
 
     def _replace(self, table: str, rows: Iterable[Sequence[object]], columns: int) -> None:
         """Insert or overwrite rows in one transaction."""

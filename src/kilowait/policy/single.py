@@ -94,9 +94,7 @@ class Policy:
     @property
     def shortfall_kwh(self) -> float:
         """What the load lacks even after charging flat out."""
-        at_meter_kwh = (self._loads.need_kwh - self._loads.deliverable_kwh()).item()
-        lacking_kwh = float(at_meter_kwh * self.load.efficiency)
-        return lacking_kwh if lacking_kwh > DUST_KWH else 0.0
+        return self.load._shortfall_kwh
 
     def marginal_value(self, slot: int | None = None, need_kwh: float | None = None) -> float:
         """The expected cost of the last unit still to draw as `slot` begins. [per MWh]

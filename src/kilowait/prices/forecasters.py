@@ -157,8 +157,27 @@ class PerfectForecaster(Forecaster):
         return _as_planned(origin, model, slots)
 
 
+class NoMarketForecaster(Forecaster):
+    """Prices of 0, for a site whose tariff does not follow the market."""
+
+    def __init__(self, market: Market) -> None:
+        self.replans = np.arange(1, market.slots, market.slots_a_day)
+        self._market = market
+        self._latest: dict[int, PriceModel] = {}  # by the slot in which it was issued
+
+    def forecast(self, slots: range, stop: int) -> Forecast:
+        issued = self.issue_of(slots.start)
+        origin = issued - 1
+        if issued not in self._latest or self._latest[issued].slots < stop - origin:
+            zeros = np.zeros((3, stop - origin + self._market.slots_a_day))
+            self._latest = {issued: _certain(self._market, Quote(*zeros))}
+        return _as_planned(origin, self._latest[issued], slots)
+
+
 def forecasters_of(walk: WalkForward) -> dict[Basis, Forecaster]:
     """A forecaster for each basis."""
+    if not walk.market.has_prices:
+        return dict.fromkeys(Basis, NoMarketForecaster(walk.market))
     distribution = DistributionForecaster(walk)
     return {
         Basis.DISTRIBUTION: distribution,

@@ -34,6 +34,7 @@ class Market(Timeline):
     reserve: Floats | None = None  # [(up, down), slot]
     publication: Publication = field(default_factory=Publication)
     currency: str | None = None
+    has_prices: bool = True  # if not, they are all 0, and a tariff says what energy costs
 
     @classmethod
     def of(
@@ -65,6 +66,7 @@ class Market(Timeline):
             reserve=np.stack([way.on_grid(*grid) for way in both_ways]) if both_ways else None,
             publication=publication,
             currency=series.currency(),
+            has_prices=series.has_prices,
         )
 
     def between(self, start: int, stop: int) -> "Market":

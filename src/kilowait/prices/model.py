@@ -98,6 +98,13 @@ class PriceModel:
                 probabilities[slot + 1] = probabilities[slot] @ self.transitions[matrix]
         return probabilities
 
+    @cached_property
+    def expected_prices(self) -> Quote:
+        """The mean prices of each slot, seen from the start."""
+        return Quote(
+            *((self.probabilities * each.mean(axis=1)).sum(axis=1) for each in self.prices)
+        )
+
     def given(self, slot: int, price: float) -> "PriceModel":
         """The model from `slot` on, once the energy price of that slot is known.
 

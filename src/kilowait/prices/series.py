@@ -1,5 +1,6 @@
 """Prices as they were: one value for each interval of a regular grid."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -27,6 +28,13 @@ class PriceSeries:
     currency: str | None = None
     notes: tuple[str, ...] = ()
     about: Mapping[str, str] = field(default_factory=dict)  # how the file was understood
+
+    @classmethod
+    def of_zeros(cls, from_s: float, until_s: float) -> "PriceSeries":
+        """What stands in for the market under a tariff that does not follow it."""
+        start_s = int(from_s // clock.DAY_S) * clock.DAY_S
+        quarter_hours = math.ceil((until_s - start_s) / clock.QUARTER_HOUR_S)
+        return cls(start_s, clock.QUARTER_HOUR_S, np.zeros(quarter_hours), source="the tariff")
 
     @property
     def minutes(self) -> float:
@@ -87,12 +95,13 @@ class MarketSeries:
     forecast: PriceSeries | None = None
     quantiles: Mapping[float, PriceSeries] = field(default_factory=dict)  # by rising level
     reserve: ReservePrices | None = None
+    has_prices: bool = True  # if not, `paid` is 0 throughout, and a tariff says all
 
     @property
     def by_title(self) -> dict[str, PriceSeries]:
         """The series that were given, under the titles that a report shows."""
         titled = {
-            "Prices": self.paid,
+            "Prices": self.paid if self.has_prices else None,
             "Day-ahead prices": self.day_ahead,
             "Forecast": self.forecast,
             "Reserve prices": self.reserve.up if self.reserve else None,

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from kilowait._support import clock
-from kilowait._support.arrays import Floats, Ints
+from kilowait._support.arrays import Bools, Floats, Ints
 from kilowait._support.clock import DAY_S, HOUR_S
 
 WEEK_HOURS = 7 * 24
@@ -25,6 +25,13 @@ class Timeline:
         """The same span of time in shorter slots. `slot_s` must divide the present length."""
         slots = self.slots * (self.slot_s // slot_s)
         return Timeline(start_s=self.start_s, slot_s=slot_s, slots=slots, timezone=self.timezone)
+
+    def part(self, span: range) -> "Timeline":
+        """Some of the slots, numbered from 0 again."""
+        start_s = int(self.time_s(span.start))
+        return Timeline(
+            start_s=start_s, slot_s=self.slot_s, slots=len(span), timezone=self.timezone
+        )
 
     @property
     def slot_minutes(self) -> float:
@@ -67,6 +74,16 @@ class Timeline:
     def month(self) -> Ints:
         """The local month of each slot, counted from January 1970."""
         return clock.month_of(self.day)
+
+    @cached_property
+    def time_of_day(self) -> Ints:
+        """The local time of day of each slot, counted in slots."""
+        return self.wall_clock_s % DAY_S // self.slot_s
+
+    @cached_property
+    def is_weekend(self) -> Bools:
+        """Whether each slot lies on a Saturday or a Sunday."""
+        return clock.is_weekend(self.day)
 
     @cached_property
     def hour(self) -> Ints:

@@ -70,6 +70,8 @@ class Run(BaseModel):
     reserve: str | None = None
     shortfall_price: float | None = None
     efficiency: float | None = None
+    tariff: File | None = None
+    solar: Power | None = None
     site_limit: Power | None = None
     building_load: Power | None = None
     sweep_limits: Annotated[list[float], BeforeValidator(_as_list)] | None = None

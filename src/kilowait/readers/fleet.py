@@ -2,7 +2,7 @@
 
 import re
 from datetime import time
-from importlib import resources
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from kilowait._support.files import PathLike
 from kilowait.readers.toml_tables import MOST_TABLES, Days, Months, Table, read_file
 from kilowait.site.fleet import Fleet, Span, VehicleGroup
 
+EXAMPLE_FLEET = Path(__file__).with_name("fleet.example.toml")
 _DAY_MINUTES = 24 * 60
 _MOST_KW = 3000  # more than any charger gives, and less than a home charger in watts
 _CLOCK_TIME = r"\s*([01]?\d|2[0-3]):([0-5]\d)\s*"
@@ -100,8 +101,3 @@ def read_fleet(path: PathLike) -> Fleet:
         for group in file.vehicles
     )
     return Fleet(str(path), groups, file.seed)
-
-
-def example_fleet() -> str:
-    """The text of a fleet file, with a comment on each key."""
-    return resources.files(__package__).joinpath("fleet.example.toml").read_text("utf-8")

@@ -1,6 +1,6 @@
-"""All the price files that a command is given, read together."""
+"""The price files and the tariff that a command is given, read together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import time
 
 from kilowait._support import clock
@@ -11,10 +11,14 @@ from kilowait.prices.forecast.quantiles import ForecastFunction
 from kilowait.prices.market import Market
 from kilowait.prices.products import Product
 from kilowait.prices.publication import PUBLISHED_AT, Publication
-from kilowait.prices.series import MarketSeries
+from kilowait.prices.series import MarketSeries, PriceSeries
 from kilowait.readers.forecast import check_unit, read_forecast
 from kilowait.readers.prices import PriceOptions, Prices, Reserve, read_prices, read_reserve_prices
 from kilowait.readers.tables.table import TextOptions
+from kilowait.readers.tariffs import read_tariff
+from kilowait.site.tariff import Tariff
+
+_MARGIN_S = 32 * clock.DAY_S
 
 
 class MarketOptions(PriceOptions, total=False):
@@ -47,11 +51,43 @@ class MarketFiles:
     forecast_function: ForecastFunction | None
     stated_timezone: str | None  # by the user, or by a file
     publication: Publication
+    tariff: Tariff | None = None
 
     @classmethod
-    def read(cls, prices: Prices, options: MarketOptions) -> "MarketFiles":
-        """Read whatever is not read yet, and settle whose clock the market follows."""
+    def read(
+        cls, prices: Prices | None, options: MarketOptions, tariff: PathLike | None = None
+    ) -> "MarketFiles":
+        """Read whatever is not read yet, and settle whose clock the market follows.
+
+        Without `prices`, the result covers no time until `spanning` is called.
+        """
         check_keywords(options, MarketOptions)
+        files = cls._of_no_market(options) if prices is None else cls._of_prices(prices, options)
+        if tariff is None:
+            if prices is None:
+                raise InputError("There are no prices. Give --prices, --tariff, or both.")
+            return files
+        terms = read_tariff(tariff, files.series.currency())
+        if prices is None and terms.follows_market:
+            raise InputError(f"{tariff} follows the market, as its key spot says. Give --prices.")
+        if files.stated_timezone is None and terms.follows_clock:
+            raise InputError(
+                f"It is unclear whose clock {tariff} follows. "
+                "Give --timezone, such as America/Chicago."
+            )
+        return replace(files, tariff=terms)
+
+    @classmethod
+    def _of_no_market(cls, options: MarketOptions) -> "MarketFiles":
+        for name in ("day_ahead", "reserve_prices", "forecast", "location", "unit"):
+            if options.get(name) is not None:
+                option = "--" + name.replace("_", "-")
+                raise InputError(f"{option} goes with --prices. Give those, or leave it out.")
+        series = MarketSeries(PriceSeries.of_zeros(0, 0), has_prices=False)
+        return cls(series, None, options.get("timezone"), Publication())
+
+    @classmethod
+    def _of_prices(cls, prices: Prices, options: MarketOptions) -> "MarketFiles":
         published_at = clock.read_time_of_day(
             "published_at", options.get("published_at") or PUBLISHED_AT
         )
@@ -76,11 +112,27 @@ class MarketFiles:
     @property
     def notes(self) -> tuple[str, ...]:
         """What the user should know about how the files were read."""
-        return tuple(note for series in self.series.by_title.values() for note in series.notes)
+        notes = [note for series in self.series.by_title.values() for note in series.notes]
+        if self.tariff:
+            notes += self.tariff.notes
+            if self.series.has_prices and not self.tariff.follows_market:
+                notes.append(
+                    f"{self.tariff.source} does not follow the market, so the energy prices in "
+                    f"{self.series.paid.source} are not billed."
+                )
+        return tuple(notes)
+
+    def spanning(self, from_s: float, until_s: float) -> "MarketFiles":
+        """If there are no prices, a market for these times. A month around them is billed too."""
+        if self.series.has_prices:
+            return self
+        zeros = PriceSeries.of_zeros(from_s - _MARGIN_S, until_s + _MARGIN_S)
+        return replace(self, series=replace(self.series, paid=zeros))
 
     def market(self, until_s: int = 0) -> Market:
         """The series on one timeline, which reaches at least to `until_s`."""
-        return Market.of(self.series, self.timezone, self.publication, until_s)
+        market = Market.of(self.series, self.timezone, self.publication, until_s)
+        return replace(market, currency=self.tariff.currency) if self.tariff else market
 
     def product(self, reserve: str | None) -> Product:
         """The product that `reserve` names, or the default for these files."""

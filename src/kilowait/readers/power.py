@@ -1,5 +1,6 @@
 """A power that changes over time: a number, a day such as `00:00=80,17:00=40`, or a table."""
 
+import math
 import re
 from typing import NamedTuple
 
@@ -39,18 +40,50 @@ class PowerSteps(NamedTuple):
         return np.asarray(self.kw[np.minimum(first + later, last)])
 
 
+class _GivenPower(NamedTuple):
+    """A user's power, and the time for which it is known."""
+
+    steps: PowerSteps
+    is_daily: bool = True  # whether its times are those of a day
+    from_s: float = -math.inf
+    until_s: float = math.inf
+
+    def clock_of(self, timeline: Timeline) -> Ints:
+        """When each slot starts, counted as this power's times are."""
+        if self.is_daily:
+            return timeline.wall_clock_s % DAY_S
+        return timeline.time_s(np.arange(timeline.slots))
+
+    def within(self, timeline: Timeline) -> Floats:
+        """`[i, slot]`: the powers within each slot."""
+        return self.steps.over(self.clock_of(timeline), timeline.slot_s)
+
+
 def read_limit_kw(
     field: str, given: Power, steps: Timeline, span: range, text: TextOptions
 ) -> Floats:
     """A limit in each of `steps`. Where it changes within a step, the lowest counts."""
-    return np.asarray(_powers_kw(field, given, steps, span, text, is_limit=True).min(axis=0))
+    limit = _read_power(field, given, steps, span, text, is_limit=True)
+    return np.asarray(limit.within(steps).min(axis=0))
 
 
 def read_load_kw(
     field: str, given: Power, steps: Timeline, span: range, text: TextOptions
 ) -> Floats:
     """A load in each of `steps`. Where it changes within a step, the highest counts."""
-    return np.asarray(_powers_kw(field, given, steps, span, text, is_limit=False).max(axis=0))
+    load = _read_power(field, given, steps, span, text, is_limit=False)
+    return np.asarray(load.within(steps).max(axis=0))
+
+
+def read_past_load(
+    field: str, given: Power, steps: Timeline, span: range | None, text: TextOptions
+) -> Floats:
+    """`[i, step]`: a load at even times within each step. It is NaN beyond the ends of a table."""
+    tick_s = math.gcd(steps.slot_s, 60)
+    powers = _read_power(field, given, steps, span, text, is_limit=False)
+    starts_s = powers.clock_of(steps) + np.arange(0, steps.slot_s, tick_s)[:, None]
+    kw = powers.steps.kw[np.searchsorted(powers.steps.times_s, starts_s, side="right") - 1]
+    return np.where((starts_s >= powers.from_s) & (starts_s < powers.until_s), kw, np.nan)
 
 
 def read_day_profile(field: str, profile: str) -> PowerSteps:
@@ -88,24 +121,30 @@ def value_column(table: Table, numeric: list[str], pattern: str) -> str:
     return likely[0]
 
 
-def _powers_kw(
-    field: str, given: Power, steps: Timeline, span: range, text: TextOptions, *, is_limit: bool
-) -> Floats:
-    """`[i, step]`: the powers within each step. A table must cover the steps of `span`."""
+def _read_power(
+    field: str,
+    given: Power,
+    steps: Timeline,
+    span: range | None,
+    text: TextOptions,
+    *,
+    is_limit: bool,
+) -> _GivenPower:
+    """A table must cover the steps of `span`, if there is one."""
     if isinstance(given, str) and _NUMBER_OF_KW.fullmatch(given):
         given = float(given.lower().removesuffix("kw")) if given.count(".") < 2 else np.nan
     if isinstance(given, int | float | np.number):
         kw = number(field, float(given), above=0 if is_limit else -np.inf)
-        return np.full((1, steps.slots), kw)
+        return _GivenPower(PowerSteps(np.zeros(1), np.array([kw])))
     if isinstance(given, str) and _START_OF_A_DAY.match(given):
-        return read_day_profile(field, given).over(steps.wall_clock_s % DAY_S, steps.slot_s)
+        return _GivenPower(read_day_profile(field, given))
 
     table = one_table(given)
     powers, end_s = _read_table(table, steps.timezone, text, is_limit=is_limit)
-    if powers.times_s[0] > steps.time_s(span.start) or end_s < steps.time_s(span.stop):
+    if span and (powers.times_s[0] > steps.time_s(span.start) or end_s < steps.time_s(span.stop)):
         needed = f"{steps.spell(span.start)} to {steps.spell(span.stop)}"
         raise InputError(f"{table.name} does not cover the sessions. Give the power from {needed}.")
-    return powers.over(steps.time_s(np.arange(steps.slots)), steps.slot_s)
+    return _GivenPower(powers, is_daily=False, from_s=powers.times_s[0], until_s=end_s)
 
 
 def _read_table(
@@ -114,7 +153,7 @@ def _read_table(
     """The powers of a table, and the time up to which they are known."""
     time_columns = TimeColumns.of(table, text)
     numeric = [name for name in table.holding("number") if name not in time_columns]
-    column = value_column(table, numeric, ".*(kw|limit|load|power).*")
+    column = value_column(table, numeric, ".*(kw|limit|load|power|solar|pv).*")
     kw = read_numbers(table, column, text) * _kw_per_unit(table, column)
     table.refuse(np.isnan(kw) | ((kw < 0) & is_limit), column, "Give the power in kW.")
 

@@ -5,17 +5,22 @@ from typing import NamedTuple, TypedDict
 
 import numpy as np
 
+from kilowait._support.arrays import Bools, Floats
 from kilowait._support.clock import DAY_S
 from kilowait._support.errors import InputError, number
 from kilowait.prices.market import Market
 from kilowait.prices.products import Product
+from kilowait.prices.timeline import Timeline
+from kilowait.readers.base_load import GivenBaseLoad, read_base_load
 from kilowait.readers.power import Power, one_table, read_limit_kw, read_load_kw, value_column
 from kilowait.readers.tables import times
 from kilowait.readers.tables.containers import Source
 from kilowait.readers.tables.numbers import read_numbers
 from kilowait.readers.tables.table import TextOptions
 from kilowait.site.connection import Site, steps_of
+from kilowait.site.meter import Meter
 from kilowait.site.signal import Signal
+from kilowait.site.tariff import Tariff
 
 
 class SiteOptions(TypedDict, total=False):
@@ -24,6 +29,8 @@ class SiteOptions(TypedDict, total=False):
     site_limit, building_load
         The connection's limit, and the other load behind it. Each is a number of kW, a day such as
         `"00:00=80,17:00=40"`, or a table of times and kW.
+    solar
+        The power of a solar roof, in the same forms. It needs a tariff.
     regulation_signal
         A table of seconds or times, and values from -1 to 1. Positive means consume less.
     min_kw, min_run_minutes
@@ -32,6 +39,7 @@ class SiteOptions(TypedDict, total=False):
 
     site_limit: Power | None
     building_load: Power | None
+    solar: Power | None
     regulation_signal: Source | None
     min_kw: float
     min_run_minutes: float
@@ -45,14 +53,17 @@ class SiteReader(NamedTuple):
     slots: range
     product: Product
     text: TextOptions
+    tariff: Tariff | None
+    chosen_s: tuple[float, float]  # the bill lies between these times
 
     def sites(self, sweep_limits: Iterable[float]) -> tuple[Site, dict[float, Site]]:
         """The site itself, and the same site with each of `sweep_limits`. [kW]"""
         limit = self.options.get("site_limit")
         limits_kw = sorted({number("sweep_limits", kw, above=0) for kw in sweep_limits})
-        if self.options.get("building_load") is not None and limit is None and not limits_kw:
-            raise InputError("--building-load is taken off a limit. Give --site-limit too.")
-        return self._site(limit), {limit_kw: self._site(limit_kw) for limit_kw in limits_kw}
+        if self.tariff is None:
+            self._refuse_what_needs_a_tariff(has_limit=limit is not None or bool(limits_kw))
+        base = self._base_load() if self.tariff else None
+        return self._site(limit, base), {kw: self._site(kw, base) for kw in limits_kw}
 
     def signal(self) -> Signal | None:
         """The regulation signal, if there is one."""
@@ -65,30 +76,81 @@ class SiteReader(NamedTuple):
             )
         return _read_signal(source, self.market, self.text)
 
-    def _site(self, limit: Power | None) -> Site:
+    def _refuse_what_needs_a_tariff(self, has_limit: bool) -> None:
+        if self.options.get("solar") is not None:
+            raise InputError("--solar counts in the bill, at its export price. Give --tariff too.")
+        if self.options.get("building_load") is not None and not has_limit:
+            raise InputError(
+                "--building-load is taken off a limit, or counts in the bill. "
+                "Give --site-limit or --tariff too."
+            )
+
+    def _span(self, steps: Timeline) -> range:
+        steps_per_slot = self.market.slot_s // steps.slot_s
+        return range(self.slots.start * steps_per_slot, self.slots.stop * steps_per_slot)
+
+    def _base_load(self) -> GivenBaseLoad:
+        steps = steps_of(self.market, metered=True)
+        building, solar = self.options.get("building_load"), self.options.get("solar")
+        return read_base_load(building, solar, steps, self._span(steps), self.text)
+
+    def _site(self, limit: Power | None, base: GivenBaseLoad | None) -> Site:
         min_kw = number("min_kw", self.options.get("min_kw", 0), at_least=0)
         minutes = number("min_run_minutes", self.options.get("min_run_minutes", 0), at_least=0)
         if minutes and not min_kw:
             raise InputError(
                 "A minimum run needs a least power. Give --min-kw: 6 A is 1.38 kW a phase."
             )
-        steps, capacity_kw = steps_of(self.market, limited=limit is not None), None
+        steps = steps_of(self.market, metered=limit is not None or base is not None)
+        span, limit_kw = self._span(steps), None
         if limit is not None:
-            steps_per_slot = self.market.slot_s // steps.slot_s
-            span = range(self.slots.start * steps_per_slot, self.slots.stop * steps_per_slot)
-            capacity_kw = read_limit_kw("site_limit", limit, steps, span, self.text)
-            building = self.options.get("building_load")
-            if building is not None:
-                building_kw = read_load_kw("building_load", building, steps, span, self.text)
-                capacity_kw = np.maximum(capacity_kw - building_kw, 0)
+            limit_kw = read_limit_kw("site_limit", limit, steps, span, self.text)
         return Site(
             steps,
             self.product,
-            capacity_kw,
+            None if limit_kw is None else self._capacity_kw(limit_kw, steps, base),
             min_kw=min_kw,
             min_run_minutes=minutes,
             has_calls=self.options.get("regulation_signal") is not None,
+            meter=base and self._meter(steps, base.mean_kw, limit_kw),
         )
+
+    def _capacity_kw(self, limit_kw: Floats, steps: Timeline, base: GivenBaseLoad | None) -> Floats:
+        building = self.options.get("building_load")
+        if base:
+            limit_kw = limit_kw - np.nan_to_num(base.highest_kw)
+        elif building is not None:
+            span = self._span(steps)
+            limit_kw = limit_kw - read_load_kw("building_load", building, steps, span, self.text)
+        return np.maximum(limit_kw, 0)
+
+    def _meter(self, steps: Timeline, base_kw: Floats, limit_kw: Floats | None) -> Meter:
+        assert self.tariff is not None
+        price = self.market.energy.repeat(self.market.slot_s // steps.slot_s)
+        lacks_price = np.isnan(price) & (base_kw != 0) & self.tariff.follows_market
+        billed = _whole_months(
+            steps, self._span(steps), self.chosen_s, np.isfinite(base_kw) & ~lacks_price
+        )
+        if lacks_price[billed.start : billed.stop].any():
+            first = billed.start + int(lacks_price[billed.start :].argmax())
+            raise InputError(
+                f"There is no price for {steps.spell(first)}, so the building cannot be billed. "
+                "Fill in the prices, or leave that time out with --start or --end."
+            )
+        return Meter(steps, self.tariff, base_kw, billed, shared_limit_kw=limit_kw)
+
+
+def _whole_months(
+    steps: Timeline, span: range, chosen_s: tuple[float, float], is_known: Bools
+) -> range:
+    """`span`, widened to whole months as far as the chosen days and the data reach."""
+    start_s = steps.time_s(np.arange(steps.slots))
+    first_s, last_s = chosen_s
+    is_usable = is_known & (start_s >= first_s) & (start_s < last_s)
+    is_usable &= (steps.month >= steps.month[span[0]]) & (steps.month <= steps.month[span[-1]])
+    gaps = np.flatnonzero(~is_usable)
+    start = gaps[gaps < span.start].max(initial=-1) + 1
+    return range(int(start), int(gaps[gaps >= span.stop].min(initial=steps.slots)))
 
 
 def _read_signal(source: Source, market: Market, text: TextOptions) -> Signal:

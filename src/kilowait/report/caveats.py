@@ -1,6 +1,7 @@
 """What shortfalls, a regulation signal and real chargers did to the figures of a backtest."""
 
-from kilowait.report.words import amount, count, money, percent
+from kilowait.report.policies import distinct_labels
+from kilowait.report.words import count, money, more_or_less, percent
 from kilowait.simulate.results import Backtest
 
 # A policy is named if it delivers this share of all energy less than the reference does.
@@ -14,20 +15,21 @@ def caveats(result: Backtest) -> list[str]:
 
 
 def _on_shortfalls(result: Backtest) -> str | None:
-    setup, policies = result.setup, result.policies
+    setup, currency = result.setup, result.setup.market.currency
+    policies = {label: result.policies[name] for name, label in distinct_labels(result).items()}
     charged = [
-        f"{name} {amount(totals.shortfall_cost)}"
-        for name, totals in policies.items()
+        f'{money(totals.shortfall_cost, currency)} for "{label}"'
+        for label, totals in policies.items()
         if totals.shortfall_cost
     ]
     if charged:
-        price = money(setup.shortfall_price, setup.market.currency)
+        price = money(setup.shortfall_price, currency)
         return (
             f"Saving also counts the energy left undrawn, at {price} a MWh: {', '.join(charged)}."
         )
     notable_kwh = _NOTABLE_SHORTFALL * setup.sessions.energy_kwh.sum()
-    usual_kwh = policies[result.reference].shortfall_kwh + notable_kwh
-    short = [name for name, totals in policies.items() if totals.shortfall_kwh > usual_kwh]
+    usual_kwh = result.policies[result.reference].shortfall_kwh + notable_kwh
+    short = [f'"{label}"' for label, totals in policies.items() if totals.shortfall_kwh > usual_kwh]
     if not short:
         return None
     return (
@@ -41,11 +43,11 @@ def _on_calls(result: Backtest) -> str | None:
     if "regulation" not in result.added_costs:
         return None
     ours = result.policies["optimal"]
-    added = money(result.added_costs["regulation"], result.setup.market.currency)
+    added = more_or_less(result.added_costs["regulation"], result.setup.market.currency)
     return (
-        f"Under real calls, optimal could deliver {percent(ours.deliverable_share)} of the "
-        f"reserve it offered, with a tracking error of {percent(ours.tracking_error)}. It cost "
-        f"{added} more than if calls summed to zero."
+        f"Under real calls, kilowait could deliver {percent(ours.deliverable_share)} of the "
+        f"reserve it offered, with a tracking error of {percent(ours.tracking_error)}. "
+        f"Against calls that sum to zero, it cost {added}."
     )
 
 
@@ -53,8 +55,8 @@ def _on_chargers(result: Backtest) -> str | None:
     if "chargers" not in result.added_costs:
         return None
     starts = count(result.policies["optimal"].starts, "start")
-    added = money(result.added_costs["chargers"], result.setup.market.currency)
+    added = more_or_less(result.added_costs["chargers"], result.setup.market.currency)
     return (
-        f"On these chargers, optimal made {starts} and cost {added} more than on ideal ones, "
-        f"where it makes {result.ideal_runs['chargers'].starts():,}."
+        f"On these chargers, kilowait made {starts}. Against ideal ones, where it makes "
+        f"{result.ideal_runs['chargers'].starts():,}, it cost {added}."
     )

@@ -10,13 +10,15 @@ import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 
 from kilowait._support.files import PathLike, write_atomically, write_csv
-from kilowait.report import answer, style, tables, words
+from kilowait.report import answer, comparison, style, tables, words
 from kilowait.report.caveats import caveats
-from kilowait.report.charts.backtest import costs, daily_load, saving_over_time, savings, sizing
+from kilowait.report.charts import backtest as charts
 from kilowait.report.charts.one_car import session, thresholds
 from kilowait.report.charts.study import average_day, cost_against_spread
+from kilowait.report.lead import lead, subject
+from kilowait.report.policies import distinct_labels, wording
 from kilowait.simulate.closeup import typical_session
-from kilowait.simulate.plan import Plan
+from kilowait.simulate.planning.result import Plan
 from kilowait.simulate.results import Backtest
 from kilowait.simulate.study import Study
 
@@ -25,6 +27,8 @@ def write_report(result: Backtest | Study | Plan, folder: PathLike) -> list[Path
     """Write `report.html` and the result's tables as CSV into `folder`, and return their paths."""
     if isinstance(result, Backtest):
         page, frames = _backtest(result), {"sessions": result.sessions, "load": result.load}
+        if len(result.bills):
+            frames["bills"] = result.bills
     elif isinstance(result, Study):
         page, frames = _study(result), {"study": result.summary.drop("load_kw")}
     else:
@@ -44,7 +48,8 @@ def templates() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
     )
-    environment.globals |= {"colour": style.colour, "words": words}
+    environment.globals |= {"colour": style.colour, "words": words, "wording": wording}
+    environment.globals |= {"INK": style.INK, "MUTED": style.MUTED, "GRID": style.GRID}
     return environment
 
 
@@ -54,30 +59,58 @@ def _render(template: str, figures: Mapping[str, go.Figure], **values: Any) -> s
 
 
 def _backtest(result: Backtest) -> str:
-    figures = {
-        "savings": savings(result),
-        "costs": costs(result),
-        "saving_over_time": saving_over_time(result),
-        "daily_load": daily_load(result),
-    }
+    setup, labels = result.setup, distinct_labels(result)
+    figures, colours = _backtest_figures(result, labels), style.Looks(result.policies).colours
+    timezone, meter = setup.market.timezone, setup.site.meter
+    readings = {title: words.reading(read, timezone) for title, read in setup.inputs.items()}
+    if meter:
+        readings["Tariff"] = words.terms(meter.tariff)
+    if result.is_demo and meter:  # its files lie somewhere in the installation
+        readings["Sessions"]["File"] = "what kilowait example fleet prints"
+        readings["Tariff"]["File"] = "what kilowait example tariff prints"
     shown_session = None
-    if "optimal" in result.policies:
-        figures["session"] = session(result)
-        shown_session = result.setup.sessions.frame.row(typical_session(result), named=True)
-    if len(result.sizing):
-        figures["sizing"] = sizing(result)
+    if "session" in figures:
+        shown_session = setup.sessions.frame.row(typical_session(result), named=True)
     return _render(
         "backtest.html",
         figures,
         result=result,
-        setup=result.setup,
-        answer=answer.of_backtest(result),
-        caveats=caveats(result),
-        colours=style.Looks(result.policies).colours,
-        policies=tables.policies(result),
+        setup=setup,
+        lead=lead(result),
         sizing=tables.sizing(result),
+        rival=comparison.against_the_best_simple_policy(result),
+        comparison=comparison.table(result),
+        legend=comparison.legend(result),
+        caveats=caveats(result),
+        labels=labels,
+        colours={label: colours[name] for name, label in labels.items()},
         session=shown_session,
+        readings=readings,
     )
+
+
+def _backtest_figures(result: Backtest, labels: Mapping[str, str]) -> dict[str, go.Figure]:
+    """The charts that have something to show."""
+    main = (subject(result), result.reference, comparison.best_simple_policy(result))
+    main_labels = {name: label for name, label in labels.items() if name in main}
+    figures = {"daily_load": charts.daily_load(result, main_labels)}
+    if result.bills["month"].n_unique() > 1:
+        figures["monthly_bills"] = charts.monthly_bills(result, main_labels)
+    if len(result.sizing):
+        swept_labels = {name: wording(name).label for name in result.sizing["policy"]}
+        figures["sizing"] = charts.sizing(result, swept_labels)
+    if len(labels) > 1:
+        figures["savings"] = charts.savings(result, labels)
+    parts = result.summary.select("energy_cost", "fee_cost", "demand_cost", "reserve_revenue")
+    if sum(any(part) for part in parts) > 1:
+        figures["costs"] = charts.costs(result, labels)
+    # A peak belongs to the whole site and the whole month, and neither of these could show that.
+    if not result.setup.site.has_demand_charge:
+        if len(labels) > 1:
+            figures["saving_over_time"] = charts.saving_over_time(result, labels)
+        if "optimal" in result.policies:
+            figures["session"] = session(result)
+    return figures
 
 
 def _study(study: Study) -> str:
@@ -95,5 +128,5 @@ def _study(study: Study) -> str:
 
 
 def _plan(plan: Plan) -> str:
-    lead = [words.advice(plan), words.outlay(plan), *plan.notes]
-    return _render("plan.html", {"thresholds": thresholds(plan)}, answer=lead)
+    sentences = [words.advice(plan), words.outlay(plan), *plan.notes]
+    return _render("plan.html", {"thresholds": thresholds(plan)}, plan=plan, answer=sentences)

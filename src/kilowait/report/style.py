@@ -23,6 +23,7 @@ _BUILT_IN_LOOKS = {
     "certainty-equivalent": Look("#009e73", "dot"),
     "static-certainty-equivalent": Look("#009e73", "dot"),
     "day-ahead": Look("#e69f00", "dashdot"),
+    "load-manager": Look("#a05fd0", "dash"),
     "least-laxity": Look("#8c6d31", "longdashdot"),
     "average-rate": Look("#cc79a7", "longdash"),
     "immediate": Look("#d55e00", "solid"),
@@ -31,7 +32,7 @@ _BUILT_IN_LOOKS = {
 _LOOKS_FOR_OWN_STRATEGIES = [
     Look(colour, dash)
     for dash in ("solid", "dash", "dot")
-    for colour in ("#000000", "#882255", "#999933", "#332288")
+    for colour in (INK, "#b8407c", "#999933", "#6a5acd")
 ]
 
 
@@ -48,7 +49,7 @@ class Looks:
         self._looks = {name: _BUILT_IN_LOOKS.get(name) or next(spare) for name in policies}
         self.colours = {name: look.colour for name, look in self._looks.items()}
 
-    def line(self, policy: str, **trace: Any) -> go.Scatter:
+    def line(self, policy: str, /, **trace: Any) -> go.Scatter:
         """A policy's line."""
         look = self._looks[policy]
         line = {"color": look.colour, "dash": look.dash, "width": 3 if policy == "optimal" else 2}
@@ -79,8 +80,11 @@ def finish(figure: go.Figure, height: int = 380) -> go.Figure:
     return figure
 
 
-def finish_by_hour(figure: go.Figure, title: str) -> go.Figure:
-    """`finish` for two panels over the hours of a day."""
-    figure.update_xaxes(range=[0, 24], dtick=3)
+def finish_by_hour(figure: go.Figure, title: str, first_hour: int = 0) -> go.Figure:
+    """`finish` for two panels over 24 hours from `first_hour` on. Hour 25 is 01:00."""
+    ticks = list(range(0, 49, 4))
+    texts = [f"{hour % 24:02}:00" for hour in ticks]
+    figure.update_xaxes(range=[first_hour, first_hour + 24], tickvals=ticks, ticktext=texts)
+    figure.update_traces(hovertemplate="%{y}")
     figure.update_xaxes(title=title, row=2)
     return finish(figure, 560)

@@ -1,14 +1,18 @@
 """The tables that the terminal and the pages share."""
 
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from kilowait.prices.fitted import FittedModel
 from kilowait.report import words
+from kilowait.report.policies import wording
 from kilowait.report.words import amount, percent
-from kilowait.simulate.plan import Plan
+from kilowait.simulate.planning.result import Plan
 from kilowait.simulate.results import Backtest, PolicyResult
 from kilowait.simulate.study import Study
+
+_NOT_EMPTY = re.compile(r"[^\W0]")
 
 
 class Grid(NamedTuple):
@@ -22,21 +26,24 @@ class Grid(NamedTuple):
         """From rows that each map the headings to their cells."""
         return cls(list(rows[0]) if rows else [], [list(row.values()) for row in rows])
 
+    def without_empty_columns(self) -> "Grid":
+        """The columns in which some cell has a letter, or a digit other than 0."""
+        columns = zip(self.headings, *self.rows, strict=True)
+        kept = [column for column in columns if _NOT_EMPTY.search("".join(column[1:]))]
+        headings, *rows = map(list, zip(*kept, strict=True)) if kept else [[]]
+        return Grid(headings, rows)
 
-def policies(result: Backtest) -> Grid:
-    """The totals of each policy."""
-    currency = result.setup.market.currency
-    rows = [
-        {
-            "Policy": name,
-            f"Cost\n{currency}" if currency else "Cost": amount(totals.cost),
-            "Cost\n/MWh": amount(totals.cost_per_mwh),
-            "Reserve\nrevenue": amount(totals.reserve_revenue),
-            **_outcome(totals),
-        }
-        for name, totals in result.policies.items()
-    ]
-    return Grid.of(rows)
+
+def outcome(totals: PolicyResult, currency: str | None, decimals: int) -> dict[str, str]:
+    """The cells of one policy."""
+    return {
+        _in_money("Cost", currency): amount(totals.cost, decimals),
+        _in_money("Saving", currency): amount(totals.saving, decimals),
+        "95%\n±": words.margin(totals),
+        "Captured": percent(totals.captured),
+        "Short\nkWh": amount(totals.shortfall_kwh, 1),
+        "Peak\nkW": amount(totals.site_peak_kw, 0),
+    }
 
 
 def runs(results: Mapping[str, Backtest]) -> Grid:
@@ -44,23 +51,26 @@ def runs(results: Mapping[str, Backtest]) -> Grid:
     rows = []
     for run, result in results.items():
         name, totals = next(iter(result.policies.items()))
-        rows.append({"Run": run, "Policy": name, "Cost": amount(totals.cost), **_outcome(totals)})
-    return Grid.of(rows)
+        currency = result.setup.market.currency or ""
+        rows.append({"Run": run, "Policy": name, "Currency": currency, **outcome(totals, None, 2)})
+    return Grid.of(rows).without_empty_columns()
 
 
 def sizing(result: Backtest) -> Grid:
     """Cost, shortfall and peak at each limit."""
+    currency = result.setup.market.currency
+    decimals = words.decimals_for(result.policies[result.reference].cost)
     rows = [
         {
-            "Limit kW": f"{row['limit_kw']:,g}",
-            "Policy": row["policy"],
-            "Cost": amount(row["cost"]),
-            "Short kWh": amount(row["shortfall_kwh"], 1),
-            "Peak kW": amount(row["peak_kw"], 0),
+            "Limit\nkW": f"{row['limit_kw']:,g}",
+            "Way of charging": wording(row["policy"]).label,
+            _in_money("Cost", currency): amount(row["cost"], decimals),
+            "Short\nkWh": amount(row["shortfall_kwh"], 1),
+            "Peak\nkW": amount(row["peak_kw"], 0),
         }
         for row in result.sizing.to_dicts()
     ]
-    return Grid.of(rows)
+    return Grid.of(rows).without_empty_columns()
 
 
 def study_costs(study: Study) -> Grid:
@@ -93,18 +103,19 @@ def study_peaks(study: Study, sigma: float) -> Grid:
 
 def coming_slots(plan: Plan) -> Grid:
     """What a plan expects of each slot."""
+    unit = words.PriceUnit(plan.currency, plan.under_tariff)
     rows = [
         {
             "From": f"{slot['start']:%a %H:%M}",
-            "Expected\nprice": amount(slot["expected_price"]),
+            "Expected\nprice": unit.spell(slot["expected_price"]),
             "Expected\nkW": amount(slot["expected_kw"], 1),
             "Likely\nneed kWh": amount(slot["need_kwh"], 1),
-            "Charges\nup to": words.limit(slot["price_limit"]),
-            "If it has\nwaited": words.limit(slot["price_limit_if_waited"]),
+            "Charges\nup to": unit.spell(slot["price_limit"]),
+            "If it has\nwaited": unit.spell(slot["price_limit_if_waited"]),
         }
         for slot in plan.slots.to_dicts()
     ]
-    return Grid.of(rows)
+    return Grid.of(rows) if plan.thresholds else Grid.of(rows).without_empty_columns()
 
 
 def calibration(model: FittedModel) -> Grid:
@@ -131,14 +142,8 @@ def solutions(results: Mapping[str, Mapping[str, float | None]]) -> Grid:
     return Grid.of(rows)
 
 
-def _outcome(totals: PolicyResult) -> dict[str, str]:
-    return {
-        "Saving": amount(totals.saving),
-        "95%\n±": words.margin(totals),
-        "Captured": percent(totals.captured),
-        "Short\nkWh": amount(totals.shortfall_kwh, 1),
-        "Peak\nkW": amount(totals.peak_kw, 0),
-    }
+def _in_money(heading: str, currency: str | None) -> str:
+    return f"{heading}\n{currency}" if currency else heading
 
 
 def _within(value: float | None, margin: float | None, decimals: int) -> str:

@@ -16,9 +16,11 @@ from kilowait._support.files import csv_text
 from kilowait._support.progress import Progress
 from kilowait.prices.fitted import FittedModel
 from kilowait.prices.series import PriceSeries
-from kilowait.report import answer, tables, words
+from kilowait.report import answer, comparison, tables, words
 from kilowait.report.caveats import caveats
-from kilowait.simulate.plan import Plan
+from kilowait.report.lead import lead
+from kilowait.report.policies import distinct_labels
+from kilowait.simulate.planning.result import Plan
 from kilowait.simulate.results import Backtest
 from kilowait.simulate.study import Study
 from kilowait.site.sessions import Sessions
@@ -55,7 +57,10 @@ def show_table(grid: tables.Grid, bold: str = "") -> None:
     """Numbers under headings. It keeps its width on a narrow screen, so no digit is cut off."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 0, 0, 1))
     for column, heading in enumerate(grid.headings):
-        table.add_column(heading, justify="right" if column else "left", no_wrap=True)
+        is_words = all(row[column][:1].isalpha() for row in grid.rows)
+        table.add_column(
+            heading, justify="left" if is_words or not column else "right", no_wrap=True
+        )
     for row in grid.rows:
         table.add_row(*row, style="bold" if row[0] == bold else None)
     out = console()
@@ -112,19 +117,23 @@ def show_study(study: Study) -> None:
 
 
 def show_backtest(result: Backtest) -> None:
-    """The table of policies, and how to read it."""
-    out = console()
+    """The bill before and after, and then the other ways of charging."""
+    out, first = console(), lead(result)
     if result.simulated:
-        out.print(words.simulated(result), style="bold")
-    out.print(words.scope(result))
-    show_table(tables.policies(result), bold="optimal")
-    out.print(words.legend(result), style="dim")
-    for sentence in caveats(result):
-        out.print(sentence)
+        out.print(words.simulated(result))
+    out.print(first.headline, style="bold")
+    out.print(first.basis)
+    show_table(first.bill, bold="Total")
+    out.print(*first.findings, sep="\n")
     if len(result.sizing):
         show_table(tables.sizing(result))
-    for note in result.notes:
-        out.print(note)
+
+    compared = comparison.table(result)
+    named = [[*row, name] for row, name in zip(compared.rows, distinct_labels(result), strict=True)]
+    show_table(tables.Grid([*compared.headings, "Policy"], named), bold="kilowait")
+    out.print(comparison.legend(result), style="dim")
+    for sentence in (*caveats(result), *result.notes):
+        out.print(sentence)
 
 
 def show_calibration(model: FittedModel) -> None:
@@ -142,12 +151,16 @@ def show_plan(plan: Plan) -> None:
     out.print(words.advice(plan), style="bold")
     out.print(words.outlay(plan), *plan.notes, sep="\n")
     show_table(tables.coming_slots(plan))
+    unit, table = words.PriceUnit(plan.currency, plan.under_tariff), plan.thresholds
+    prices = f"Prices are per {unit.energy}{', with fees and VAT' if plan.under_tariff else ''}."
+    if table is None:
+        out.print(prices, words.SCHEDULE, style="dim")
+        return
     out.print(
-        "Prices are per MWh. The limit depends on what is still needed, so it is shown for the "
-        "likely need and for a car that has drawn nothing yet.",
+        f"{prices} The limit depends on what is still needed, so it is shown for the likely need "
+        "and for a car that has drawn nothing yet.",
         style="dim",
     )
-    table = plan.thresholds
     if table.loss > 2 * table.loss_error:
         loss, error = (words.money(x, plan.currency, 4) for x in (table.loss, table.loss_error))
         out.print(f"Following the limits alone costs {loss} more (standard error {error}).")

@@ -1,21 +1,62 @@
 """The words and number formats that the terminal and the pages share."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from kilowait._support import clock
-from kilowait.control.strategies.catalogue import BUILT_IN
 from kilowait.prices.fitted import FittedModel
 from kilowait.prices.series import PriceSeries
-from kilowait.simulate.hindsight import HINDSIGHT
-from kilowait.simulate.plan import Plan
+from kilowait.simulate.planning.result import Plan
 from kilowait.simulate.results import Backtest, PolicyResult
 from kilowait.simulate.setup import Setup
 from kilowait.simulate.study import Study
+from kilowait.site.meter import KWH_PER_MWH
 from kilowait.site.sessions import Sessions
+from kilowait.site.tariff import DemandCharge, Tariff
 
 _SYMBOLS = {"USD": "$", "EUR": "€", "GBP": "£"}
+SCHEDULE = (
+    "Under this tariff the price of a kWh depends on the power, so the plan is a schedule. "
+    "Plan again as new prices come."
+)
+
+
+class PriceUnit(NamedTuple):
+    """How prices are shown: per kWh under a tariff, as it has them, and else per MWh."""
+
+    currency: str | None
+    is_per_kwh: bool = False
+
+    @property
+    def energy(self) -> str:
+        """What a price is paid for."""
+        return "kWh" if self.is_per_kwh else "MWh"
+
+    @property
+    def name(self) -> str:
+        """For the title of an axis."""
+        return f"{self.currency}/{self.energy}" if self.currency else f"per {self.energy}"
+
+    @property
+    def decimals(self) -> int:
+        """How many a price needs."""
+        return 4 if self.is_per_kwh else 2
+
+    def of(self, per_mwh: float) -> float:
+        """A price in this unit."""
+        return per_mwh / KWH_PER_MWH if self.is_per_kwh else per_mwh
+
+    def spell(self, per_mwh: float | None) -> str:
+        """A price or a price limit.
+
+        >>> [PriceUnit("EUR").spell(price) for price in (31.25, math.inf, -math.inf)]
+        ['31.25', 'any', '-']
+        """
+        if per_mwh is not None and math.isfinite(per_mwh):
+            return amount(self.of(per_mwh), self.decimals)
+        return "any" if per_mwh == math.inf else "-"
 
 
 def amount(value: float | None, decimals: int = 2) -> str:
@@ -41,9 +82,25 @@ def rounded(value: float, currency: str | None) -> str:
     return money(value, currency, 0 if abs(value) >= 10 else 2)
 
 
-def per_mwh(currency: str | None) -> str:
-    """The unit of a price."""
-    return f"{currency}/MWh" if currency else "per MWh"
+def decimals_for(total: float) -> int:
+    """Cents matter only in a small bill."""
+    return 0 if abs(total) >= 1000 else 2
+
+
+def more_or_less(extra: float, currency: str | None) -> str:
+    """A difference in cost, as the words that follow "costs".
+
+    >>> [more_or_less(extra, "USD") for extra in (250.4, -4.63, 0.001)]
+    ['$250 more', '$4.63 less', 'the same']
+    """
+    if abs(extra) < 0.005:
+        return "the same"
+    return f"{rounded(abs(extra), currency)} {'more' if extra > 0 else 'less'}"
+
+
+def listed(names: list[str]) -> str:
+    """Names as a sentence lists them."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def nearest_sigma(study: Study, wanted: float = 10) -> float:
@@ -54,27 +111,9 @@ def nearest_sigma(study: Study, wanted: float = 10) -> float:
 def simulated(result: Backtest) -> str:
     """The notice on a backtest whose sessions were simulated."""
     sessions = result.setup.sessions
-    if sessions.from_fleet:
-        return (
-            f"The sessions are simulated from {sessions.source}, so these savings are an estimate."
-        )
-    return "Simulated prices and sessions: these savings are an illustration."
-
-
-def legend(result: Backtest) -> str:
-    """How to read the table of policies."""
-    return (
-        f"Cost is energy less reserve revenue. Saving is against {result.reference} "
-        f"({description(result.reference)}), give or take the next column. Captured is the "
-        "share of the saving that perfect hindsight would make. Short is energy not delivered."
-    )
-
-
-def description(policy: str) -> str:
-    """What a policy does, in a few words."""
-    if policy == HINDSIGHT:
-        return "knows every price; no one can do better"
-    return BUILT_IN[policy].description if policy in BUILT_IN else "your own strategy"
+    if result.is_demo:
+        return "Simulated prices and sessions: these savings are an illustration."
+    return f"The sessions are simulated from {sessions.source}, so these savings are an estimate."
 
 
 def price_model(setup: Setup) -> str:
@@ -91,7 +130,11 @@ def price_model(setup: Setup) -> str:
 def outlay(plan: Plan) -> str:
     """What a plan is expected to cost."""
     low, high, mean = (money(x, plan.currency) for x in (*plan.cost_range, plan.expected_cost))
-    return f"Expected cost until {plan.by:%a %H:%M}: {mean} ({low} to {high} in 8 of 10 cases)."
+    spread = f" ({low} to {high} in 8 of 10 cases)" if low != high else ""
+    sentence = f"Expected cost until {plan.by:%a %H:%M}: {mean}{spread}."
+    if plan.demand_cost >= 0.005:
+        sentence += f" Of that, {money(plan.demand_cost, plan.currency)} pays for a higher peak."
+    return sentence
 
 
 def percent(share: float | None) -> str:
@@ -103,18 +146,6 @@ def margin(result: PolicyResult) -> str:
     """Half the width of a saving's interval."""
     low, high = result.saving_low, result.saving_high
     return "-" if low is None or high is None else amount((high - low) / 2, 0)
-
-
-def scope(result: Backtest) -> str:
-    """What a backtest covered, in a line."""
-    setup = result.setup
-    sessions, timezone = setup.sessions, setup.market.timezone
-    first = clock.moment(sessions.arrival_s.min(), timezone).date()
-    last = clock.moment(sessions.departure_s.max(), timezone).date()
-    return (
-        f"{count(len(sessions), 'session')}, {first} to {last}, "
-        f"{amount(sessions.energy_kwh.sum(), 0)} kWh. Reserve: {setup.site.product}."
-    )
 
 
 def reading(read: PriceSeries | Sessions, timezone: str = "UTC") -> dict[str, str]:
@@ -133,20 +164,32 @@ def reading(read: PriceSeries | Sessions, timezone: str = "UTC") -> dict[str, st
     return {"File": read.source, **read.about, "Range": f"{first} to {last}", "Holds": holds}
 
 
+def terms(tariff: Tariff) -> dict[str, str]:
+    """How a tariff was understood."""
+    fees = [tariff.buying.per_kwh.min(), tariff.buying.per_kwh.max()]
+    per_kwh = " to ".join(dict.fromkeys(money(fee, tariff.currency, 4) for fee in fees))
+    market = f"{tariff.buying.spot:g} times the market's price, plus " if tariff.buying.spot else ""
+    facts = {"File": tariff.source, "A kWh": market + per_kwh}
+    for number, charge in enumerate(tariff.demand, 1):
+        name = "Demand charge" if len(tariff.demand) == 1 else f"Demand charge {number}"
+        facts[name] = demand_terms(charge, tariff.currency)
+    return facts | {"VAT": f"{100 * tariff.vat:g}%, on top of these" if tariff.vat else "none"}
+
+
+def demand_terms(charge: DemandCharge, currency: str) -> str:
+    """A demand charge in a line."""
+    prices = [f"{money(charge.per_kw, currency)} per kW"] if charge.per_kw else []
+    prices += [f"one of {count(len(charge.bands), 'step')}"] if charge.bands else []
+    peak = f"the highest {charge.interval_minutes} minutes"
+    if charge.peaks > 1:
+        peak += f" of {charge.peaks} days"
+    within = "" if charge.window.all() else " within its time window"
+    return f"{' and '.join(prices) or 'nothing'} a {charge.period}, on {peak}{within}"
+
+
 def count(number: int, noun: str) -> str:
     """A number and its noun."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def limit(price: float) -> str:
-    """A price limit.
-
-    >>> [limit(price) for price in (31.25, math.inf, -math.inf)]
-    ['31.25', 'any', '-']
-    """
-    if math.isfinite(price):
-        return amount(price)
-    return "any" if price > 0 else "-"
 
 
 def advice(plan: Plan) -> str:
@@ -156,4 +199,6 @@ def advice(plan: Plan) -> str:
     if decision.reserve_up_kw or decision.reserve_down_kw:
         up, down = decision.reserve_up_kw, decision.reserve_down_kw
         action += f", offering {up:.1f} kW up and {down:.1f} kW down"
-    return f"Now ({plan.now:%Y-%m-%d %H:%M %Z}, {money(plan.price, plan.currency)}/MWh): {action}."
+    unit = PriceUnit(plan.currency, plan.under_tariff)
+    price = f"{money(unit.of(plan.price), plan.currency, unit.decimals)}/{unit.energy}"
+    return f"Now ({plan.now:%Y-%m-%d %H:%M %Z}, {price}): {action}."

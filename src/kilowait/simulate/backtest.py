@@ -22,7 +22,7 @@ from kilowait.simulate.results import Backtest
 
 
 def backtest(
-    prices: Prices,
+    prices: Prices | None = None,
     sessions: SessionSource | None = None,
     *,
     fleet: PathLike | None = None,
@@ -38,6 +38,8 @@ def backtest(
     reserve: str | None = None,
     shortfall_price: float = math.inf,
     efficiency: float = 1.0,
+    tariff: PathLike | None = None,
+    solar: Power | None = None,
     site_limit: Power | None = None,
     building_load: Power | None = None,
     sweep_limits: Iterable[float] = (),
@@ -63,7 +65,7 @@ def backtest(
     ----------
     prices, sessions
         Files, data frames, or what the `read_` functions return. The prices before the first
-        session are the history that the model is fitted to.
+        session are the history that the model is fitted to. A time-of-use tariff needs no prices.
     fleet
         A TOML file that describes vehicles, in place of `sessions`. Their sessions are simulated.
         `kilowait example fleet` prints one.
@@ -91,9 +93,13 @@ def backtest(
         Leave energy undelivered rather than pay more than this. [per MWh]
     efficiency
         The share of the drawn energy that reaches the battery.
-    site_limit, building_load
-        The limit of the connection, and the other load behind it. Each is a number of kW, a day
-        such as `"00:00=80,17:00=40"`, or a table of times and kW.
+    tariff
+        A TOML file or an OpenEI URDB record with the terms of the site's bill. Each policy's cost
+        is then what the cars add to that bill. `kilowait example tariff` prints one.
+    site_limit, building_load, solar
+        The limit of the connection, the other load behind it, and the power of a solar roof. Each
+        is a number of kW, a day such as `"00:00=80,17:00=40"`, or a table of times and kW. Under a
+        tariff, building and solar count in the bill, and are forecast from their own past.
     sweep_limits
         Site limits to try as well, for `Backtest.sizing`. [kW]
     regulation_signal

@@ -30,8 +30,8 @@ def backtests(
 
 
 def _prepared(name: str, arguments: Mapping[str, Any]) -> Setup:
-    if "prices" not in arguments:
-        raise InputError(f"{name} has no prices. Give its file.")
+    if not {"prices", "tariff"} & arguments.keys():
+        raise InputError(f"{name} has no prices. Give its file, or a tariff.")
     if not {"sessions", "fleet"} & arguments.keys():
         raise InputError(f"{name} has no sessions. Give its file, or a fleet to simulate them.")
     if shared := {"scheduler", "progress"} & arguments.keys():

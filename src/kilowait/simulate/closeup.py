@@ -10,8 +10,6 @@ from kilowait._support.threads import small_matrices
 from kilowait.control.arrivals import ArrivalForecast
 from kilowait.control.observation import Observation, SiteContext
 from kilowait.control.strategies.catalogue import optimal
-from kilowait.prices.forecasters import forecasters_of
-from kilowait.prices.walk import WalkForward
 from kilowait.simulate.results import Backtest
 
 
@@ -33,15 +31,15 @@ def typical_session(result: Backtest) -> int:
 def closeup(result: Backtest, session: int) -> pl.DataFrame:
     """The `start`, `price`, `limit` and `kw` of each step under `optimal`.
 
-    The limit is the car's own threshold, as if the site had no limit. It is not finite for a car
-    that is full.
+    The limit is the car's own threshold, as if it shared nothing with other loads. It is not finite
+    for a car that is full. Under a tariff, both prices include fees and VAT.
     """
     setup, run = result.setup, result.runs["optimal"]
-    site = replace(run.site, capacity_kw=None)
-    walk = WalkForward(setup.market, setup.slots.start, setup.model, setup.forecast_function)
+    meter = run.site.meter and run.site.meter.without_demand_charges().without_base_load()
+    site = replace(run.site, capacity_kw=None, meter=meter)
     car = run.rows.loads.take(np.array([session]))
-    arrivals = ArrivalForecast(car, site.steps.slots_a_day)
-    context = SiteContext(site, setup.market, forecasters_of(walk), arrivals)
+    arrivals = ArrivalForecast(car, site.steps)
+    context = SiteContext(site, setup.market, setup.forecasters(), arrivals)
     ids, strategy = setup.sessions.ids.to_numpy()[[session]], optimal(site)
 
     rows = np.flatnonzero(run.rows.load == session)
@@ -56,7 +54,7 @@ def closeup(result: Backtest, session: int) -> pl.DataFrame:
     return pl.DataFrame(
         {
             "start": clock.datetimes(site.steps.time_s(steps), site.steps.timezone),
-            "price": run.prices.energy[rows],
+            "price": run.buying_prices[rows],
             "limit": limits,
             "kw": energy_kwh / site.steps.slot_hours,
         }

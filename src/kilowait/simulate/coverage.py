@@ -37,6 +37,8 @@ def with_all_prices(
     sessions: Sessions, series: MarketSeries, market: Market, product: Product
 ) -> Sessions:
     """The sessions that touch no gap in the prices. Any outside their span are refused."""
+    if not series.has_prices:
+        return sessions
     needed = [
         (series.paid, market.energy),
         (series.day_ahead, market.day_ahead),

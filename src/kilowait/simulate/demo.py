@@ -1,17 +1,20 @@
-"""A backtest that needs no files: simulated prices, and simulated cars at a block of flats."""
+"""Backtests that need no files: a simulated depot, and a simulated block of flats."""
 
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from kilowait._support import clock
 from kilowait._support.clock import DAY_S, HOUR_S
-from kilowait._support.errors import number
-from kilowait._support.files import PathLike, write_csv
+from kilowait._support.errors import number, one_of
+from kilowait._support.files import PathLike, write_atomically, write_csv
 from kilowait._support.progress import Progress
+from kilowait.readers.fleet import EXAMPLE_FLEET
+from kilowait.readers.tariffs import EXAMPLE_TARIFF
 from kilowait.simulate.backtest import backtest
 from kilowait.simulate.results import Backtest
 from kilowait.simulate.synthetic import draw_prices, draw_stays
@@ -79,17 +82,41 @@ def _sessions(first_day_s: int, rng: np.random.Generator) -> pl.DataFrame:
     return sessions.sort("arrival", maintain_order=True).insert_column(0, ids)
 
 
-def demo(seed: int = 0, *, progress: Progress | None = None) -> Backtest:
-    """`backtest` on `sample_data(seed)`."""
+def write_depot(folder: PathLike) -> list[Path]:
+    """Write the fleet and the tariff of the depot, and return their paths."""
+    fleet, tariff = Path(folder) / "simulated_fleet.toml", Path(folder) / "invented_tariff.toml"
+    write_atomically(fleet, EXAMPLE_FLEET.read_text("utf-8"))
+    write_atomically(tariff, EXAMPLE_TARIFF.read_text("utf-8"))
+    return [fleet, tariff]
+
+
+def demo(seed: int = 0, *, site: str = "flats", progress: Progress | None = None) -> Backtest:
+    """`backtest` on the prices of `sample_data(seed)`.
+
+    Parameters
+    ----------
+    site
+        The `flats` have the sample's sessions, pay the market price and sell reserve. The `depot`
+        has the example fleet, and pays the example tariff for June.
+    """
     data = sample_data(seed)
+    of_site: dict[str, dict[str, Any]] = {
+        "flats": {"sessions": data.sessions, "reserve_prices": data.reserve_prices},
+        "depot": {
+            "fleet": EXAMPLE_FLEET,
+            "tariff": EXAMPLE_TARIFF,
+            "start": "2025-06-01",
+            "end": "2025-06-30",
+            "policies": ["optimal", "load-manager", "average-rate"],
+        },
+    }
     result = backtest(
         data.prices,
-        data.sessions,
         day_ahead=data.day_ahead,
-        reserve_prices=data.reserve_prices,
         timezone=TIMEZONE,
         unit="USD/MWh",
         progress=progress,
+        **of_site[one_of("site", site, of_site)],
     )
-    result.simulated = True
+    result.simulated = result.is_demo = True
     return result

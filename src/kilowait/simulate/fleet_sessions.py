@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from datetime import date, datetime
 
 import numpy as np
 import polars as pl
@@ -60,6 +61,8 @@ def sessions_of(
 def _span_s(series: MarketSeries, start: Day, end: Day, timezone: str) -> tuple[int, int]:
     """The chosen days. What is left open is as much as all the prices cover, up to a year."""
     first_s, last_s = days_s(start, end, timezone)
+    if not series.has_prices:
+        return _a_year_s(first_s, last_s, timezone)
     every = series.by_title.values()
     if not math.isfinite(last_s):
         last_s = min(each.end_s for each in every)
@@ -68,6 +71,17 @@ def _span_s(series: MarketSeries, start: Day, end: Day, timezone: str) -> tuple[
         a_year_before_s = last_s - _DAYS_BY_DEFAULT * DAY_S
         first_s = max(model_ready_s, a_year_before_s, *(each.start_s for each in every))
     return int(first_s), int(last_s)
+
+
+def _a_year_s(first_s: float, last_s: float, timezone: str) -> tuple[int, int]:
+    """The chosen days, made up to a year. If both ends are open, the last calendar year."""
+    a_year_s = _DAYS_BY_DEFAULT * DAY_S
+    if math.isfinite(first_s):
+        return int(first_s), int(last_s if math.isfinite(last_s) else first_s + a_year_s)
+    if math.isfinite(last_s):
+        return int(last_s - a_year_s), int(last_s)
+    year = datetime.now(clock.zone(timezone)).year - 1
+    return _a_year_s(*days_s(date(year, 1, 1), date(year, 12, 31), timezone), timezone)
 
 
 def _working_days(group: VehicleGroup, days: Ints) -> Ints:

@@ -10,8 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from kilowait._support.arrays import Ints
-from kilowait.control.site_plan.program import cheapest_schedule
+from kilowait.control.site_plan.peak_costs import PeakCost
+from kilowait.control.site_plan.program import ReserveSale, cheapest_schedule
+from kilowait.control.site_plan.supply import Supply
 from kilowait.prices.forecasters import PerfectForecaster
+from kilowait.prices.model import Quote
 from kilowait.simulate.run import Run
 from kilowait.simulate.shortcut import plan_by_plan
 from kilowait.site.connection import Site
@@ -35,16 +38,31 @@ def hindsight(run: Run) -> Iterator[int]:
 
 def _group_by_group(run: Run) -> Iterator[int]:
     loads, site = run.rows.loads, run.site
+    if site.meter and site.has_demand_charge:  # a peak ties all days together
+        yield run.setup.slots.start
+        _plan(run, np.arange(loads.size), site.meter.billed)
+        return
     for group in _overlapping(loads):
-        first = int(loads.first_slot[group[0]])
-        yield first // run.steps_per_slot
-        rows = SessionSlots.of(loads.take(group).since(first))
-        steps = np.arange(first, first + rows.slot.max() + 1)
-        prices = run.setup.market.prices.at(steps // run.steps_per_slot)
-        best = cheapest_schedule(rows, prices, site.capacity_kwh(first, len(steps)), site.product)
-        rows_of_run = run.rows.row_offset[group][rows.load] + first + rows.slot
-        for whole, part in zip(run.schedule, best, strict=True):
-            whole[rows_of_run] = part
+        span = loads.take(group).slots
+        yield span.start // run.steps_per_slot
+        _plan(run, group, span)
+
+
+def _plan(run: Run, group: Ints, span: range) -> None:
+    """Fill in the rows of the loads in `group`, which all lie within the steps of `span`."""
+    site, steps, meter = run.site, np.array(span), run.site.meter
+    rows = SessionSlots.of(run.rows.loads.take(group).since(span.start))
+    prices = Quote(*np.nan_to_num(run.setup.market.prices.at(steps // run.steps_per_slot)))
+    supply = Supply(prices.energy, site.capacity_kwh(span.start, len(span)))
+    peak_costs = []
+    if meter:
+        base_kw = meter.base_kw[steps]
+        supply = Supply.at_meter(meter, steps, prices.energy, base_kw, supply.capacity_kwh)
+        peak_costs = [PeakCost.as_billed(meter, metering) for metering in meter.meterings]
+    best = cheapest_schedule(rows, supply, ReserveSale(site.product, prices), peak_costs)
+    rows_of_run = run.rows.row_offset[group][rows.load] + span.start + rows.slot
+    for whole, part in zip(run.schedule, best, strict=True):
+        whole[rows_of_run] = part
 
 
 def _overlapping(loads: Loads) -> list[Ints]:

@@ -10,6 +10,7 @@ from kilowait._support.arrays import Floats, Ints
 from kilowait.control.allocator.reserve import ReserveOffer
 from kilowait.control.arrivals import ArrivalForecast
 from kilowait.control.observation import Observation, SiteContext
+from kilowait.control.readings import MeterReadings
 from kilowait.control.regulation import respond
 from kilowait.control.step import step
 from kilowait.control.strategy import Strategy
@@ -38,8 +39,9 @@ class Stepper:
         self.waiting = Waiting(fleet)
         self._run = run
         self._strategy = strategy
-        arrivals = ArrivalForecast(fleet, run.site.steps.slots_a_day)
-        self._context = SiteContext(run.site, run.setup.market, forecasters, arrivals)
+        site, arrivals = run.site, ArrivalForecast(fleet, run.site.steps)
+        self._readings = MeterReadings(site.meter) if site.meter else None
+        self._context = SiteContext(site, run.setup.market, forecasters, arrivals, self._readings)
         self._ids = run.setup.sessions.ids.to_numpy()
         self._on_since = np.full(fleet.size, np.nan)
         self._present = self._gathered(np.empty(0, np.int64))
@@ -61,6 +63,8 @@ class Stepper:
             energy_kwh = energy_kwh + _sell(self._run, rows, taken.observation, allocation.reserve)
         self._run.schedule.energy_kwh[rows] = energy_kwh
         self.waiting.need_kwh[here] = loads.need_kwh - energy_kwh
+        if self._readings:
+            self._readings.cars_kw[now] = energy_kwh.sum() / taken.observation.step_hours
         if allocation.chargers is not present.chargers:
             self._present = present._replace(chargers=allocation.chargers)
             self._on_since[here] = allocation.chargers.on_since

@@ -12,8 +12,7 @@ from kilowait._support.clock import DAY_S, month_of
 from kilowait._support.threads import small_matrices
 from kilowait.billing.bill import Schedule
 from kilowait.control.strategies.catalogue import BUILT_IN
-from kilowait.prices.forecasters import Basis, Forecaster, forecasters_of
-from kilowait.prices.walk import WalkForward
+from kilowait.prices.forecasters import Basis, Forecaster
 from kilowait.simulate.hindsight import HINDSIGHT, hindsight
 from kilowait.simulate.loop import step_by_step
 from kilowait.simulate.run import Calls, Run
@@ -119,6 +118,4 @@ class PartReplayer:
 
     @cached_property
     def _forecasters(self) -> Mapping[Basis, Forecaster]:
-        setup = self._setup
-        walk = WalkForward(setup.market, setup.slots.start, setup.model, setup.forecast_function)
-        return forecasters_of(walk)
+        return self._setup.forecasters()

@@ -15,7 +15,7 @@ from kilowait.readers.market import MarketFiles, MarketOptions
 from kilowait.readers.sessions import SessionOptions, read_sessions
 from kilowait.readers.site import SiteOptions, SiteReader
 from kilowait.readers.tables.table import TextOptions
-from kilowait.simulate.coverage import with_all_prices, within_days
+from kilowait.simulate.coverage import days_s, with_all_prices, within_days
 from kilowait.simulate.fleet_sessions import sessions_of
 from kilowait.simulate.hindsight import HINDSIGHT
 from kilowait.simulate.setup import Setup, reference_policy
@@ -29,11 +29,13 @@ _TIME_COLUMN = "start"
 def prepare(arguments: Mapping[str, Any]) -> Setup:
     """Read and check `arguments`, which has a value for every parameter of `backtest`."""
     market_options = cast(MarketOptions, keywords_of(arguments, MarketOptions))
-    files = MarketFiles.read(arguments["prices"], market_options)
-    market, product = files.market(), files.product(arguments["reserve"])
+    files = MarketFiles.read(arguments["prices"], market_options, arguments["tariff"])
+    product = files.product(arguments["reserve"])
 
     recorded = _sessions(arguments, files)
-    sessions = within_days(recorded, arguments["start"], arguments["end"], market.timezone)
+    sessions = within_days(recorded, arguments["start"], arguments["end"], files.timezone)
+    files = files.spanning(sessions.arrival_s.min(), sessions.departure_s.max())
+    market = files.market()
     sessions = with_all_prices(sessions, files.series, market, product)
     slots = sessions.loads(market).slots
 
@@ -41,7 +43,8 @@ def prepare(arguments: Mapping[str, Any]) -> Setup:
         timezone=market.timezone, date_order=arguments["date_order"], decimal=arguments["decimal"]
     )
     site_options = cast(SiteOptions, keywords_of(arguments, SiteOptions))
-    reader = SiteReader(site_options, market, slots, product, text)
+    chosen_s = days_s(arguments["start"], arguments["end"], market.timezone)
+    reader = SiteReader(site_options, market, slots, product, text, files.tariff, chosen_s)
     site, swept_sites = reader.sites(arguments["sweep_limits"])
     policies, own_strategies = _policies(arguments["policies"], market, site)
     model = files.model(arguments["model"])
@@ -117,6 +120,8 @@ def _lacking(policy: str, market: Market, site: Site) -> str | None:
         return "day_ahead"
     if built_in and built_in.needs_limit and not site.is_limited:
         return "site_limit"
+    if built_in and built_in.needs_demand_charge and not site.has_demand_charge:
+        return "a tariff with a demand charge"
     return None
 
 

@@ -11,19 +11,16 @@ import polars as pl
 from kilowait._support import clock
 from kilowait._support.errors import one_of
 from kilowait._support.notebook import html_table, text_table
-from kilowait.simulate.comparison import Captured, saving_interval
+from kilowait.simulate.comparison import Captured, break_even_demand_charge, saving_interval
 from kilowait.simulate.hindsight import HINDSIGHT
+from kilowait.simulate.notes import notes_on
 from kilowait.simulate.run import Run
 from kilowait.simulate.setup import Setup
-from kilowait.site.loads import DUST_KWH
+from kilowait.simulate.sizing import Sizing
 
-_SIZING_SCHEMA = {
-    "limit_kw": float,
-    "policy": str,
-    "cost": float,
-    "shortfall_kwh": float,
-    "peak_kw": float,
-}
+_BILLS_SCHEMA = {"policy": str, "month": str} | dict.fromkeys(
+    ["energy", "fees", "demand", "fixed", "export", "total", "peak_kw"], float
+)
 
 
 @dataclass(frozen=True)
@@ -33,15 +30,24 @@ class PolicyResult:
     Attributes
     ----------
     cost
-        `energy_cost` less `reserve_revenue`.
+        `energy_cost`, `fee_cost` and `demand_cost`, less `reserve_revenue`. Under a tariff, those
+        three are what the cars add to the site's bill, with VAT.
+    energy_cost
+        The market's part of that, and the export pay that is lost on solar energy.
+    fee_cost, demand_cost
+        The tariff's prices per kWh, and its demand charges. They are 0 without a tariff.
     shortfall_cost
         The energy not drawn, at the shortfall price; 0 if none was set.
     peak_kw
-        The fleet's highest mean power over a step: a slot, or under a limit a quarter-hour at most.
+        The fleet's highest mean power over a step: a slot, or under a limit or a tariff a
+        quarter-hour at most.
+    site_peak_kw
+        The same at the site's meter. Under a tariff it counts the building and the solar roof.
     saving
         How much less than the reference policy it cost, shortfall cost included.
     saving_low, saving_high
-        Its 95% interval, from resampling whole weeks; None with fewer than four weeks.
+        Its 95% interval, from resampling whole weeks, or under a demand charge whole billing
+        periods. It is None with fewer than four of them.
     captured
         Its saving as a share of the saving of `hindsight`, once the energy that it delivered less
         is charged for. It is None if there was nothing to save, or if there is no fair figure.
@@ -67,6 +73,9 @@ class PolicyResult:
     starts: int
     deliverable_share: float | None
     tracking_error: float | None
+    fee_cost: float = 0.0
+    demand_cost: float = 0.0
+    site_peak_kw: float = 0.0
 
 
 class Backtest:
@@ -84,6 +93,12 @@ class Backtest:
     sizing
         The `cost`, `shortfall_kwh` and `peak_kw` of `optimal` and `least-laxity` at each of
         `sweep_limits`.
+    cheapest_limit_kw
+        Of those limits, the one at which `optimal` costs least and fills every car that can be
+        filled. None if there is no such limit.
+    break_even_demand_charge
+        Without a tariff, the charge per kW of each month's peak at which the saving of `optimal`
+        would vanish. None if it would not, or if there is a tariff.
     notes
         How the input was read, and what was left out.
     simulated
@@ -91,7 +106,8 @@ class Backtest:
 
     Notes
     -----
-    `setup`, `runs`, `ideal_runs` and `accounts` serve the report. They are not public.
+    `setup`, `runs`, `ideal_runs`, `accounts`, `sufficient_limits` and `is_demo` serve the report.
+    They are not public.
     """
 
     def __init__(
@@ -106,8 +122,9 @@ class Backtest:
         self.ideal_runs = ideal_runs
         self.accounts = {name: run.accounts() for name, run in runs.items()}
         self.reference = setup.reference
-        self.notes = (*setup.notes, *_notes_on_short_stays(setup))
+        self.notes = (*setup.notes, *notes_on(setup))
         self.simulated = setup.sessions.from_fleet
+        self.is_demo = False
         captured = Captured(
             self.accounts[self.reference], self.accounts[HINDSIGHT], runs[HINDSIGHT]
         )
@@ -118,10 +135,15 @@ class Backtest:
             cause: float((self.accounts["optimal"].bill.total - run.accounts().bill.total).sum())
             for cause, run in ideal_runs.items()
         }
-        self.sizing = pl.DataFrame(
-            [_sizing_row(limit_kw, name, run) for (limit_kw, name), run in swept_runs.items()],
-            _SIZING_SCHEMA,
-        )
+        sizing = Sizing(swept_runs)
+        self.sizing = sizing.table
+        self.sufficient_limits = sizing.sufficient
+        self.cheapest_limit_kw = sizing.cheapest_kw
+        self.break_even_demand_charge = None
+        if "optimal" in runs and setup.site.meter is None:
+            self.break_even_demand_charge = break_even_demand_charge(
+                runs["optimal"], runs[self.reference], self.policies["optimal"].saving
+            )
 
     def __repr__(self) -> str:
         return "\n".join([self._caption, text_table(self._overview), *self.notes])
@@ -152,7 +174,10 @@ class Backtest:
 
     @cached_property
     def sessions(self) -> pl.DataFrame:
-        """A row for each session and policy, with its energy and money."""
+        """A row for each session and policy, with its energy and money.
+
+        What the cars add to a month's demand charges is shared by the energy that each drew.
+        """
         recorded = self.setup.sessions.frame.with_columns(
             pl.col("arrival", "departure").dt.convert_time_zone(self.setup.market.timezone)
         )
@@ -165,9 +190,22 @@ class Backtest:
                 delivered_kwh=accounts.delivered_kwh,
                 shortfall_kwh=accounts.shortfall_kwh,
                 shortfall_cost=accounts.bill.shortfall_cost,
+                fee_cost=accounts.bill.fee_cost,
+                demand_cost=accounts.bill.demand_cost,
             )
             for name, accounts in self.accounts.items()
         )
+
+    @cached_property
+    def bills(self) -> pl.DataFrame:
+        """The whole site's bill for each `policy` and `month`. It has no rows without a tariff.
+
+        The `total` is `energy`, `fees`, `demand` and `fixed`, less the pay for `export`. VAT is
+        included and reserve revenue is not. `peak_kw` is the highest power that the site bought.
+        """
+        if self.setup.site.meter is None:
+            return pl.DataFrame(schema=_BILLS_SCHEMA)
+        return pl.concat(_monthly_bills(name, run) for name, run in self.runs.items())
 
     @cached_property
     def load(self) -> pl.DataFrame:
@@ -200,11 +238,12 @@ class Backtest:
     def saving_interval(self, policy: str, against: str) -> tuple[float, float] | None:
         """The 95% interval of what `policy` saved against another, from resampling whole weeks.
 
-        Weeks keep together the sessions that met the same prices. With fewer than four it is None.
+        Weeks keep together the sessions that met the same prices. Under a demand charge, billing
+        periods take their place. With fewer than four it is None.
         """
         ours = self.accounts[one_of("policy", policy, self.accounts)]
         theirs = self.accounts[one_of("policy", against, self.accounts)]
-        return saving_interval(self.setup.sessions, theirs.bill.total - ours.bill.total)
+        return saving_interval(self.runs[policy], theirs.bill.total - ours.bill.total)
 
     def to_json(self) -> str:
         """What `kilowait backtest --json` prints."""
@@ -218,6 +257,9 @@ class Backtest:
             "reference": self.reference,
             "added_costs": self.added_costs,
             "sizing": self.sizing.to_dicts(),
+            "cheapest_limit_kw": self.cheapest_limit_kw,
+            "break_even_demand_charge": self.break_even_demand_charge,
+            "bills": self.bills.to_dicts(),
             "notes": self.notes,
         }
         return json.dumps(document, indent=2, allow_nan=False)
@@ -226,7 +268,9 @@ class Backtest:
         run, accounts = self.runs[name], self.accounts[name]
         energy_cost = float(accounts.bill.energy_cost.sum())
         reserve_revenue = float(accounts.bill.reserve_revenue.sum())
-        cost = energy_cost - reserve_revenue
+        fee_cost = float(accounts.bill.fee_cost.sum())
+        demand_cost = float(accounts.bill.demand_cost.sum())
+        cost = energy_cost + fee_cost + demand_cost - reserve_revenue
         delivered_kwh = float(accounts.delivered_kwh.sum())
         saving_low, saving_high = self.saving_interval(name, self.reference) or (None, None)
         offered_kwh = float((run.schedule.reserve_up_kwh + run.schedule.reserve_down_kwh).sum())
@@ -249,28 +293,18 @@ class Backtest:
             if calls.called_kwh
             else None,
             tracking_error=float(calls.missed_kwh / calls.called_kwh) if calls.called_kwh else None,
+            fee_cost=fee_cost,
+            demand_cost=demand_cost,
+            site_peak_kw=float(run.monthly_peaks_kw().max()),
         )
 
 
-def _sizing_row(limit_kw: float, policy: str, run: Run) -> dict[str, object]:
-    accounts = run.accounts()
-    return {
-        "limit_kw": limit_kw,
+def _monthly_bills(policy: str, run: Run) -> pl.DataFrame:
+    bill = run.site_bill()
+    columns = bill._asdict() | {
         "policy": policy,
-        "cost": accounts.bill.cost.sum(),
-        "shortfall_kwh": accounts.shortfall_kwh.sum(),
-        "peak_kw": run.peak_kw(),
+        "month": bill.month.astype("datetime64[M]").astype(str),
+        "total": bill.total,
+        "peak_kw": run.monthly_peaks_kw(),
     }
-
-
-def _notes_on_short_stays(setup: Setup) -> list[str]:
-    loads = setup.rows(setup.site).loads
-    lacking_kwh = (loads.need_kwh - loads.deliverable_kwh()) * setup.efficiency
-    short = np.flatnonzero(lacking_kwh > 10 * DUST_KWH)
-    if not len(short):
-        return []
-    return [
-        f"Sessions that ask for more than their window allows: {len(short):,} (the first is "
-        f"{setup.sessions.origins[int(short[0])]}). Even flat out they are "
-        f"{lacking_kwh[short].sum():,.2f} kWh short."
-    ]
+    return pl.DataFrame(columns).select(*_BILLS_SCHEMA)

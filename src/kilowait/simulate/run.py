@@ -7,10 +7,12 @@ import numpy as np
 
 from kilowait._support.arrays import Bools, Floats
 from kilowait.billing.bill import Bill, Schedule, bill
+from kilowait.billing.site_bill import AddedPrices, SiteBill, added_prices, site_bill
 from kilowait.prices.model import Quote
 from kilowait.simulate.setup import Setup
 from kilowait.site.connection import Site
 from kilowait.site.loads import DUST_KWH
+from kilowait.site.meter import Meter
 from kilowait.site.session_slots import SessionSlots
 
 
@@ -64,6 +66,12 @@ class Run:
         """The prices that came true in each row."""
         return self.setup.market.prices.at(self.rows.slot // self.steps_per_slot)
 
+    @property
+    def buying_prices(self) -> Floats:
+        """The price of energy that is bought in each row, with any fees and VAT. [per MWh]"""
+        meter, market_price = self.site.meter, self.prices.energy
+        return meter.buying.at(market_price, self.rows.slot) if meter else market_price
+
     def accounts(self) -> Accounts:
         """Settle each session."""
         drawn_kwh = self.rows.by_load(self.schedule.energy_kwh)
@@ -73,12 +81,46 @@ class Run:
             self.schedule,
             self.prices,
             self.site.product,
+            added=self._added_prices(),
             undrawn_kwh=undrawn_kwh,
             shortfall_price=self.setup.shortfall_price,
             by_account=self.rows.by_load,
         )
         efficiency = self.setup.efficiency
         return Accounts(by_session, drawn_kwh * efficiency, undrawn_kwh * efficiency)
+
+    def site_bill(self) -> SiteBill:
+        """The monthly bills of the whole site."""
+        return site_bill(self._meter, self.billed_kw(), self._billed_prices())
+
+    def billed_kw(self) -> Floats:
+        """The mean power of all loads together, in each step that the bill covers."""
+        billed = self._meter.billed
+        step_kwh = np.bincount(self.rows.slot - billed.start, self.schedule.energy_kwh, len(billed))
+        return np.asarray(step_kwh / self.site.steps.slot_hours)
+
+    def monthly_peaks_kw(self) -> Floats:
+        """The highest mean power that the site bought over one step, in each month."""
+        steps, meter = self.site.steps, self.site.meter
+        span = np.array(meter.billed if meter else self.rows.loads.slots)
+        step_kwh = np.bincount(self.rows.slot - span[0], self.schedule.energy_kwh, len(span))
+        bought_kw = step_kwh / steps.slot_hours + (meter.base_kw[span] if meter else 0)
+        _, first_steps = np.unique(steps.month[span], return_index=True)
+        return np.asarray(np.maximum.reduceat(np.maximum(bought_kw, 0), first_steps))
+
+    @property
+    def _meter(self) -> Meter:
+        assert self.site.meter is not None, "only a site with a tariff has a bill of its own"
+        return self.site.meter
+
+    def _billed_prices(self) -> Floats:
+        return self.setup.market.energy[np.array(self._meter.billed) // self.steps_per_slot]
+
+    def _added_prices(self) -> AddedPrices | None:
+        if self.site.meter is None:
+            return None
+        by_step = added_prices(self._meter, self.billed_kw(), self._billed_prices())
+        return by_step.at(self.rows.slot - self._meter.billed.start)
 
     def slot_kw(self) -> Floats:
         """The mean power of all loads together, in each slot of the backtest."""

@@ -5,12 +5,16 @@ from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from kilowait._support.arrays import Bools
+import numpy as np
+
+from kilowait._support.arrays import Bools, Floats
 from kilowait.control.strategy import Strategy
 from kilowait.prices.fitted import FittedModel
 from kilowait.prices.forecast.quantiles import ForecastFunction
+from kilowait.prices.forecasters import Basis, Forecaster, forecasters_of
 from kilowait.prices.market import Market
 from kilowait.prices.series import PriceSeries
+from kilowait.prices.walk import WalkForward
 from kilowait.site.connection import Site
 from kilowait.site.session_slots import SessionSlots
 from kilowait.site.sessions import Sessions
@@ -45,6 +49,18 @@ class Setup:
     def slots(self) -> range:
         """The market's slots from the first arrival to the last departure."""
         return self.sessions.loads(self.market).slots
+
+    @cached_property
+    def beyond_reach_kwh(self) -> Floats:
+        """What each session lacks even after charging flat out."""
+        loads = self.rows(self.site).loads
+        return np.maximum(loads.need_kwh - loads.deliverable_kwh(), 0) * self.efficiency
+
+    def forecasters(self) -> dict[Basis, Forecaster]:
+        """New ones, which move forward from the first slot."""
+        return forecasters_of(
+            WalkForward(self.market, self.slots.start, self.model, self.forecast_function)
+        )
 
     def of_sessions(self, kept: Bools) -> "Setup":
         """The same setup with only some of the sessions."""

@@ -5,6 +5,7 @@ The tests check that each gives the same schedule as the loop around `step`.
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -30,7 +31,7 @@ def shortcut(
     site = run.site
     if isinstance(strategy, ThresholdStrategy) and site.is_ideal:
         return plan_by_plan(run, forecasters[strategy.basis])
-    if isinstance(strategy, PriceBlind) and site.is_ideal:
+    if isinstance(strategy, PriceBlind) and replace(site, meter=None).is_ideal:
         run.schedule.energy_kwh[:] = strategy.alone_kwh(run.rows)
         _offer_all_reserve(run)
         return iter(())

@@ -1,4 +1,4 @@
-"""What a real site adds to the paper: a grid connection, real chargers and real calls."""
+"""What a real site adds to the paper: a grid connection, a tariff, real chargers and real calls."""
 
 import math
 from dataclasses import dataclass
@@ -10,12 +10,16 @@ from kilowait._support.arrays import Bools, Floats
 from kilowait._support.clock import QUARTER_HOUR_S
 from kilowait.prices.products import Product
 from kilowait.prices.timeline import Timeline
+from kilowait.site.meter import Meter
 
 
-def steps_of(market: Timeline, limited: bool) -> Timeline:
-    """The *steps* in which a site is controlled: the market's slots, or under a limit, parts of
-    them that lie within one quarter-hour. Grid operators meter power by the quarter-hour."""
-    return market.divided(math.gcd(market.slot_s, QUARTER_HOUR_S)) if limited else market
+def steps_of(market: Timeline, metered: bool) -> Timeline:
+    """The *steps* in which a site is controlled.
+
+    They are the market's slots. If a limit or a tariff makes the site's power matter, they are
+    parts of slots that lie within one quarter-hour, because grid operators meter power so.
+    """
+    return market.divided(math.gcd(market.slot_s, QUARTER_HOUR_S)) if metered else market
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +32,7 @@ class Site:
     min_kw: float = 0.0  # the least power of a charger that is on
     min_run_minutes: float = 0.0
     has_calls: bool = False  # whether reserve is really called, so that offers must be safe
+    meter: Meter | None = None  # without one, the site pays just the market price
 
     def __post_init__(self) -> None:
         if self.capacity_kw is not None:
@@ -39,9 +44,20 @@ class Site:
         return self.capacity_kw is not None
 
     @property
+    def has_demand_charge(self) -> bool:
+        """Whether it pays for its peak."""
+        return bool(self.meter and self.meter.tariff.demand)
+
+    @property
+    def couples_loads(self) -> bool:
+        """Whether what one load draws changes what is left for the others, or its price."""
+        has_base_load = self.meter is not None and self.meter.has_base_load
+        return self.is_limited or self.has_demand_charge or has_base_load
+
+    @property
     def is_ideal(self) -> bool:
         """Whether each load may decide alone, as in the paper."""
-        return not (self.is_limited or self.min_kw or self.has_calls)
+        return not (self.is_limited or self.min_kw or self.has_calls or self.meter)
 
     def capacity_kwh(self, step: int, steps: int) -> Floats:
         """What all loads together may draw in `steps` steps from `step` on."""

@@ -49,6 +49,13 @@ class Load:
         if self.shortfall_price != math.inf:
             number("shortfall_price", self.shortfall_price)
 
+    @property
+    def _shortfall_kwh(self) -> float:
+        """What it lacks even after charging flat out."""
+        hours = (self.departure_minute - self.arrival_minute) / 60
+        lacking_kwh = self.energy_kwh - self.max_kw * hours * self.efficiency
+        return lacking_kwh if lacking_kwh > DUST_KWH else 0.0
+
 
 class Loads(NamedTuple):
     """Many loads, as columns. Times are counted in slots, and energy is measured at the meter."""
@@ -115,7 +122,7 @@ class Loads(NamedTuple):
         """The same loads with other needs."""
         return Loads(self.arrival, self.departure, need_kwh, self.slot_kwh, self.shortfall_price)
 
-    def since(self, slot: float) -> "Loads":
+    def since(self, slot: float | Ints) -> "Loads":
         """The same loads with time counted from `slot`. Those already there arrive at 0."""
         arrival = np.maximum(self.arrival - slot, 0.0)
         departure = self.departure - slot

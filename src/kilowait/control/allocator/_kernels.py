@@ -95,10 +95,10 @@ class _Fleet(NamedTuple):
 def due_now(
     here: Loads, coming: Loads, day_ends: Ints, coming_since: int, capacity_kwh: Floats
 ) -> Floats:
-    """What each load `here` cannot leave until after step 0, given the later `capacity_kwh`.
+    """`[day, load]`: what those `here` cannot leave until after step 0, given `capacity_kwh`.
 
     `coming` holds the arrivals of several possible days, each up to its entry of `day_ends`. Their
-    times count from `coming_since` steps ago. The answer is the most over these days.
+    times count from `coming_since` steps ago.
     """
     present, size = len(here.need_kwh), len(here.need_kwh) + len(coming.need_kwh)
     steps = max(_steps_until_gone(here.departure), _steps_until_gone(coming.departure))
@@ -116,8 +116,8 @@ def due_now(
         wanted_kwh=amounts[6],
         given_kwh=amounts[7],
     )
-    due_kwh, day_start = np.zeros(present), 0
-    for day_end in day_ends:
+    due_kwh, day_start = np.zeros((len(day_ends), present)), 0
+    for day, day_end in enumerate(day_ends):
         for step in range(steps):
             fleet.first_to_leave[step] = _NO_LOAD
         for load in range(present):
@@ -129,7 +129,7 @@ def due_now(
                 count += 1
         _place_backward(fleet, present, capacity_kwh)
         for load in range(present):
-            due_kwh[load] = max(due_kwh[load], fleet.left_kwh[load])
+            due_kwh[day, load] = max(fleet.left_kwh[load], 0.0)
         day_start = day_end
     return due_kwh
 

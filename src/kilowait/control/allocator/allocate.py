@@ -8,7 +8,7 @@ The site's capacity is handed out in this order:
 4. the loads that were told to charge now;
 5. what the strategy asks for.
 
-A request with `guard=False` skips 1 and 3.
+A request with `guard=False` skips 1 and 3. Its `cap_kw` holds from 3 on.
 """
 
 from typing import NamedTuple
@@ -32,6 +32,7 @@ class Allocation(NamedTuple):
 
     energy_kwh: Floats
     must_run_kwh: Floats  # what it cannot leave for later; it may be more than it got
+    capacity_kwh: float  # what all of them could have had together
     reserve: ReserveOffer | None  # None if the site sells none
     chargers: Chargers  # as they are when the step ends
 
@@ -51,8 +52,11 @@ def allocate(request: Request, observation: Observation, chargers: Chargers) -> 
         shares.raise_to(due_kwh, urgency=due_kwh / loads.slot_kwh + loads.arrival)
     if least_power:
         shares.raise_to(least_power.committed_kwh)
-    if request.guard and site.is_limited:
-        due_kwh = np.maximum(due_kwh, guard.due_with_arrivals_kwh(observation))
+    capped_kwh = observation.capacity_within(request.cap_kw)
+    if request.guard and (site.is_limited or request.cap_kw is not None):
+        due_kwh = np.maximum(due_kwh, guard.due_with_arrivals_kwh(observation, capped_kwh))
+    shares.capacity = max(capped_kwh[0], shares.given.sum())
+    if request.guard:
         shares.raise_to(due_kwh)
     if np.count_nonzero(chargers.charge_now):
         shares.raise_to(np.where(chargers.charge_now, most_kwh, 0))
@@ -70,7 +74,7 @@ def allocate(request: Request, observation: Observation, chargers: Chargers) -> 
     reserve = None
     if site.product is not Product.NONE:
         reserve = _safe_offer(observation, shares.given, wanted_kwh, must_run_kwh, least_power)
-    return Allocation(shares.given, must_run_kwh, reserve, chargers)
+    return Allocation(shares.given, must_run_kwh, shares.capacity, reserve, chargers)
 
 
 def _safe_offer(

@@ -4,33 +4,58 @@ import numpy as np
 
 from kilowait._support.arrays import Floats
 from kilowait.control.allocator import _kernels
+from kilowait.control.arrivals import ExpectedArrivals
 from kilowait.control.observation import Observation
 from kilowait.site.loads import Loads
 
-# Arrivals will differ from those expected, so the guard counts on only this share of the capacity.
-_GUARDED_SHARE = 0.9
+# The share of a limit that the guard does not count on, times the doubt about what loads will need.
+_MARGIN = 0.6
 _NOBODY = Loads.of([], slot_minutes=1)
 _ONE_EMPTY_DAY = np.zeros(1, np.int64)
 
 
 def unplaced_kwh(loads: Loads, capacity_kwh: Floats) -> Floats:
     """What each load needs beyond all that the steps after this one can give."""
-    return _kernels.due_now(loads, _NOBODY, _ONE_EMPTY_DAY, 0, capacity_kwh)
+    return np.asarray(_kernels.due_now(loads, _NOBODY, _ONE_EMPTY_DAY, 0, capacity_kwh)[0])
+
+
+def unplaced_by_day_kwh(
+    observation: Observation, expected: ExpectedArrivals, capacity_kwh: Floats
+) -> Floats:
+    """`[day, load]`: the same, leaving room for the loads that came later on each similar day."""
+    here, steps_since = observation.loads, observation.step - expected.step
+    return _kernels.due_now(here, expected.loads, expected.day_ends, steps_since, capacity_kwh)
+
+
+def unplaced_on_busier_days_kwh(observation: Observation, capacity_kwh: Floats) -> Floats:
+    """`[day, load]`: the same, if those days had been busier."""
+    # In each step the site's plan asks for this, and then the allocator does.
+    key, known = capacity_kwh.tobytes(), observation.unplaced_by_capacity
+    if key not in known:
+        expected = observation.expected_arrivals
+        busier = expected._replace(loads=expected.busier)
+        known[key] = unplaced_by_day_kwh(observation, busier, capacity_kwh)
+    return known[key]
 
 
 def due_kwh(observation: Observation) -> Floats:
     """What each load must draw now, so that all who are there can finish."""
     loads = observation.loads
-    return _of_those_who_must_finish(loads, unplaced_kwh(loads, observation.capacity_kwh))
+    if observation.site.is_limited:
+        return _of_those_who_must_finish(loads, unplaced_kwh(loads, observation.capacity_kwh))
+    alone_kwh = np.maximum(loads.need_kwh - loads.deliverable_kwh(slot=1), 0)
+    return _of_those_who_must_finish(loads, alone_kwh)
 
 
-def due_with_arrivals_kwh(observation: Observation) -> Floats:
-    """The same, leaving room for the loads that came later on each similar day."""
-    loads, expected = observation.loads, observation.expected_arrivals()
-    capacity_kwh = _GUARDED_SHARE * observation.capacity_kwh
-    steps_since = observation.step - expected.step
-    most_kwh = _kernels.due_now(loads, expected.loads, expected.day_ends, steps_since, capacity_kwh)
-    return _of_those_who_must_finish(loads, most_kwh)
+def due_with_arrivals_kwh(observation: Observation, capacity_kwh: Floats) -> Floats:
+    """The same within `capacity_kwh`, if today turns out busier than any similar day."""
+    if observation.site.is_limited:
+        # A cap can be passed and a limit cannot. So a part of it is kept for any kind of surprise.
+        sure_kwh = capacity_kwh * (1 - _MARGIN * observation.doubt)
+        by_day_kwh = unplaced_by_day_kwh(observation, observation.expected_arrivals, sure_kwh)
+    else:
+        by_day_kwh = unplaced_on_busier_days_kwh(observation, capacity_kwh)
+    return _of_those_who_must_finish(observation.loads, by_day_kwh.max(axis=0))
 
 
 def _of_those_who_must_finish(loads: Loads, amounts_kwh: Floats) -> Floats:

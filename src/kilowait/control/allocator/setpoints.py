@@ -32,8 +32,11 @@ def setpoints(allocation: Allocation, observation: Observation, can_regulate: Bo
     must_run_kw = np.minimum(allocation.must_run_kwh / observation.hours, mean_kw)
     least_kw = allocation.chargers.min_kw
     power_kw = np.where(mean_kw > 1e-6, np.clip(mean_kw, least_kw, observation.max_kw), 0)
-    if power_kw.sum() > capacity_kw + 1e-9:
-        power_kw = _rationed(observation, power_kw, must_run_kw, least_kw, capacity_kw)
+    # A cap is for the mean of the step. So one charger may pass it, to run for a part of the step.
+    cap_kw = allocation.capacity_kwh / observation.hours_left
+    allowed_kw = min(capacity_kw, max(cap_kw, least_kw.max()))
+    if power_kw.sum() > allowed_kw + 1e-9:
+        power_kw = _rationed(observation, power_kw, must_run_kw, least_kw, allowed_kw)
 
     nothing_kw = np.zeros(len(power_kw))
     offer = allocation.reserve or ReserveOffer(nothing_kw, nothing_kw, nothing_kw)

@@ -14,6 +14,7 @@ import numpy as np
 from kilowait._support.arrays import Floats, Ints
 from kilowait._support.compiled import kernel, part_of_kernel
 from kilowait.control.site_plan.program import SOONER_IS_BETTER
+from kilowait.control.site_plan.supply import Supply
 from kilowait.site.loads import Loads
 
 _NOTHING_KWH = 1e-11
@@ -27,7 +28,7 @@ class Flow(NamedTuple):
     """The cheapest schedule."""
 
     energy_kwh: Floats  # [slot, load]
-    congestion: Floats  # [slot]: what one more unit of capacity would save, per MWh
+    marginal_price: Floats  # [slot]: what drawing one more unit in it would cost the site, per MWh
 
 
 class _Search(NamedTuple):
@@ -40,28 +41,40 @@ class _Search(NamedTuple):
     queue: Ints  # the slots that the search has visited, ended by _NONE
 
 
-def cheapest_flow(loads: Loads, price: Floats, capacity_kwh: Floats, worth: float) -> Flow:
-    """The cheapest schedule at `price[slot]`, which buys no unit for more than it is `worth`.
+class _Offers(NamedTuple):
+    """Amounts of energy at a price each. A slot has one, or two if it has a surplus."""
+
+    slot: Ints
+    price: Floats
+    energy_kwh: Floats
+
+
+def cheapest_flow(loads: Loads, supply: Supply, worth: float) -> Flow:
+    """The cheapest schedule, which buys no unit for more than it is `worth`.
 
     Where several are equally cheap, the cheap slots go to the loads that leave first.
     """
-    slots = len(price)
-    price = price + SOONER_IS_BETTER * np.arange(slots)
-    flow = Flow(np.zeros((slots, loads.size)), np.maximum(worth - price, 0))
+    slots, offers = len(supply.price), _offers_of(supply)
+    price = supply.price + SOONER_IS_BETTER * np.arange(slots)
+    flow = Flow(np.zeros((slots, loads.size)), marginal_price=np.maximum(worth, price))
     load_order = loads.departure.argsort(kind="stable")
-    _fill(loads, load_order, price, price.argsort(), capacity_kwh, worth, flow)
+    _fill(loads, load_order, offers, offers.price.argsort(kind="stable"), worth, flow)
     return flow
+
+
+def _offers_of(supply: Supply) -> _Offers:
+    slot, price, energy_kwh = np.arange(len(supply.price)), supply.price, supply.capacity_kwh
+    if surplus := supply.surplus:
+        sunny = np.flatnonzero(surplus.energy_kwh)
+        slot = np.concatenate([sunny, slot])
+        price = np.concatenate([surplus.price[sunny], price])
+        energy_kwh = np.concatenate([surplus.energy_kwh[sunny], energy_kwh - surplus.energy_kwh])
+    return _Offers(slot, price + SOONER_IS_BETTER * slot, np.ascontiguousarray(energy_kwh))
 
 
 @kernel
 def _fill(
-    loads: Loads,
-    load_order: Ints,
-    price: Floats,
-    slot_order: Ints,
-    capacity_kwh: Floats,
-    worth: float,
-    flow: Flow,
+    loads: Loads, load_order: Ints, offers: _Offers, offer_order: Ints, worth: float, flow: Flow
 ) -> None:
     slots, count = flow.energy_kwh.shape
     need_kwh = loads.need_kwh.copy()
@@ -73,20 +86,23 @@ def _fill(
         queue=np.zeros(slots + 1, np.int64),
     )
     searches = 0
-    for source in slot_order:
-        if price[source] > worth:
+    for offer in offer_order:
+        source, spare_kwh = offers.slot[offer], offers.energy_kwh[offer]
+        if offers.price[offer] > worth:
             return
-        spare_kwh = capacity_kwh[source]
+        if search.slot_mark[source] == _CLOSED:
+            continue
         for load in load_order:  # most energy needs no search
-            direct_kwh = min(need_kwh[load], _cap_kwh(loads, load, source), spare_kwh)
-            flow.energy_kwh[source, load] = direct_kwh
+            room_kwh = _cap_kwh(loads, load, source) - flow.energy_kwh[source, load]
+            direct_kwh = min(need_kwh[load], room_kwh, spare_kwh)
+            flow.energy_kwh[source, load] += direct_kwh
             need_kwh[load] -= direct_kwh
             spare_kwh -= direct_kwh
         while spare_kwh > _NOTHING_KWH:
             searches += 1
             load = _find_path(loads, load_order, need_kwh, flow, search, searches, source)
             if load == _NONE:
-                _close(search, searches, price, source, flow)
+                _close(search, searches, offers.price[offer], flow)
                 break
             moved_kwh = _augment(loads, flow, search, source, load, min(spare_kwh, need_kwh[load]))
             need_kwh[load] -= moved_kwh
@@ -156,17 +172,16 @@ def _augment(
 
 
 @part_of_kernel
-def _close(search: _Search, mark: int, price: Floats, source: int, flow: Flow) -> None:
+def _close(search: _Search, mark: int, price: float, flow: Flow) -> None:
     """Close all that a search visited in vain.
 
-    `source` has capacity to spare, and can stand in for each of those slots. So more capacity in
-    one of them saves just the difference in price.
+    Its source has energy to spare at `price`, and can stand in for each of those slots.
     """
     for slot in search.queue:
         if slot == _NONE:
             break
         search.slot_mark[slot] = _CLOSED
-        flow.congestion[slot] = price[source] - price[slot]
+        flow.marginal_price[slot] = price
     for load in range(len(search.load_mark)):
         if search.load_mark[load] == mark:
             search.load_mark[load] = _CLOSED

@@ -1,137 +1,132 @@
-"""The cheapest schedule of a whole site at known prices, as a linear program for HiGHS."""
+"""The cheapest schedule of a whole site at known prices, as a linear program."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import highspy
 import numpy as np
-import scipy.sparse
 
 from kilowait._support.arrays import Floats, Ints
 from kilowait.billing.bill import Schedule
+from kilowait.control.site_plan.linear import LinearProgram
+from kilowait.control.site_plan.peak_costs import PeakCost, add_peak_cost
+from kilowait.control.site_plan.supply import Supply
 from kilowait.prices.model import Quote
 from kilowait.prices.products import Product
 from kilowait.site.session_slots import SessionSlots
 
 # Each slot costs this much more than the one before, so that a tie goes to the earlier. [per MWh]
 SOONER_IS_BETTER = 1e-6
-# Presolving pays only on larger programs than this.
-_MOST_VARIABLES_WITHOUT_PRESOLVE = 20_000
 
 
-class _Constraints(NamedTuple):
-    """Rows of the program: the sum of each matrix times its variables is at most `limit`."""
+class ReserveSale(NamedTuple):
+    """A product, and the prices of each slot. Their energy price plays no part."""
 
-    limit: Floats
-    energy: scipy.sparse.sparray | None = None
-    reserve: scipy.sparse.sparray | None = None
-    need_left: scipy.sparse.sparray | None = None
-
-
-class _Variables(NamedTuple):
-    """One variable for each row of the `SessionSlots`, from 0 up to its `bound`."""
-
-    cost: Floats
-    bound: Floats
+    product: Product
+    prices: Quote
 
 
 def cheapest_schedule(
-    rows: SessionSlots, prices: Quote, capacity_kwh: Floats, product: Product
+    rows: SessionSlots,
+    supply: Supply,
+    sale: ReserveSale | None = None,
+    peak_costs: Sequence[PeakCost] = (),
 ) -> Schedule:
-    """Deliver as much as `capacity_kwh[slot]` allows, and then pay the least at `prices[slot]`.
+    """Deliver as much as `supply` allows, and then pay the least.
 
-    A load with a shortfall price is left short where that is cheaper.
+    A load with a shortfall price is left short where that is cheaper. One that stays past the last
+    slot of `supply` goes on in the first, as it would if those slots were repeated.
     """
-    loads, cap_kwh, row_prices = rows.loads, rows.cap_kwh, prices.at(rows.slot)
+    slot = rows.slot % len(supply.price)
+    sale = sale or ReserveSale(Product.NONE, Quote(*np.zeros((3, len(supply.price)))))
+    product, row_prices = sale.product, sale.prices.at(slot)
     up_pay, down_pay = (np.maximum(rate, 0) for rate in product.rates(row_prices))
-    slots_waited = rows.slot - loads.first_slot[rows.load]
-    energy_cost = row_prices.energy - _worth(rows, row_prices.energy, up_pay + down_pay)
-    energy_cost += SOONER_IS_BETTER * slots_waited
+    energy_cost = supply.price[slot] - _worth(rows, supply, slot, up_pay + down_pay)
+    energy_cost += SOONER_IS_BETTER * (rows.slot - rows.loads.first_slot[rows.load])
     energy_cost -= {Product.UNRESERVED: up_pay + down_pay, Product.UP_DOWN: up_pay}.get(product, 0)
 
-    variables = {"energy": _Variables(energy_cost, cap_kwh)}
+    program = LinearProgram()
+    energy = program.variables(energy_cost, most=rows.cap_kwh)
+    within_capacity = program.constraints(supply.capacity_kwh)[slot]
+    program.add(within_capacity, energy)
+    # A peak can make one unit cost far more than its price. So then the amounts are fixed first.
+    least_kwh = _sure_kwh(rows, supply) if peak_costs else None
+    program.add(program.constraints(rows.loads.need_kwh, least_kwh)[rows.load], energy)
+    surplus = _add_surplus(program, supply, slot, energy)
+    for peak_cost in peak_costs:
+        add_peak_cost(program, peak_cost, slot, energy, surplus)
     if product.takes_capacity:
         pay = up_pay + down_pay if product is Product.HEADROOM else down_pay
-        variables["reserve"] = _Variables(-pay, np.where(pay > 0, cap_kwh, 0))
-    if product is Product.UP_DOWN:
-        variables["need_left"] = _Variables(np.zeros(rows.size), loads.need_kwh[rows.load])
-    solution = _solve(variables, _constraints(rows, capacity_kwh, product))
+        reserve = _add_reserve(program, rows, product, energy, pay)
+        program.add(within_capacity, reserve)
+    solution = program.solve()
 
-    energy_kwh = np.clip(solution["energy"], 0, cap_kwh)
-    schedule = Schedule.offering_all(product, row_prices, energy_kwh, cap_kwh, energy_kwh)
+    energy_kwh = np.clip(solution[energy], 0, rows.cap_kwh)
+    schedule = Schedule.offering_all(product, row_prices, energy_kwh, rows.cap_kwh, energy_kwh)
     if not product.takes_capacity:
         return schedule
-    reserve_kwh = np.maximum(solution["reserve"], 0)
+    reserve_kwh = np.maximum(solution[reserve], 0)
     up_kwh = reserve_kwh if product is Product.HEADROOM else schedule.reserve_up_kwh
     return Schedule(energy_kwh, reserve_up_kwh=up_kwh, reserve_down_kwh=reserve_kwh)
 
 
-def _worth(rows: SessionSlots, energy_price: Floats, reserve_pay: Floats) -> Floats:
+def _worth(rows: SessionSlots, supply: Supply, slot: Ints, reserve_pay: Floats) -> Floats:
     """What delivering a unit is worth in each row: its shortfall price, if it has one."""
     loads = rows.loads
     longest_stay = (loads.deadline - loads.first_slot).max()
+    prices = [supply.price, supply.surplus.price] if supply.surplus else [supply.price]
+    largest_price = max(np.abs(price[slot]).max() for price in prices)
     # More than any unit can cost, with all the reserve that drawing it may displace.
-    always_worth_it = 1 + 2 * np.abs(energy_price).max() + reserve_pay.max() * (4 + longest_stay)
+    always_worth_it = 1 + 2 * largest_price + reserve_pay.max() * (4 + longest_stay)
     has_price = np.isfinite(loads.shortfall_price)
     return np.where(has_price, loads.shortfall_price, always_worth_it)[rows.load]
 
 
-def _constraints(rows: SessionSlots, capacity_kwh: Floats, product: Product) -> list[_Constraints]:
-    by_slot, by_load = _sums(rows.slot, len(capacity_kwh)), _sums(rows.load, rows.loads.size)
-    each, zero = scipy.sparse.eye_array(rows.size, format="csc"), np.zeros(rows.size)
-    constraints = [
-        _Constraints(capacity_kwh, energy=by_slot, reserve=by_slot),
-        _Constraints(rows.loads.need_kwh, energy=by_load),
-    ]
-    if product.takes_capacity:
-        constraints.append(_Constraints(rows.cap_kwh, energy=each, reserve=each))
+def _sure_kwh(rows: SessionSlots, supply: Supply) -> Floats:
+    """What each load gets whatever it costs."""
+    loads = rows.loads
+    if np.isfinite(loads.shortfall_price).all():
+        return np.zeros(loads.size)
+    if np.isinf(supply.capacity_kwh).all():
+        return np.minimum(loads.need_kwh, rows.by_load(rows.cap_kwh))
+    any_schedule = cheapest_schedule(rows, Supply(np.zeros(len(supply.price)), supply.capacity_kwh))
+    return np.minimum(loads.need_kwh, rows.by_load(any_schedule.energy_kwh))
+
+
+def _add_surplus(program: LinearProgram, supply: Supply, slot: Ints, energy: Ints) -> Ints | None:
+    """Returns the variables for how much of each slot's energy is surplus."""
+    if supply.surplus is None:
+        return None
+    saving = np.maximum(supply.price - supply.surplus.price, 0)
+    surplus = program.variables(-saving, most=supply.surplus.energy_kwh)
+    at_most_drawn = program.constraints(np.where(supply.surplus.energy_kwh > 0, 0, np.inf))
+    program.add(at_most_drawn, surplus)
+    program.add(at_most_drawn[slot], energy, -1)
+    return surplus
+
+
+def _add_reserve(
+    program: LinearProgram, rows: SessionSlots, product: Product, energy: Ints, pay: Floats
+) -> Ints:
+    """Returns the variables for the down reserve of each row."""
+    zero = np.zeros(rows.size)
+    reserve = program.variables(-pay, most=np.where(pay > 0, rows.cap_kwh, 0))
+    within_charger = program.constraints(rows.cap_kwh)
+    program.add(within_charger, energy)
+    program.add(within_charger, reserve)
+    backed = program.constraints(zero)
+    program.add(backed, reserve)
     if product is Product.HEADROOM:
-        constraints.append(_Constraints(zero, energy=-each, reserve=each))
-    if product is Product.UP_DOWN:
-        # Down reserve is at most the need that is left, which falls by the energy of each row.
-        at_arrival_kwh = zero.copy()
-        at_arrival_kwh[rows.first_row] = rows.loads.need_kwh
-        same_load = np.where(np.diff(rows.load) == 0, 1.0, 0.0)
-        row_before = scipy.sparse.diags_array(same_load, offsets=-1, shape=each.shape)
-        constraints.append(_Constraints(zero, reserve=each, need_left=-each))
-        constraints.append(_Constraints(at_arrival_kwh, energy=each, need_left=each - row_before))
-    return constraints
+        program.add(backed, energy, -1)
+        return reserve
 
-
-def _sums(group_of_row: Ints, groups: int) -> scipy.sparse.sparray:
-    """The matrix that adds up the rows of each group."""
-    rows = len(group_of_row)
-    return scipy.sparse.csc_array(
-        (np.ones(rows), group_of_row, np.arange(rows + 1)), (groups, rows)
-    )
-
-
-def _solve(variables: dict[str, _Variables], constraints: list[_Constraints]) -> dict[str, Floats]:
-    """The values of least total cost."""
-    blocks = [[getattr(rows, name) for name in variables] for rows in constraints]
-    matrix = scipy.sparse.block_array(blocks, format="csc")
-    costs = np.concatenate([group.cost for group in variables.values()])
-    bounds = np.concatenate([group.bound for group in variables.values()])
-    limits = np.concatenate([rows.limit for rows in constraints])
-
-    highs = highspy.Highs()
-    highs.silent()
-    highs.setOptionValue(
-        "presolve", "on" if len(costs) > _MOST_VARIABLES_WITHOUT_PRESOLVE else "off"
-    )
-    no_entries = np.zeros(0, np.int32)
-    highs.addRows(
-        len(limits), np.full(len(limits), -np.inf), limits, 0, no_entries, no_entries, np.zeros(0)
-    )
-    entries = (
-        matrix.nnz,
-        matrix.indptr[:-1].astype(np.int32),
-        matrix.indices.astype(np.int32),
-        matrix.data,
-    )
-    highs.addCols(len(costs), costs, np.zeros(len(costs)), bounds, *entries)
-    highs.run()
-    status = highs.getModelStatus()
-    if status != highspy.HighsModelStatus.kOptimal:
-        raise RuntimeError(f"HiGHS did not solve the site's plan: {status}")
-    values = np.array(highs.getSolution().col_value)
-    return dict(zip(variables, np.split(values, len(variables)), strict=True))
+    # Down reserve is at most the need that is left, which falls by the energy of each row.
+    need_left = program.variables(zero, most=rows.loads.need_kwh[rows.load])
+    program.add(backed, need_left, -1)
+    at_arrival_kwh = zero.copy()
+    at_arrival_kwh[rows.first_row] = rows.loads.need_kwh
+    falling = program.constraints(at_arrival_kwh)
+    program.add(falling, energy)
+    program.add(falling, need_left)
+    goes_on = np.flatnonzero(np.diff(rows.load) == 0)
+    program.add(falling[goes_on + 1], need_left[goes_on], -1)
+    return reserve

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from kilowait.control.strategies.load_manager import LoadManager
 from kilowait.control.strategies.price_blind import AverageRate, Immediate, LeastLaxity
 from kilowait.control.strategies.rolling_plan import RollingPlan
 from kilowait.control.strategies.thresholds import ThresholdStrategy
@@ -14,11 +15,11 @@ from kilowait.site.connection import Site
 class BuiltIn(NamedTuple):
     """A strategy that every backtest runs, if its input allows."""
 
-    description: str
     make: Callable[[Site], Strategy]  # a new object for each run, since it may keep state
     without_reserve_of: str | None = None  # it runs that policy, with reserve switched off
     needs_day_ahead: bool = False
     needs_limit: bool = False
+    needs_demand_charge: bool = False
 
 
 def optimal(site: Site) -> ThresholdStrategy:
@@ -27,27 +28,22 @@ def optimal(site: Site) -> ThresholdStrategy:
 
 
 def _certainty_equivalent(site: Site) -> Strategy:
-    # With no limit, the cheapest plan of the site is that of each load, which thresholds give.
-    if not site.is_limited:
+    # Where loads share nothing, the cheapest plan is that of each load, which thresholds give.
+    if not site.is_limited and site.meter is None:
         return ThresholdStrategy("certainty-equivalent", Basis.MEAN)
     return RollingPlan()
 
 
 # In the order of the results.
 BUILT_IN = {
-    "optimal": BuiltIn("kilowait's price thresholds", optimal),
-    "optimal-energy-only": BuiltIn(
-        "the same, selling no reserve", optimal, without_reserve_of="optimal"
-    ),
-    "certainty-equivalent": BuiltIn("re-plans every slot on one forecast", _certainty_equivalent),
+    "optimal": BuiltIn(optimal),
+    "optimal-energy-only": BuiltIn(optimal, without_reserve_of="optimal"),
+    "certainty-equivalent": BuiltIn(_certainty_equivalent),
     "day-ahead": BuiltIn(
-        "the cheapest day-ahead hours",
-        lambda site: ThresholdStrategy("day-ahead", Basis.DAY_AHEAD),
-        needs_day_ahead=True,
+        lambda site: ThresholdStrategy("day-ahead", Basis.DAY_AHEAD), needs_day_ahead=True
     ),
-    "average-rate": BuiltIn("steady power until departure", lambda site: AverageRate()),
-    "least-laxity": BuiltIn(
-        "the most urgent car first", lambda site: LeastLaxity(), needs_limit=True
-    ),
-    "immediate": BuiltIn("flat out on arrival", lambda site: Immediate()),
+    "load-manager": BuiltIn(lambda site: LoadManager(), needs_demand_charge=True),
+    "average-rate": BuiltIn(lambda site: AverageRate()),
+    "least-laxity": BuiltIn(lambda site: LeastLaxity(), needs_limit=True),
+    "immediate": BuiltIn(lambda site: Immediate()),
 }

@@ -5,10 +5,11 @@ import numpy as np
 from kilowait._support.arrays import Floats
 from kilowait.control.observation import Observation
 from kilowait.control.site_plan.flow import cheapest_flow
-from kilowait.control.site_plan.program import cheapest_schedule
+from kilowait.control.site_plan.peak_targets import PeakTargets
+from kilowait.control.site_plan.program import ReserveSale, cheapest_schedule
+from kilowait.control.site_plan.supply import Supply
 from kilowait.control.strategy import Request
 from kilowait.prices.forecasters import Basis
-from kilowait.prices.model import Quote
 from kilowait.prices.products import Product
 from kilowait.site.loads import Loads
 from kilowait.site.session_slots import SessionSlots
@@ -17,36 +18,39 @@ from kilowait.site.session_slots import SessionSlots
 class RollingPlan:
     """Plans the loads that are there on the mean of the price model, and follows the first step.
 
-    This is `certainty-equivalent` under a site limit.
+    This is `certainty-equivalent` under a site limit or a tariff.
     """
 
     name = "certainty-equivalent"
 
+    def __init__(self) -> None:
+        self._peaks = PeakTargets()
+
     def request(self, observation: Observation) -> Request:
+        cap_kw = self._peaks.cap_kw(observation)
         prices = observation.forecast(Basis.DISTRIBUTION).expected(observation.slots_ahead)
-        if observation.steps_per_slot > 1:
-            steps = observation.step_in_slot + np.arange(observation.steps_ahead)
-            prices = prices.at(steps // observation.steps_per_slot)
-        capacity_kwh = observation.capacity_kwh[: observation.steps_ahead]
-        energy_kwh = _first_step_kwh(
-            observation.loads, prices, capacity_kwh, observation.site.product
-        )
-        return Request(energy_kwh / observation.hours)
+        supply = observation.supply(prices.energy, observation.capacity_within(cap_kw))
+        steps = observation.step_in_slot + np.arange(observation.steps_ahead)
+        sale = ReserveSale(observation.site.product, prices.at(steps // observation.steps_per_slot))
+        energy_kwh = _first_step_kwh(observation.loads, supply, sale)
+        return Request(energy_kwh / observation.hours, cap_kw=cap_kw)
 
 
-def _first_step_kwh(loads: Loads, prices: Quote, capacity_kwh: Floats, product: Product) -> Floats:
-    """The first step of the cheapest plan, by the fastest method that is exact for `product`."""
+def _first_step_kwh(loads: Loads, supply: Supply, sale: ReserveSale) -> Floats:
+    """The first step of the cheapest plan, by the fastest method that is exact for the product."""
+    product, prices = sale.product, sale.prices._replace(energy=supply.price)
     if not product.takes_capacity:
         (net_price,) = product.piece_prices(prices)
+        net_supply = supply.cheaper_by(supply.price - net_price)
         worth = float(loads.shortfall_price[0])
-        return np.asarray(cheapest_flow(loads, net_price, capacity_kwh, worth).energy_kwh[0])
-    if product is Product.HEADROOM:
+        return np.asarray(cheapest_flow(loads, net_supply, worth).energy_kwh[0])
+    if product is Product.HEADROOM and supply.surplus is None:
         halves_kwh = _cheapest_halves(loads, product.piece_prices(prices))
         # The first half of a slot is matched by reserve, and the second half uses that up.
-        if (2 * halves_kwh[:, 0].sum(axis=1) <= capacity_kwh).all():
+        if (2 * halves_kwh[:, 0].sum(axis=1) <= supply.capacity_kwh).all():
             return np.asarray(halves_kwh[0].sum(axis=0))
     rows = SessionSlots.of(loads)
-    return cheapest_schedule(rows, prices, capacity_kwh, product).energy_kwh[rows.first_row]
+    return cheapest_schedule(rows, supply, sale).energy_kwh[rows.first_row]
 
 
 def _cheapest_halves(loads: Loads, half_prices: Floats) -> Floats:

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kilowait._support.arrays import Floats
+from kilowait.control.allocator.sharing import Shares, urgency_of
 from kilowait.control.observation import Observation
-from kilowait.control.site_plan.congestion import congestion_prices
+from kilowait.control.site_plan.congestion import Congestion, congestion
+from kilowait.control.site_plan.peak_targets import PeakTargets
 from kilowait.control.strategy import Request
 from kilowait.policy import tables
 from kilowait.policy.bids import Bid, BidParts, bid
@@ -20,15 +22,7 @@ from kilowait.site.loads import Loads
 
 # On a full site, loads are asked what they would draw at these surcharges on the current price.
 # Those that would pay most are served first. The unit is the typical price.
-_SURCHARGES = np.array([[8, 2, 1, 0.5, 0.25, 0.12, 0.06, 0.03, 0]])
-
-
-class _Congestion(NamedTuple):
-    """The extra price of each slot from `first_slot` on. It holds for one period."""
-
-    period: tuple[int, int]
-    first_slot: int
-    prices: Floats
+_SURCHARGES = np.array([8, 2, 1, 0.5, 0.25, 0.12, 0.06, 0.03, 0])
 
 
 class _Lookup(NamedTuple):
@@ -53,67 +47,71 @@ class _KeptTables(NamedTuple):
 class ThresholdStrategy:
     """Each load charges while the price is at most its threshold.
 
-    Under a site limit, later slots cost extra where they are likely to be full, and the capacity
-    of the current slot goes to the loads that would pay most for it.
+    Under a site limit or a cap on the peak, later slots cost extra where they are likely to be
+    full. The capacity of the current slot goes to the loads that would pay most for it.
     """
 
     def __init__(self, name: str, basis: Basis) -> None:
         self.name = name
         self.basis = basis
-        self._congestion: _Congestion | None = None
+        self._peaks = PeakTargets()
+        self._congestion: Congestion | None = None
+        self._planned_in: object = None
         self._model: PriceModel | None = None
         self._problem: DecisionProblem | None = None
         self._tables: _KeptTables | None = None
 
     def request(self, observation: Observation) -> Request:
-        forecast = observation.forecast(self.basis)
-        problem, stack, index, loads, observed = self._look_up(observation, forecast)
-        may_be_full = observation.most_kwh.sum() > observation.capacity_kwh[0]
-        if may_be_full:
+        forecast, cap_kw = observation.forecast(self.basis), self._peaks.cap_kw(observation)
+        capacity_kwh = observation.capacity_within(cap_kw)
+        lookup = self._look_up(observation, forecast, capacity_kwh)
+        surcharges = np.zeros(1)
+        if observation.most_kwh.sum() > capacity_kwh[0]:
             surcharges = _SURCHARGES * _typical_price(forecast, observation.slots_ahead)
-            observed = _with_surcharges(observed, surcharges)
-        energy_kwh = tables.decide([stack.tables], index, loads, problem.product, observed)
-
-        # The thresholds give the energy for the rest of the slot, which may have several steps.
-        hours = observation.hours
-        if observation.steps_per_slot > 1:
-            hours = loads.presence(observed.first_slot) * problem.model.slot_minutes / 60
-        power_kw = energy_kwh / hours
-        return Request(power_kw[-1], first_kw=power_kw[:-1] if may_be_full else None)
+        rounds_kw = _demand_kw(observation, lookup, surcharges)
+        meter = observation.site.meter
+        if meter and observation.base_load.expected_kw[0] < 0:
+            market_price, now = forecast.observed.prices.energy[0], np.array([observation.step])
+            discount = meter.buying.at(market_price, now) - meter.selling.at(market_price, now)
+            (at_export_price_kw,) = _demand_kw(observation, lookup, -np.maximum(discount, 0))
+            with_surplus_kw = _with_surplus_kw(observation, rounds_kw[-1], at_export_price_kw)
+            rounds_kw = np.vstack([rounds_kw, with_surplus_kw])
+        first_kw = rounds_kw[:-1] if len(rounds_kw) > 1 else None
+        return Request(rounds_kw[-1], first_kw=first_kw, cap_kw=cap_kw)
 
     def price_limits(self, observation: Observation) -> Floats:
         """The highest price at which each load would charge in this slot. [per MWh]"""
-        problem, stack, index, loads, observed = self._look_up(
-            observation, observation.forecast(self.basis)
-        )
+        problem, stack, index, loads, observed = self._look_up_again(observation)
         reserve = observed.prices.at((0, 0))
         parts = BidParts.of(problem, [stack.tables], index, loads, observed.first_slot, reserve)
         return parts.highest_limit
 
     def bid(self, observation: Observation, need_kwh: Floats) -> Bid:
         """The demand curve of the loads for this slot, if they needed only `need_kwh`."""
-        problem, stack, index, loads, observed = self._look_up(
-            observation, observation.forecast(self.basis)
-        )
+        problem, stack, index, loads, observed = self._look_up_again(observation)
         reserve_price = (observed.prices.up.item(), observed.prices.down.item())
         bidders = loads.needing(need_kwh)
         return bid(problem, [stack.tables], index, bidders, observed.first_slot, reserve_price)
 
-    def _look_up(self, observation: Observation, forecast: Forecast) -> _Lookup:
-        now = forecast.observed.first_slot
-        loads = observation.in_slots(observation.loads, slot_now=now)
-        problem = self._problem_for(observation, forecast)
-        self._tables = kept = self._tables_for(problem, observation.id_array, loads, now)
-        return _Lookup(problem, kept.stack, kept.table_index, loads, forecast.observed)
+    def _look_up_again(self, observation: Observation) -> _Lookup:
+        capacity_kwh = observation.capacity_within(self._peaks.cap_kw(observation))
+        return self._look_up(observation, observation.forecast(self.basis), capacity_kwh)
 
-    def _problem_for(self, observation: Observation, forecast: Forecast) -> DecisionProblem:
-        """It is made again when there is a new price model, or new congestion prices."""
-        congestion_changed = self._update_congestion(observation, forecast)
-        if self._problem is None or forecast.model is not self._model or congestion_changed:
+    def _look_up(
+        self, observation: Observation, forecast: Forecast, capacity_kwh: Floats
+    ) -> _Lookup:
+        now, observed = forecast.observed.first_slot, forecast.observed
+        loads = observation.in_slots(observation.loads, slot_now=now)
+        plan_changed = self._update_plan(observation, forecast, capacity_kwh)
+        if self._problem is None or forecast.model is not self._model or plan_changed:
             self._model = forecast.model
-            model = self._with_congestion(forecast)
+            model = self._model_at_the_meter(observation, forecast)
             self._problem = DecisionProblem(model, observation.site.product)
-        return self._problem
+        self._tables = kept = self._tables_for(self._problem, observation.id_array, loads, now)
+        if meter := observation.site.meter:
+            price = meter.buying.at(observed.prices.energy, np.array(observation.step))
+            observed = observed._replace(prices=observed.prices._replace(energy=price))
+        return _Lookup(self._problem, kept.stack, kept.table_index, loads, observed)
 
     def _tables_for(
         self, problem: DecisionProblem, ids: object, loads: Loads, now: int
@@ -129,25 +127,43 @@ class ThresholdStrategy:
         stack = TableStack(problem.costs, loads, range(now, now + slots_until_replan))
         return _KeptTables(problem, stack, ids, stack.first_index)
 
-    def _update_congestion(self, observation: Observation, forecast: Forecast) -> bool:
-        """Price the site's capacity once in each period. Returns whether any price changed."""
-        old = self._congestion
-        if not observation.site.is_limited or (old and old.period == observation.period):
+    def _update_plan(
+        self, observation: Observation, forecast: Forecast, capacity_kwh: Floats
+    ) -> bool:
+        """Plan the site once in each period. Returns whether any price changed."""
+        if not observation.site.couples_loads or self._planned_in == observation.period:
             return False
-        prices = congestion_prices(observation, forecast)
-        self._congestion = _Congestion(observation.period, observation.slot, prices)
-        return bool(np.count_nonzero(prices) or (old and np.count_nonzero(old.prices)))
+        old, self._congestion = self._congestion, congestion(observation, forecast, capacity_kwh)
+        self._planned_in = observation.period
+        return old is not None or self._congestion is not None
 
-    def _with_congestion(self, forecast: Forecast) -> PriceModel:
-        model, congestion = forecast.model, self._congestion
-        if congestion is None or not np.count_nonzero(congestion.prices):
-            return model
-        # The model may have been issued after the congestion was priced, or before.
-        first = congestion.first_slot - forecast.origin
-        extra = congestion.prices[max(-first, 0) : model.slots - first]
-        start, energy = max(first, 0), model.prices.energy.copy()
-        energy[start : start + len(extra)] += extra[:, None, None]
-        return model.with_energy(energy)
+    def _model_at_the_meter(self, observation: Observation, forecast: Forecast) -> PriceModel:
+        """The price model with the tariff's fees, and with what the site's plan adds."""
+        model, steps_per_slot = forecast.model, observation.steps_per_slot
+        if meter := observation.site.meter:
+            model = meter.buying.applied_to(model, forecast.origin * steps_per_slot, steps_per_slot)
+        return self._congestion.added_to(model, forecast.origin) if self._congestion else model
+
+
+def _demand_kw(observation: Observation, lookup: _Lookup, surcharges: Floats) -> Floats:
+    """`[surcharge, load]`: what each load wants if this slot is so much dearer."""
+    problem, loads, hours = lookup.problem, lookup.loads, observation.hours
+    if observation.steps_per_slot > 1:
+        # The thresholds give the energy for the rest of the slot, which has several steps.
+        hours = loads.presence(lookup.observed.first_slot) * problem.model.slot_minutes / 60
+    dearer = _with_surcharges(lookup.observed, surcharges[None])
+    stacks = [lookup.stack.tables]
+    return tables.decide(stacks, lookup.table_index, loads, problem.product, dearer) / hours
+
+
+def _with_surplus_kw(observation: Observation, sure_kw: Floats, most_kw: Floats) -> Floats:
+    """`sure_kw`, raised towards `most_kw` until the surplus is used, the most urgent load first."""
+    hours, loads = observation.hours, observation.loads
+    surplus_kwh = -observation.base_load.expected_kw[0] * observation.hours_left
+    shares = Shares(surplus_kwh, observation.most_kwh, urgency_of(loads), loads.slot_kwh)
+    shares.given = np.minimum(sure_kw * hours, observation.most_kwh)
+    shares.raise_to(most_kw * hours)
+    return shares.given / hours
 
 
 def _typical_price(forecast: Forecast, slots_ahead: int) -> float:

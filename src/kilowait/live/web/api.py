@@ -9,7 +9,7 @@ from kilowait._support.errors import InputError
 from kilowait.live.controller import Controller
 from kilowait.live.prices import Kind
 from kilowait.live.store import Session
-from kilowait.live.web import openadr
+from kilowait.live.web import meter, openadr
 from kilowait.live.web.schemas import (
     BidStep,
     Call,
@@ -34,13 +34,14 @@ def routes(controller: Controller) -> APIRouter:
     _add_session_list_routes(api, controller)
     _add_single_session_routes(api, controller)
     _add_decision_routes(api, controller)
+    meter.add_routes(api, controller)
     return api
 
 
 def _add_price_routes(api: APIRouter, controller: Controller) -> None:
     @api.post("/prices/{kind}")
     async def add_prices(kind: Kind, prices: list[PriceRow]) -> Stored:
-        """Add or correct prices. Send those that you pay as `real-time`, on any tariff."""
+        """Add or correct prices. Send those that you pay as `real-time`, without any fees."""
         intervals = []
         for row in prices:
             start_s = int(row.start.timestamp())

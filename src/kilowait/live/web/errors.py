@@ -1,5 +1,6 @@
 """Turns errors into HTTP answers that say what is wrong and what to do about it."""
 
+import re
 import sqlite3
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +11,8 @@ from fastapi.responses import JSONResponse
 
 from kilowait._support.errors import InputError
 from kilowait.live.config import log
+
+_TYPE_NAME = re.compile("NewSession|SiteReading")
 
 
 def add_handlers(app: FastAPI) -> None:
@@ -39,15 +42,16 @@ def _describe_invalid_request(request: Request, error: RequestValidationError) -
         return f"The body is not valid JSON, at character {fault['loc'][-1]}."
 
     # Where a body may have several types, pydantic puts the type's name in the path.
-    path = [str(part) for part in fault["loc"] if "NewSession" not in str(part)]
-    message = f"{'.'.join(path)}: {fault['msg']}."
+    path = [str(part) for part in fault["loc"] if not _TYPE_NAME.search(str(part))]
+    message = f"{'.'.join(path)}: {fault['msg'].removeprefix('Value error, ')}."
     if fault["type"].startswith(("datetime", "timezone")):
         message += " Write it like 2026-01-31T07:00+01:00."
     return message
 
 
-def _helpfulness(fault: Mapping[str, Any]) -> tuple[int, bool]:
+def _helpfulness(fault: Mapping[str, Any]) -> tuple[int, bool, bool]:
     """Rank a fault. The deepest one names a field, and a misspelt field explains a missing one."""
     depth = len(fault["loc"])
     is_unknown_field = fault["type"] == "extra_forbidden"
-    return depth, is_unknown_field
+    is_of_the_other_type = fault["type"] == "list_type"
+    return depth, is_unknown_field, not is_of_the_other_type

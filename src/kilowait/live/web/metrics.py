@@ -47,6 +47,10 @@ class _SiteCollector(Collector):
         yield _gauge("connectors_online", "Connectors that can be reached", len(online))
         yield _gauge("faults", "Faults on the dashboard", len(faults(controller)))
         yield _gauge("power_kw", "The sum of the setpoints", power_kw)
+        peaks = GaugeMetricFamily("kilowait_peak_kw", "The period's peak so far", labels=["charge"])
+        for number, peak_kw in enumerate(controller.peaks_kw(), start=1):
+            peaks.add_metric([str(number)], peak_kw)
+        yield peaks
         yield _gauge("step_seconds", "How long the last decision took", controller.step_seconds)
         yield CounterMetricFamily("kilowait_profiles_sent", "Profiles sent", self._steering.sent)
 

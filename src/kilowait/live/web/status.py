@@ -6,14 +6,16 @@ from kilowait._support import clock
 from kilowait.live.controller import Controller
 from kilowait.live.setpoints import Reason, Setpoint
 from kilowait.live.store import Session
+from kilowait.live.web.meter import peaks
 from kilowait.live.web.schemas import finite
+from kilowait.report.words import PriceUnit
 
 _MOST_CARS_SHOWN = 200
 _EXPLANATIONS = {
     Reason.CHEAP: "Charging: the price is low enough",
     Reason.WAITING: "Waiting for a lower price",
     Reason.DEADLINE: "Charging: it cannot wait any longer",
-    Reason.SITE_FULL: "Waiting: the site is at its limit",
+    Reason.SITE_FULL: "Waiting: the site has no power to spare",
     Reason.CHARGE_NOW: "Charging: asked to charge now",
     Reason.OVERDUE: "Charging: its time is up, and it is not full",
     Reason.PRICES_STALE: "Charging: prices are stale",
@@ -30,6 +32,8 @@ def site_status(controller: Controller) -> dict[str, Any]:
     """Collect everything that the dashboard shows."""
     timezone = controller.config.market.timezone
     sessions = sorted(controller.sessions.values(), key=lambda session: session.arrival_s)
+    meter_log = controller.meter_log
+    unit = PriceUnit(meter_log.tariff.currency, is_per_kwh=True) if meter_log else PriceUnit(None)
     cars = [
         _car(session, controller.setpoints[session.id], controller.now(), timezone)
         for session in sessions[:_MOST_CARS_SHOWN]
@@ -40,6 +44,8 @@ def site_status(controller: Controller) -> dict[str, Any]:
         "timezone": timezone,
         "faults": faults(controller),
         "count": len(sessions),
+        "unit": {"name": unit.name, "factor": unit.of(1), "decimals": unit.decimals},
+        "peaks": [peak.model_dump() for peak in peaks(controller)],
         "cars": cars,
         "history": _history(controller, timezone),
     }
@@ -88,6 +94,7 @@ def _history(controller: Controller, timezone: str) -> dict[str, list[Any]]:
         "price_limit": [finite(sample.price_limit) for sample in samples],
         "power_kw": [finite(sample.power_kw) for sample in samples],
         "limit_kw": [finite(sample.limit_kw) for sample in samples],
+        "cap_kw": [finite(sample.cap_kw) for sample in samples],
     }
 
 

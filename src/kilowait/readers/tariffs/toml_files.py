@@ -137,6 +137,7 @@ def read_toml_tariff(path: PathLike) -> Tariff:
     """Read and check a tariff file of version 1."""
     file = read_file(path, _File)
     return Tariff(
+        source=str(path),
         currency=file.currency,
         buying=file.buying.as_rate(),
         selling=file.selling.as_rate(),

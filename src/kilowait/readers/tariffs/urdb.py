@@ -76,7 +76,8 @@ def read_urdb(path: PathLike) -> Tariff:
     fields = _only_record(path)
     try:
         record = _Record.model_validate(fields)
-        tariff = _tariff(record, notes=tuple(f"{path}: {note}" for note in _notes(record, fields)))
+        notes = tuple(f"{path}: {note}" for note in _notes(record, fields))
+        tariff = _tariff(str(path), record, notes)
     except ValidationError as error:
         raise InputError(f"{path}: {describe(error)} Download the record again.") from None
     except InputError as error:
@@ -99,7 +100,7 @@ def _only_record(path: PathLike) -> dict[str, Any]:
     return record
 
 
-def _tariff(record: _Record, notes: tuple[str, ...]) -> Tariff:
+def _tariff(source: str, record: _Record, notes: tuple[str, ...]) -> Tariff:
     energy_period = _periods(record, "energy")
     energy = record.energyratestructure or [[_Tier()]]
     buying = Rate(spot=0, per_kwh=_prices(energy)[energy_period])
@@ -114,6 +115,7 @@ def _tariff(record: _Record, notes: tuple[str, ...]) -> Tariff:
     by_time_of_use = _demand(record.demandratestructure, _periods(record, "demand"), minutes)
     flat = _demand(record.flatdemandstructure, _flat_periods(record), minutes)
     return Tariff(
+        source=source,
         currency="USD",
         buying=buying,
         selling=buying if record.is_net_metered else selling,

@@ -9,7 +9,7 @@ from plotly.subplots import make_subplots
 from kilowait._support.errors import InputError
 from kilowait.report import style, words
 from kilowait.simulate import closeup
-from kilowait.simulate.plan import Plan
+from kilowait.simulate.planning.result import Plan
 from kilowait.simulate.results import Backtest
 
 _BLUE = style.colour("optimal")
@@ -27,8 +27,9 @@ def session(result: Backtest, id: str | None = None) -> go.Figure:
     index = closeup.typical_session(result) if id is None else ids.index_of(id)
     if index is None:
         raise InputError(f"There is no session {id!r}. See the backtest's sessions for their ids.")
-    slots = closeup.closeup(result, index)
-    figure = _two_panels(slots, result.setup.market.currency)
+    unit = words.PriceUnit(result.setup.market.currency, result.setup.site.meter is not None)
+    slots = closeup.closeup(result, index).with_columns(pl.col("price", "limit") * unit.of(1))
+    figure = _two_panels(slots, unit)
     figure.add_trace(_steps(slots, "price", "Price", _PRICE_LINE), 1, 1)
     figure.add_trace(_steps(slots, "limit", "Charges up to", _LIMIT_LINE), 1, 1)
     figure.add_trace(_steps(slots, "kw", "Power", _POWER_LINE, filled=True), 2, 1)
@@ -37,21 +38,25 @@ def session(result: Backtest, id: str | None = None) -> go.Figure:
 
 def thresholds(plan: Plan) -> go.Figure:
     """A plan's expected prices, price limits and expected power."""
-    slots = plan.slots
-    figure = _two_panels(slots, plan.currency)
+    unit = words.PriceUnit(plan.currency, plan.under_tariff)
+    slots = plan.slots.with_columns(pl.col("^.*price.*$") * unit.of(1))
+    figure = _two_panels(slots, unit)
     figure.add_trace(_steps(slots, "expected_price", "Expected price", _PRICE_LINE), 1, 1)
-    figure.add_trace(_steps(slots, "price_limit", "Charges up to", _LIMIT_LINE), 1, 1)
+    if plan.thresholds:
+        figure.add_trace(_steps(slots, "price_limit", "Charges up to", _LIMIT_LINE), 1, 1)
     figure.add_trace(_steps(slots, "expected_kw", "Expected power", _POWER_LINE, filled=True), 2, 1)
-    figure.add_trace(_steps(slots, "price_limit_if_waited", "If it has waited", _WAITED_LINE), 1, 1)
+    if plan.thresholds:
+        waited = _steps(slots, "price_limit_if_waited", "If it has waited", _WAITED_LINE)
+        figure.add_trace(waited, 1, 1)
     return figure
 
 
-def _two_panels(slots: pl.DataFrame, currency: str | None) -> go.Figure:
+def _two_panels(slots: pl.DataFrame, unit: words.PriceUnit) -> go.Figure:
     figure = make_subplots(2, 1, shared_xaxes=True, vertical_spacing=0.05, row_heights=[0.65, 0.35])
-    figure.update_yaxes(title=f"Price ({words.per_mwh(currency)})", row=1)
+    figure.update_yaxes(title=f"Price ({unit.name})", row=1)
     figure.update_yaxes(title="Power (kW)", row=2)
     figure.update_xaxes(title=f"Time ({slots['start'][0].tzinfo})", row=2)
-    return style.finish(figure, 460)
+    return style.finish(figure, 460).update_yaxes(hoverformat=f",.{unit.decimals}f", row=1)
 
 
 def _steps(

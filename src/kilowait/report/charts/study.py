@@ -20,7 +20,7 @@ def cost_against_spread(study: Study) -> go.Figure:
             mode="lines+markers",
         )
         figure.add_trace(line)
-    figure.update_xaxes(title=f"Price spread ({words.per_mwh(study.currency)})")
+    figure.update_xaxes(title=f"Price spread ({words.PriceUnit(study.currency).name})")
     figure.update_yaxes(title="Cost / optimum without reserve")
     return style.finish(figure, 440)
 
@@ -40,5 +40,5 @@ def average_day(study: Study, sigma: float = 10) -> go.Figure:
         line = {"color": style.INK, "dash": dash, "width": 1.5}
         figure.add_trace(go.Scatter(x=hours, y=prices, name=name, mode="lines", line=line), 2, 1)
     figure.update_yaxes(title="Mean power (kW)", rangemode="tozero", row=1)
-    figure.update_yaxes(title=words.per_mwh(study.currency), rangemode="tozero", row=2)
+    figure.update_yaxes(title=words.PriceUnit(study.currency).name, rangemode="tozero", row=2)
     return style.finish_by_hour(figure, "Hour of the day")

@@ -1,0 +1,154 @@
+"""What has passed the site's meter, so that the peak of a billing period outlasts a restart.
+
+The log has a *bin* for every five minutes. It holds the energy of the cars, and the *base load*,
+which is what the meter showed besides them. Without readings, the site is just its cars.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kilowait._support.arrays import Floats
+from kilowait._support.clock import DAY_S, HOUR_S
+from kilowait.control.readings import MeterReadings
+from kilowait.live.prices import KEPT_DAYS
+from kilowait.live.store import MeterBin, Store
+from kilowait.prices.timeline import Timeline
+from kilowait.site.meter import Meter
+from kilowait.site.tariff import Tariff
+
+BIN_S = 300
+# A reading of one moment stands for the present for this long.
+_FRESH_S = 120
+# A meter that has been silent for this long is reported, until it has been silent for a week.
+_SILENT_S, _GONE_S = 2 * HOUR_S, 7 * DAY_S
+_SAVED_EVERY_S = 60
+
+
+class MeanPower(NamedTuple):
+    """What the meter showed over some whole bins. Power that is exported is negative."""
+
+    start_s: int
+    end_s: int
+    power_kw: float
+
+
+class MeterLog:
+    """The bins of one site under its tariff.
+
+    Attributes
+    ----------
+    revision
+        It rises whenever a day that is over gets other readings.
+    """
+
+    def __init__(self, store: Store, tariff: Tariff, now_s: float) -> None:
+        self.tariff = tariff
+        self.revision = 0
+        self._store = store
+        self._unsaved: set[int] = set()  # the numbers of bins, counted from 1970
+        self._saved_s = now_s
+        self._latest_base_kw, self._latest_s = 0.0, -math.inf
+        self._load(now_s)
+
+    def count_cars(self, power_kw: float, from_s: float, until_s: float) -> None:
+        """Record that all cars together drew this power for a while."""
+        self._keep_up_with(until_s)
+        from_s = max(from_s, self._first_bin * BIN_S)
+        for number in range(int(from_s // BIN_S), math.ceil(until_s / BIN_S)) if power_kw else ():
+            seconds = min(until_s, (number + 1) * BIN_S) - max(from_s, number * BIN_S)
+            self._cars_kwh[number - self._first_bin] += power_kw * seconds / HOUR_S
+            self._unsaved.add(number)
+        if until_s - self._saved_s >= _SAVED_EVERY_S:
+            self.save(until_s)
+
+    def add_moment(self, power_kw: float, cars_kw: float, now_s: float) -> None:
+        """Record what the meter shows now, while the cars draw `cars_kw`."""
+        self._keep_up_with(now_s)
+        number = int(now_s // BIN_S)
+        place, base_kw = number - self._first_bin, power_kw - cars_kw
+        sum_kw = self._readings[place] * np.nan_to_num(self._base_kw[place]) + base_kw
+        self._readings[place] += 1
+        self._base_kw[place] = sum_kw / self._readings[place]
+        self._latest_base_kw, self._latest_s = base_kw, now_s
+        self._unsaved.add(number)
+
+    def add_mean(self, mean: MeanPower, now_s: float) -> bool:
+        """Replace the readings of some bins that are over. Returns whether any was changed."""
+        self._keep_up_with(now_s)
+        numbers = np.arange(max(mean.start_s // BIN_S, self._first_bin), mean.end_s // BIN_S)
+        places = numbers - self._first_bin
+        base_kw = mean.power_kw - self._cars_kwh[places] * HOUR_S / BIN_S
+        if np.array_equal(base_kw, self._base_kw[places]):
+            return False
+        self._base_kw[places], self._readings[places] = base_kw, 1
+        self._unsaved.update(numbers.tolist())
+        self.revision += mean.start_s < now_s - DAY_S
+        return True
+
+    def save(self, now_s: float) -> None:
+        """Write the bins that have changed."""
+        numbers, self._saved_s = sorted(self._unsaved), now_s
+        if numbers:
+            self._store.save_meter(map(self._bin, numbers), oldest_s=now_s - KEPT_DAYS * DAY_S)
+            self._unsaved.clear()
+
+    def readings(self, steps: Timeline, now_s: float, unsteered_kw: float = 0.0) -> MeterReadings:
+        """The log in the site's steps. It shares nothing with the log, so a thread may use it."""
+        self._keep_up_with(now_s)
+        base_kw, cars_kw = self._in_steps(steps)
+        readings = MeterReadings(Meter(steps, self.tariff, base_kw, range(steps.slots)), cars_kw)
+        step, elapsed = divmod(float(steps.position(np.array(now_s))), 1)
+        if elapsed:
+            bought_kw = cars_kw[int(step)] / elapsed + np.nan_to_num(base_kw[int(step)])
+            readings.present_kw = max(bought_kw, 0)
+        if now_s - self._latest_s <= _FRESH_S:
+            readings.latest_base_kw = self._latest_base_kw
+        readings.unsteered_kw = unsteered_kw
+        return readings
+
+    def fault(self, now_s: float) -> str | None:
+        """What to tell the operator, if a meter that used to report has stopped."""
+        read = np.flatnonzero(self._readings)
+        silent_s = now_s - (self._first_bin + read[-1] + 1) * BIN_S if len(read) else math.inf
+        if not _SILENT_S < silent_s < _GONE_S:
+            return None
+        return "The site's meter has been silent for hours, so a new peak may go unnoticed."
+
+    def _in_steps(self, steps: Timeline) -> tuple[Floats, Floats]:
+        """The mean base load, which is NaN without a reading, and the cars' mean power."""
+        bins_a_step = steps.slot_s // BIN_S
+        places = steps.start_s // BIN_S - self._first_bin + np.arange(steps.slots * bins_a_step)
+        is_kept = (places >= 0) & (places < len(self._readings))
+
+        def by_step(values: Floats) -> Floats:
+            kept = np.where(is_kept, values.take(places, mode="clip"), 0.0)
+            return np.asarray(kept.reshape(-1, bins_a_step).sum(axis=1))
+
+        read_bins = by_step(np.minimum(self._readings, 1))
+        base_kw = by_step(np.nan_to_num(self._base_kw)) / np.where(read_bins, read_bins, np.nan)
+        return base_kw, by_step(self._cars_kwh) / steps.slot_hours
+
+    def _bin(self, number: int) -> MeterBin:
+        place = number - self._first_bin
+        readings = int(self._readings[place])
+        base_kw = float(self._base_kw[place]) if readings else None
+        return MeterBin(number * BIN_S, float(self._cars_kwh[place]), base_kw, readings)
+
+    def _keep_up_with(self, now_s: float) -> None:
+        if not 0 <= now_s // BIN_S - self._first_bin < len(self._readings) - 1:
+            self.save(self._saved_s)
+            self._load(now_s)
+
+    def _load(self, now_s: float) -> None:
+        """Read the bins that are kept, and make room for those of the next day."""
+        self._first_bin = int(now_s - KEPT_DAYS * DAY_S) // BIN_S
+        bins = (KEPT_DAYS + 1) * DAY_S // BIN_S
+        self._cars_kwh, self._readings = np.zeros(bins), np.zeros(bins)
+        self._base_kw = np.full(bins, np.nan)
+        first_s = self._first_bin * BIN_S
+        for stored in self._store.meter(first_s, first_s + bins * BIN_S):
+            place = stored.start_s // BIN_S - self._first_bin
+            self._cars_kwh[place], self._readings[place] = stored.cars_kwh, stored.readings
+            self._base_kw[place] = math.nan if stored.base_kw is None else stored.base_kw

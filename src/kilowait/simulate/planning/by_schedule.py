@@ -1,0 +1,77 @@
+"""Planning one car as the cheapest schedule at the expected prices, by the site's program."""
+
+import numpy as np
+import polars as pl
+
+from kilowait._support import clock
+from kilowait._support.arrays import Floats
+from kilowait.billing.bill import Schedule, bill
+from kilowait.billing.site_bill import added_prices
+from kilowait.control.site_plan.program import ReserveSale, cheapest_schedule
+from kilowait.control.site_plan.supply import Supply
+from kilowait.policy.decisions import decision_of
+from kilowait.prices.products import Product
+from kilowait.simulate.planning.metered import MeteredWindow
+from kilowait.simulate.planning.result import COST_RANGE_LEVELS, SIMULATED_FUTURES, Course
+from kilowait.simulate.planning.window import Window
+from kilowait.site.loads import DUST_KWH, Load, Loads
+from kilowait.site.meter import KWH_PER_MWH
+from kilowait.site.session_slots import SessionSlots
+
+
+def by_schedule(window: Window, load: Load, product: Product, site: MeteredWindow) -> Course:
+    """The schedule that weighs the peak and the solar surplus against the price of energy."""
+    meter, steps = site.meter, np.array(site.meter.billed)
+    arrival, departure = np.array(window.position_in(meter.steps))[:, None] - steps[0]
+    car = Loads.of([load], meter.steps.slot_minutes)._replace(arrival=arrival, departure=departure)
+    rows, prices = SessionSlots.of(car), window.outlook.expected_prices.at(site.slot)
+    surplus_left_kw = meter.base_kw[steps] * (1 - site.share_over)
+    no_limit_kwh = np.full(len(steps), np.inf)
+    supply = Supply.at_meter(meter, steps, prices.energy, surplus_left_kw, no_limit_kwh)
+    peak_costs = site.peak_costs(site.cautious_kw)
+    schedule = cheapest_schedule(rows, supply, ReserveSale(product, prices), peak_costs)
+
+    car_kw = np.bincount(rows.slot, schedule.energy_kwh, len(steps)) / meter.steps.slot_hours
+    demand_cost = site.demand_cost(car_kw, site.base_load.expected_kw)
+    by_energy = added_prices(meter.without_demand_charges(), car_kw, prices.energy)
+    cost = demand_cost + float(
+        bill(
+            schedule,
+            prices.at(rows.slot),
+            product,
+            added=by_energy.at(rows.slot),
+            undrawn_kwh=car.need_kwh.item() - schedule.energy_kwh.sum(),
+            shortfall_price=load.shortfall_price,
+        ).total
+    )
+    low_cost, high_cost = cost + np.quantile(_surprises(window, site, car_kw), COST_RANGE_LEVELS)
+
+    hours = car.presence(rows.slot) * meter.steps.slot_hours
+    need_kwh = rows.need_kwh(schedule.energy_kwh) * load.efficiency
+    slots = pl.DataFrame(
+        {
+            "start": clock.datetimes(meter.steps.time_s(steps[rows.slot]), meter.steps.timezone),
+            "expected_price": meter.buying.at(prices.energy, steps)[rows.slot],
+            "expected_kw": schedule.energy_kwh / hours,
+            "need_kwh": np.where(need_kwh < DUST_KWH, 0, need_kwh),
+        }
+    )
+    no_limit = pl.lit(None, pl.Float64)
+    return Course(
+        decision=decision_of(Schedule._make(column[0] for column in schedule), float(hours[0])),
+        expected_cost=cost,
+        cost_range=(float(low_cost), float(high_cost)),
+        slots=slots.with_columns(price_limit=no_limit, price_limit_if_waited=no_limit),
+        demand_cost=demand_cost,
+    )
+
+
+def _surprises(window: Window, site: MeteredWindow, car_kw: Floats) -> Floats:
+    """How much more than expected the energy costs, in each simulated future of the prices."""
+    # The bill is linear in the market price of each step, so a price of 1 gives its slope.
+    meter = site.meter.without_demand_charges()
+    at_one, at_zero = (added_prices(meter, car_kw, np.full(len(car_kw), p)) for p in (1.0, 0.0))
+    slope = (at_one.energy - at_zero.energy) * car_kw * meter.steps.slot_hours / KWH_PER_MWH
+    _, futures = window.outlook.sample(SIMULATED_FUTURES, np.random.default_rng(0))
+    errors = futures.energy - window.outlook.expected_prices.energy[:, None]
+    return np.asarray(np.bincount(site.slot, slope, len(errors)) @ errors)

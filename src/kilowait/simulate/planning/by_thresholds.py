@@ -1,0 +1,49 @@
+"""Planning one car by price thresholds, which is exact if each kWh has a price of its own."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from kilowait._support import clock
+from kilowait.policy.single import Policy, Simulation, solve
+from kilowait.prices.products import Product
+from kilowait.simulate.planning.result import COST_RANGE_LEVELS, SIMULATED_FUTURES, Course
+from kilowait.simulate.planning.window import Window
+from kilowait.site.loads import DUST_KWH, Load
+
+
+def by_thresholds(window: Window, load: Load, product: Product) -> Course:
+    """The cheapest policy on the outlook of `window`."""
+    outlook, price_known = window.outlook, window.market.publication.price_known
+    policy = solve(outlook, load, reserve=product, price_known=price_known)
+    simulation = policy._simulation(SIMULATED_FUTURES, seed=0)
+    slots = _coming_slots(policy, simulation, window)
+    mean_state = min(float(np.dot(outlook.initial, range(outlook.states))), outlook.states - 1)
+    low_cost, high_cost = np.quantile(simulation.cost, COST_RANGE_LEVELS).tolist()
+    return Course(
+        decision=policy.decide(0, float(slots["expected_price"][0]), state=mean_state),
+        expected_cost=policy.expected_cost,
+        cost_range=(low_cost, high_cost),
+        slots=slots,
+        thresholds=replace(policy.thresholds, start=slots["start"][0].isoformat()),
+    )
+
+
+def _coming_slots(policy: Policy, simulation: Simulation, window: Window) -> pl.DataFrame:
+    """`Plan.slots`."""
+    load, table, energy_kwh = policy.load, policy.thresholds, simulation.energy_kwh
+    received_before_kwh = (energy_kwh.cumsum(axis=0) - energy_kwh) * load.efficiency
+    need_kwh = np.median(load.energy_kwh - received_before_kwh, axis=1)
+    need_kwh[need_kwh < DUST_KWH] = 0
+    starts_s = window.market.time_s(window.first_slot + np.array(policy.slots))
+    return pl.DataFrame(
+        {
+            "start": clock.datetimes(starts_s, window.market.timezone),
+            "expected_price": window.outlook.expected_prices.energy,
+            "expected_kw": energy_kwh.mean(axis=1) / table.hours,
+            "need_kwh": need_kwh,
+            "price_limit": [table.limit(slot, need_kwh[slot]) for slot in policy.slots],
+            "price_limit_if_waited": [table.limit(slot, load.energy_kwh) for slot in policy.slots],
+        }
+    )

@@ -1,0 +1,129 @@
+"""From the arguments of `plan` to a `Plan`."""
+
+import math
+from datetime import datetime, time
+from typing import Unpack
+
+from kilowait._support.errors import InputError
+from kilowait._support.files import PathLike
+from kilowait.prices.fitted import FittedModel
+from kilowait.prices.products import Product
+from kilowait.readers.market import MarketFiles, MarketOptions
+from kilowait.readers.power import Power
+from kilowait.readers.prices import Prices
+from kilowait.readers.tables.table import TextOptions
+from kilowait.simulate.planning.by_schedule import by_schedule
+from kilowait.simulate.planning.by_thresholds import by_thresholds
+from kilowait.simulate.planning.metered import GivenSite, MeteredWindow, metered
+from kilowait.simulate.planning.result import Course, Plan
+from kilowait.simulate.planning.window import Window, window_of
+from kilowait.site.loads import Load
+
+
+def plan(
+    prices: Prices | None = None,
+    *,
+    energy_kwh: float,
+    by: datetime | time | str,
+    max_kw: float,
+    now: datetime | str | None = None,
+    model: FittedModel | PathLike = "markov",
+    reserve: str | None = None,
+    shortfall_price: float = math.inf,
+    efficiency: float = 1.0,
+    tariff: PathLike | None = None,
+    building_load: Power | None = None,
+    solar: Power | None = None,
+    peak_kw: float | None = None,
+    **market_options: Unpack[MarketOptions],
+) -> Plan:
+    """Plan `energy_kwh` by the time `by`, at up to `max_kw`.
+
+    Parameters
+    ----------
+    prices
+        Real-time prices up to now. Later ones are not looked at. A time-of-use tariff needs none.
+    by
+        A date and time, or the next time that the market's clocks show a time such as "07:00".
+    now
+        By default the present; or, if the prices end more than a day ago, their last slot.
+    model
+        What `fit` returned, or its file, or the name of a model to fit to `prices`.
+    peak_kw
+        Under a demand charge, the peak that the site has had so far in this billing period. Power
+        up to it costs nothing more. By default it is the peak of the building alone.
+
+    The other parameters are as for `backtest`.
+    """
+    files = MarketFiles.read(prices, market_options, tariff)
+    given_site = GivenSite(building_load, solar, peak_kw)
+    _refuse_what_has_no_effect(given_site, files)
+    window, product = window_of(files, now, by, model), files.product(reserve)
+    load = _load(window, energy_kwh, max_kw, shortfall_price, efficiency)
+    site = None
+    if files.tariff:
+        text = TextOptions(
+            timezone=files.timezone,
+            date_order=market_options.get("date_order"),
+            decimal=market_options.get("decimal"),
+        )
+        site = metered(window, files.tariff, given_site, text)
+    course = _course(window, load, product, site)
+
+    shortfall_kwh = load._shortfall_kwh
+    notes = [*files.notes, *window.notes]
+    if shortfall_kwh:
+        notes.append(_note_on_shortfall(window, load, shortfall_kwh))
+    if course.demand_cost and peak_kw is None:
+        notes.append("If the site has had a higher peak in this billing period, give --peak-kw.")
+    return Plan(
+        now=window.start,
+        by=window.end,
+        price=float(course.slots["expected_price"][0]),
+        shortfall_kwh=shortfall_kwh,
+        currency=window.market.currency,
+        notes=tuple(notes),
+        under_tariff=site is not None,
+        **course._asdict(),
+    )
+
+
+def _refuse_what_has_no_effect(site: GivenSite, files: MarketFiles) -> None:
+    if site.peak_kw is not None and not (files.tariff and files.tariff.demand):
+        raise InputError("--peak-kw is for a demand charge. Give a --tariff that has one.")
+    if files.tariff is None and not (site.building_load is None and site.solar is None):
+        raise InputError("--building-load and --solar count in the bill. Give --tariff too.")
+
+
+def _load(
+    window: Window, energy_kwh: float, max_kw: float, shortfall_price: float, efficiency: float
+) -> Load:
+    """The car, timed from the start of the window's first slot."""
+    arrival, departure = window.position_in(window.market)
+    return Load(
+        energy_kwh,
+        max_kw,
+        departure_minute=(departure - window.first_slot) * window.market.slot_minutes,
+        arrival_minute=(arrival - window.first_slot) * window.market.slot_minutes,
+        shortfall_price=shortfall_price,
+        efficiency=efficiency,
+    )
+
+
+def _course(window: Window, load: Load, product: Product, site: MeteredWindow | None) -> Course:
+    if site is None:
+        return by_thresholds(window, load, product)
+    if site.has_one_price_a_slot(load.max_kw):
+        return by_thresholds(window._replace(outlook=site.at_the_meter(window)), load, product)
+    return by_schedule(window, load, product, site)
+
+
+def _note_on_shortfall(window: Window, load: Load, shortfall_kwh: float) -> str:
+    start = window.start
+    minutes_needed = min(math.ceil(60 * load.energy_kwh / load.efficiency / load.max_kw), 10**7)
+    enough = datetime.fromtimestamp(start.timestamp() + 60 * minutes_needed, start.tzinfo)
+    return (
+        f"Only {load.energy_kwh - shortfall_kwh:.1f} of {load.energy_kwh:g} kWh fit before "
+        f"{window.end:%H:%M} at {load.max_kw:g} kW. "
+        f"Leave at {enough:%H:%M on %Y-%m-%d} to get it all."
+    )

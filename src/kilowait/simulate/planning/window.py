@@ -1,0 +1,124 @@
+"""The time that a plan covers, and what is known of its prices."""
+
+import math
+import time as system_time
+from dataclasses import replace
+from datetime import datetime, time, timedelta
+from typing import NamedTuple
+
+import numpy as np
+
+from kilowait._support import clock
+from kilowait._support.clock import DAY_S
+from kilowait._support.errors import InputError
+from kilowait._support.files import PathLike
+from kilowait.prices.fitted import FittedModel, fit_model, one_outlook
+from kilowait.prices.market import Market
+from kilowait.prices.model import PriceModel, Quote
+from kilowait.prices.timeline import Timeline
+from kilowait.readers.market import MarketFiles
+
+MAX_PLAN_DAYS = 8
+
+
+class Window(NamedTuple):
+    """From now until the car leaves."""
+
+    start: datetime
+    end: datetime
+    market: Market  # without the days that are not yet published
+    outlook: PriceModel  # from the slot of `start` on
+    notes: list[str]
+
+    @property
+    def first_slot(self) -> int:
+        """The market's slot in which it starts."""
+        return math.floor(self.position_in(self.market)[0])
+
+    def position_in(self, timeline: Timeline) -> tuple[float, float]:
+        """Its start and its end, counted in the slots of `timeline`."""
+        start, end = timeline.position(np.array([self.start.timestamp(), self.end.timestamp()]))
+        return float(start), float(end)
+
+
+def window_of(
+    files: MarketFiles,
+    now: datetime | str | None,
+    by: datetime | time | str,
+    model: FittedModel | PathLike,
+) -> Window:
+    """Read `now` and `by`, and forecast the prices between them."""
+    start, notes = _start(now, files)
+    end = _deadline(by, start)
+    if now is None and not notes:
+        # Whatever is in the files at present has been published.
+        files = replace(files, publication=replace(files.publication, published_at=None))
+    files = files.spanning(start.timestamp(), end.timestamp())
+    market = files.market(until_s=math.ceil(end.timestamp())).as_of(int(start.timestamp()))
+    arrival, departure = market.position(np.array([start.timestamp(), end.timestamp()]))
+    slot, stop = math.floor(arrival), math.ceil(departure)
+    if not market.has_prices:
+        zeros = PriceModel.certain(market.slot_minutes, Quote(*np.zeros((3, stop - slot, 1))))
+        return Window(start, end, market, zeros, notes)
+
+    latest = _latest_known_slot(market, slot, end, files.series.paid.source)
+    notes += _notes_on_missing_prices(files, market, start, latest)
+    chosen = files.model(model)
+    fitted = fit_model(market, latest + 1, chosen) if isinstance(chosen, str) else chosen
+    issuer = fitted.issuer(market, range(latest, latest + 1))
+    outlook = one_outlook(issuer, market, latest, stop, files.forecast_function)
+    outlook = outlook.given(1, market.energy[latest]).since(slot - latest)
+    return Window(start, end, market, outlook, notes)
+
+
+def _start(now: datetime | str | None, files: MarketFiles) -> tuple[datetime, list[str]]:
+    prices, timezone = files.series.paid, files.timezone
+    if now is not None:
+        return clock.read_moment("now", now, timezone), []
+    present_s = int(system_time.time())
+    if not files.series.has_prices or prices.start_s <= present_s < prices.end_s + DAY_S:
+        return clock.moment(present_s, timezone), []
+    note = "The prices do not reach the present, so this plan starts at their last slot. See --now."
+    return clock.moment(prices.end_s - prices.step_s, timezone), [note]
+
+
+def _deadline(by: datetime | time | str, start: datetime) -> datetime:
+    if isinstance(by, str) and len(by) <= len("07:00:00"):
+        by = clock.read_time_of_day("by", by)
+    if isinstance(by, time):
+        end = datetime.combine(start.date(), by, start.tzinfo)
+        return end if end.timestamp() > start.timestamp() else end + timedelta(days=1)
+    end = clock.read_moment("by", by, str(start.tzinfo))
+    if not 0 < end.timestamp() - start.timestamp() <= MAX_PLAN_DAYS * DAY_S:
+        raise InputError(
+            f"by is {end:%Y-%m-%d %H:%M}, and the plan starts at {start:%Y-%m-%d %H:%M}. "
+            f"Give a time in the {MAX_PLAN_DAYS} days after that."
+        )
+    return end
+
+
+def _latest_known_slot(market: Market, slot: int, end: datetime, source: str) -> int:
+    """The last slot whose price is known in `slot`, and is in the files."""
+    known = market.energy[: max(market.publication.latest_real_time(slot) + 1, 0)]
+    priced = np.flatnonzero(np.isfinite(known))
+    if len(priced) < 2 or end.timestamp() - market.time_s(priced[-1]) > MAX_PLAN_DAYS * DAY_S:
+        raise InputError(
+            f"{source} has no price in the {MAX_PLAN_DAYS} days before "
+            f"{end:%Y-%m-%d %H:%M} that is known now. Give recent prices, or an earlier --by."
+        )
+    return int(priced[-1])
+
+
+def _notes_on_missing_prices(
+    files: MarketFiles, market: Market, start: datetime, latest: int
+) -> list[str]:
+    notes, now_s = [], start.timestamp()
+    slot = math.floor(market.position(np.array(now_s)))
+    if latest < market.publication.latest_real_time(slot):
+        notes.append(
+            f"The latest price is that of {market.spell(latest)}; the model covers the rest."
+        )
+    for series in files.series.by_title.values():
+        if series is not files.series.paid and not series.start_s <= now_s < series.end_s:
+            notes.append(f"{series.source} has no price for now, so the plan leans less on it.")
+    return notes
