@@ -33,7 +33,7 @@ def _tenfold(sessions: pl.DataFrame) -> pl.DataFrame:
 
 
 def _backtest(sessions: Path) -> dict[str, float]:
-    """On one core, so that one process holds all the memory."""
+    """The memory is that of the largest process."""
     options = {
         "prices": DATA / "ercot/realtime_2022_2024.csv",
         "day-ahead": DATA / "ercot/dayahead_2022_2024.csv",
@@ -44,8 +44,8 @@ def _backtest(sessions: Path) -> dict[str, float]:
     }
     command = [sys.executable, "-m", "kilowait", "backtest"]
     command += [f"--{name}={value}" for name, value in options.items()]
-    started, one_core = time.perf_counter(), os.environ | {"KILOWAIT_THREADS": "1"}
-    with subprocess.Popen(command, env=one_core, stdout=subprocess.DEVNULL) as child:
+    started = time.perf_counter()
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as child:
         _, status, usage = os.wait4(child.pid, 0)
     assert status == 0
     return {"seconds": time.perf_counter() - started, "megabytes": usage.ru_maxrss / 1024}

@@ -110,7 +110,7 @@ def test_capacity_is_handed_out_in_order(limit_kw, expected_kwh):
         pytest.param([0, 0, 0, 0, 0, 0, 5], 1 + 1.5646, id="three-weeks-ago-was"),
     ],
 )
-def test_the_guard_leaves_room_for_the_busiest_day_and_for_the_doubt(visitors_kwh, due_kwh):
+def test_the_guard_leaves_room_for_the_busiest_day_and_for_uncertainty(visitors_kwh, due_kwh):
     similar_days = [1, 2, 3, 4, 7, 14, 21]
     earlier = [
         visitor(days, kwh or 1e-9) for days, kwh in zip(similar_days, visitors_kwh, strict=True)

@@ -10,7 +10,7 @@ import kilowait
 CHEAP_NIGHTS = 'import = {per_kwh = 0.3, periods = [{per_kwh = -0.2, hours = "00:30-04:30"}]}'
 FLAT, DEMAND = "import.per_kwh = 0.2", "demand = [{per_kw = 10}]"
 VAN = {"id": "van", "departure": iso(EVENING_S + 10 * 3600), "energy_kwh": 30, "max_kw": 22}
-THIS_MORNING = {"start": iso(EVENING_S - 10 * 3600), "minutes": 15, "power_kw": 20}
+YESTERDAY = {"start": iso(EVENING_S - 30 * 3600), "minutes": 15, "power_kw": 20}
 
 
 def serve(folder, scenario, now_s=EVENING_S, **settings):
@@ -44,7 +44,7 @@ def test_a_time_of_use_tariff_is_followed_without_any_prices(tariff, tmp_path):
 @pytest.mark.parametrize("prices", [FLAT, "import.spot = 1"], ids=["flat", "no-price-has-come"])
 def test_the_months_peak_outlasts_a_restart_and_ends_with_the_month(tariff, tmp_path, prices):
     async def read(site):
-        return [await site.ask("POST", "/v1/meter", THIS_MORNING) for _ in range(2)]
+        return [await site.ask("POST", "/v1/meter", YESTERDAY) for _ in range(2)]
 
     async def charge(site):
         van = VAN | {"id": str(site.now_s), "departure": iso(site.now_s + 10 * 3600)}
@@ -74,7 +74,7 @@ def test_without_readings_the_cars_alone_set_the_peak(tariff, tmp_path):
 
 def test_chargers_make_room_for_a_building_that_jumps(tariff, tmp_path):
     async def scenario(site):
-        await site.ask("POST", "/v1/meter", THIS_MORNING)
+        await site.ask("POST", "/v1/meter", YESTERDAY)
         chargers = [await site.charger(name, "1.6") for name in "abc"]
         for charger in chargers:
             await charger.plug_in(20)
@@ -99,8 +99,8 @@ def test_chargers_make_room_for_a_building_that_jumps(tariff, tmp_path):
     ("body", "words"),
     [
         ({"power_kw": 5, "minutes": 15}, "both start and minutes"),
-        (THIS_MORNING | {"start": iso(EVENING_S - 3599)}, "five minutes"),
-        (THIS_MORNING | {"start": iso(EVENING_S)}, "not over yet"),
+        (YESTERDAY | {"start": iso(EVENING_S - 3599)}, "five minutes"),
+        (YESTERDAY | {"start": iso(EVENING_S)}, "not over yet"),
         ([{"power_kw": 5}, {"power_kw": 6}], "no start"),
     ],
 )
@@ -129,3 +129,27 @@ def test_a_bad_tariff_stops_the_service_from_starting(tariff, tmp_path):
     tariff("import.per_kwh = 200")
     with pytest.raises(kilowait.InputError, match=r"import\.per_kwh"):
         serve(tmp_path, peak_kw)
+
+
+def test_a_sparse_meter_neither_forgets_the_building_nor_pays_for_a_spike(tariff, tmp_path):
+    async def scenario(site):
+        await site.ask("POST", "/v1/meter", YESTERDAY)
+        await site.ask("POST", "/v1/meter", {"power_kw": 90})
+        site.now_s += 1800
+        await site.ask("POST", "/v1/meter", {"power_kw": 12})
+        await site.ask("POST", "/v1/sessions", VAN)
+        site.now_s += 240
+        return await peak_kw(site), await power_kw(site)
+
+    tariff(FLAT, DEMAND)
+    assert serve(tmp_path, scenario) == pytest.approx((20, 8))
+
+
+def test_a_reading_in_watts_is_refused(tariff, tmp_path):
+    async def scenario(site):
+        await site.ask("POST", "/v1/meter", YESTERDAY)
+        answer = await site.client.post("/v1/meter", json={"power_kw": 18_000})
+        return answer.status_code, "Give it in kW" in answer.text
+
+    tariff(FLAT, DEMAND)
+    assert serve(tmp_path, scenario) == (422, True)

@@ -30,10 +30,11 @@ def test_the_bill_comes_first_and_adds_up(depot):
     assert rows["Demand charges"][:2] == pytest.approx(
         [1.08 * 10 * before.peak_kw, 1.08 * 10 * ours.peak_kw], abs=0.5
     )
-    saving = before.cost - ours.cost
+    saving = total[0] - total[1]
+    assert saving == pytest.approx(before.cost - ours.cost, abs=1)
     assert first.headline.endswith(f"cut the bill by ${saving:,.0f}, or {saving / total[0]:.0%}.")
     assert first.findings[0].startswith("Every vehicle was ready.")
-    assert f"connection size found is {np.ceil(ours.peak_kw):.0f} kW" in first.findings[1]
+    assert f"A connection of {np.ceil(ours.peak_kw):.0f} kW is enough" in first.findings[1]
 
 
 def test_vehicles_that_were_left_short_are_counted(run):
@@ -85,3 +86,9 @@ def test_the_page_fits_a_phone_and_follows_the_dark_but_prints_light(page, depot
     assert colours() == ["rgb(255, 255, 255)"] * 2
     assert page.errors == []
     assert (tmp_path / "bills.csv").read_text().startswith("policy,month,energy,fees,demand,")
+
+
+def test_energy_that_was_not_delivered_is_not_called_a_saving(run):
+    result = run(fleet(np.random.default_rng(0)), shortfall_price=0.5, reserve="none")
+    assert lead(result).headline.endswith("less energy, so the bills do not compare.")
+    assert "If 0.5 was meant per kWh, give 500." in result.notes[-1]

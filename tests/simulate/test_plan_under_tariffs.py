@@ -89,3 +89,34 @@ def test_the_sun_is_forecast_from_its_past_alone(sample, tariff):
 def test_what_would_have_no_effect_is_refused(sample, option):
     with pytest.raises(kilowait.InputError, match="--tariff"):
         kilowait.plan(sample.prices, **CAR, **{option: 3})
+
+
+def test_earlier_days_count_in_a_peak_of_three_days(tariff):
+    path = tariff("import.per_kwh = 0", "demand = [{peaks = 3, steps = [[0, 100], [5, 200]]}]")
+    # Two days at 5.5 kW and an earlier one at 3 kW stay below 5 kW.
+    assert kilowait.plan(tariff=path, peak_kw=3, **CAR | {"energy_kwh": 66}).demand_cost == 0
+    assert kilowait.plan(tariff=path, peak_kw=4.9, **CAR | {"energy_kwh": 66}).demand_cost == 100
+
+
+def test_a_new_month_counts_on_the_buildings_usual_peak(tariff):
+    car, building = CAR | {"now": "2025-06-01T00:30"}, "00:00=1,09:00=60,17:00=1"
+    plan = kilowait.plan(tariff=tariff(CHEAP_NIGHTS, DEMAND), building_load=building, **car)
+    assert plan.expected_cost == pytest.approx(2.4)
+
+
+def test_the_peak_of_the_night_does_not_pay_for_the_evenings(tariff):
+    charges = 'demand = [{per_kw = 1}, {per_kw = 20, hours = "16:00-21:00"}]'
+    plan = kilowait.plan(tariff=tariff("import.per_kwh = 0.1", charges), peak_kw=11, **CAR)
+    assert (plan.decision.power_kw, plan.demand_cost) == pytest.approx((0, 0))
+
+
+def test_energy_that_is_not_worth_its_peak_is_said_to_be_left_out(tariff):
+    plan = kilowait.plan(tariff=tariff(CHEAP_NIGHTS, DEMAND), shortfall_price=200, **CAR)
+    assert "24.0 kWh are left out" in plan.notes[0]
+
+
+def test_the_rest_of_a_begun_quarter_hour_keeps_to_the_peak_too(tariff):
+    plan = kilowait.plan(
+        tariff=tariff("import.per_kwh = 0.1", DEMAND), **CAR | {"now": "2025-06-10T19:12"}
+    )
+    assert plan.decision.power_kw == pytest.approx(24 / 11.8)

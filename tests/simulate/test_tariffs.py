@@ -199,8 +199,8 @@ def test_at_the_break_even_demand_charge_the_saving_is_gone(sample):
 
 def test_the_cheapest_limit_is_one_that_fills_every_car(tariff):
     terms = {"sessions": one_car(24), "tariff": tariff(CHEAP_NIGHTS), **ZONE}
-    # At 1 kW the bill is the lowest, and the car half empty. From 6 kW on, all of it is cheap.
-    assert kilowait.backtest(**terms, sweep_limits=[1, 3, 6, 9]).cheapest_limit_kw == 6
+    # At 1 kW the bill is the lowest, and the car half empty. At 8 kW, all of it is cheap.
+    assert kilowait.backtest(**terms, sweep_limits=[1, 3, 8, 12]).cheapest_limit_kw == 8
     assert kilowait.backtest(**terms, sweep_limits=[1]).cheapest_limit_kw is None
 
 
@@ -220,6 +220,7 @@ def test_a_batch_takes_a_tariff_and_shows_its_currency(command, tariff, tmp_path
     [
         ("import.spot = 1", "--timezone UTC", ["spot", "--prices"]),
         (CHEAP_NIGHTS, "", ["--timezone"]),
+        ("import.periods = [{per_kwh = 1}]", "", ["import has no price", "per_kwh"]),
         ("import.per_kwh = 50", "", ["import.per_kwh", "0.05"]),
         ("import.per_kwh = 1\nimport.period = []", "", ["period is not a key", "periods"]),
         (
@@ -242,3 +243,16 @@ def test_a_bad_tariff_exits_with_the_key_and_the_remedy(
     assert (code, out) == (2, "")
     for word in words:
         assert word in error
+
+
+@pytest.mark.parametrize("peaks", [1, 3])
+def test_a_peak_at_the_top_of_a_step_does_not_open_the_next_one(tariff, peaks):
+    steps = "steps = [[0, 50], [2, 100], [5, 200], [10, 400]]"
+    path = tariff(
+        "import.per_kwh = 0", f"[[demand]]\ninterval_minutes = 60\npeaks = {peaks}", steps
+    )
+    nights = pl.concat(one_car(30, max_kw=11, day=day) for day in range(12))
+    policies = kilowait.backtest(sessions=nights, tariff=path, **ZONE).policies
+    assert {name for name, totals in policies.items() if totals.cost != pytest.approx(50)} == {
+        "immediate"
+    }

@@ -1,5 +1,6 @@
 """The bill of a whole site under a tariff, from what passed its meter."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -98,22 +99,22 @@ def step_amounts(meter: Meter, cars_kw: Floats, market_price: Floats) -> StepAmo
 
 
 def period_charges(
-    metering: Metering, bought_kw: Floats, paid_for_kw: float = 0.0
+    metering: Metering, bought_kw: Floats, other_days_kw: Mapping[int, Floats]
 ) -> dict[int, float]:
     """One demand charge for each whole period in which its window is open, before VAT.
 
     Parameters
     ----------
-    paid_for_kw
-        The peak that the first period had before these steps.
+    other_days_kw
+        The peaks of days outside these steps, by their period.
     """
     charge, due = metering.charge, {}
     for first in np.unique(metering.period, return_index=True)[1].tolist():
-        span = metering.period_around(first)
+        span, period = metering.period_around(first), int(metering.period[first])
         daily_kw = metering.during(span).daily_peaks_kw(bought_kw[span.start : span.stop])
         if len(daily_kw):
-            peak_kw = max(charge.peak_kw(daily_kw), paid_for_kw if first == 0 else 0.0)
-            due[int(metering.period[first])] = charge.of_peak(peak_kw)
+            all_days_kw = np.append(daily_kw, other_days_kw.get(period, []))
+            due[period] = charge.of_peak(charge.peak_kw(all_days_kw))
     return due
 
 
@@ -137,6 +138,6 @@ def _demand(meter: Meter, cars_kw: Floats) -> Floats:
 
 
 def _demand_by_month(metering: Metering, bought_kw: Floats, months: Ints) -> Floats:
-    charge, due = metering.charge, period_charges(metering, bought_kw)
+    charge, due = metering.charge, period_charges(metering, bought_kw, other_days_kw={})
     of_its_period = [due.get(period, 0.0) for period in charge.period_of(months).tolist()]
     return np.array([amount / charge.months_a_period for amount in of_its_period])

@@ -33,7 +33,7 @@ class ExpectedArrivals(NamedTuple):
     mean_kwh: float  # of the energy that came on a day
     deviation_kwh: float  # its standard deviation; infinite with too few days to tell
 
-    def doubt(self, present_kwh: float) -> float:
+    def uncertainty(self, present_kwh: float) -> float:
         """By what share all the energy to be delivered may well be larger than expected."""
         return min(self.deviation_kwh / max(present_kwh + self.mean_kwh, DUST_KWH), _MOST_SPREAD)
 
@@ -78,17 +78,23 @@ class ArrivalForecast:
         expected = self._of_similar_days(step, steps)
         if not expected.loads.size:
             return expected
-        times = np.array([step, *self._similar_steps(step, steps)])
-        edges = np.array([1 - self._steps.slots_a_day // 2, 1, steps])[:, None]
-        so_far, later = np.diff(self._record.arrival.searchsorted(times + edges), axis=0)
-        today, total, later = so_far[0], (so_far + later)[1:], later[1:]
+        today, _ = self._counts_around(np.array([step]), steps)
+        so_far, later = self._counts_around(np.array(self._similar_steps(step, steps)), steps)
+        total = so_far + later
         if total.std() > later.std() / 2:
             return expected
         factor = np.maximum((total - today) / np.maximum(later, 1), _ALMOST_NONE)
         of_each_load = factor.repeat(np.diff(expected.day_ends, prepend=0))
         return expected._replace(loads=enlarged(expected.loads, of_each_load))
 
+    def _counts_around(self, step: Ints, steps: int) -> tuple[Ints, Ints]:
+        """How many came in the half day to the end of each `step`, and in the `steps` after it."""
+        came_before, half_a_day = self._record.arrival.searchsorted, self._steps.slots_a_day // 2
+        by_then = came_before(step + 1)
+        return by_then - came_before(step + 1 - half_a_day), came_before(step + steps) - by_then
+
     def _of_similar_days(self, step: int, steps: int) -> ExpectedArrivals:
+        # With no past, one day before the first step stands in. Nobody came on it.
         then = np.array(self._similar_steps(step, steps) or [-steps])
         starts, stops = self._record.arrival.searchsorted([then + 1, then + steps])
         came = self._record.take(np.concatenate(list(map(np.arange, starts, stops))))

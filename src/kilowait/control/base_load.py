@@ -1,7 +1,11 @@
 """Forecasting the *base load*, which is the building's load less the solar power, from its past.
 
-The forecast starts from what is usual at each time of day, on weekdays or at weekends. The latest
-readings differ from that, and the difference fades as it did in the last three weeks.
+The last three weeks give a `usual` load and a `spread` for each time of day, on weekdays and at
+weekends. A *deviation* is the difference of a reading from the usual load, in spreads. Then
+
+    expected = usual + spread * (a * latest deviation + b * its mean over two hours)
+
+where `a` and `b` are fitted by least squares for each number of steps ahead.
 """
 
 from typing import NamedTuple
@@ -45,24 +49,31 @@ class BaseLoad(NamedTuple):
     def with_margin_kw(self, errors: float | Floats) -> Floats:
         """The expected load plus so many usual errors, but no more than has been seen."""
         if self.highest_kw == -np.inf:  # this is quicker, and many sites have no base load
-            return self.expected_kw + 0 * errors
+            return self.expected_kw + np.zeros(np.shape(errors))
         margin_kw = errors * self.error_kw + _CAUTION_AHEAD * self.drift_kw
         cautious_kw = np.minimum(self.expected_kw + margin_kw, self.highest_kw)
         return np.asarray(np.maximum(cautious_kw, self.expected_kw))
 
 
 class _Habits(NamedTuple):
-    """What the past weeks show. A *place* is a time of day, on weekdays or at weekends.
-
-    A *deviation* is a difference from `usual_kw`, in units of `spread_kw`.
-    """
+    """What the past weeks show. A *place* is a time of day, on weekdays or at weekends."""
 
     usual_kw: Floats  # [place]
     spread_kw: Floats  # [place]
     error_kw: Floats  # [place]
     top_kw: Floats  # [place]: the highest within an hour of that time of day
     error_per_room: float  # the size of errors, against how far the forecast lay below `top_kw`
-    carried_on: Floats  # [steps later, 2]: the shares of the latest deviation and its recent mean
+    weights: Floats  # [steps later, 2]: `a` and `b`
+
+    def error_of(self, expected_kw: Floats, place: Ints, volatility: Floats) -> Floats:
+        """The size of the error of a forecast, if recent errors were `volatility` times the usual.
+
+        It also grows with the room below the top, because only a sun that shines can be lost.
+        """
+        by_recent_kw = self.error_kw[place] * volatility
+        by_room_kw = self.error_per_room * np.maximum(self.top_kw[place] - expected_kw, 0)
+        variance = (1 - _WEIGHT_OF_ROOM) * by_recent_kw**2 + _WEIGHT_OF_ROOM * by_room_kw**2
+        return np.sqrt(variance)
 
 
 class _Day(NamedTuple):
@@ -71,7 +82,7 @@ class _Day(NamedTuple):
     steps: range
     habits: _Habits | None  # None until there is a day of readings
     deviations: Floats  # [step, 2]: the latest, and its recent mean
-    unrest: Floats  # [step]: how large the recent errors were, against the usual ones
+    volatility: Floats  # [step]: how large the recent errors were, against the usual ones
 
 
 class BaseLoadForecast:
@@ -96,25 +107,25 @@ class BaseLoadForecast:
             return BaseLoad.certain(np.zeros(steps))
         day = self._day_of(step)
         if day.habits is None:
-            return BaseLoad.certain(np.full(steps, np.nan_to_num(self._base_kw[step - 1])))
+            return BaseLoad.certain(np.full(steps, self._latest_kw(step)))
         habits, now = day.habits, step - day.steps.start
         place = self._place.take(np.arange(step, step + steps), mode="clip")
-        carried_on, spread_kw = np.zeros((steps, 2)), habits.spread_kw[place]
-        carried_on[: len(habits.carried_on)] = habits.carried_on[:steps]
-        expected_kw = habits.usual_kw[place] + (carried_on @ day.deviations[now]) * spread_kw
+        weights, spread_kw = np.zeros((steps, 2)), habits.spread_kw[place]
+        weights[: len(habits.weights)] = habits.weights[:steps]
+        expected_kw = habits.usual_kw[place] + (weights @ day.deviations[now]) * spread_kw
 
-        # A large error has two signs: recent errors were large, or the load is far below its top.
-        # The second counts because only a sun that shines can be lost.
-        lasting = np.minimum(np.maximum(carried_on.sum(axis=1), 0), 1)
-        by_unrest_kw = habits.error_kw[place] * (1 + (day.unrest[now] - 1) * lasting)
-        by_room_kw = habits.error_per_room * np.maximum(habits.top_kw[place] - expected_kw, 0)
-        variance = (1 - _WEIGHT_OF_ROOM) * by_unrest_kw**2 + _WEIGHT_OF_ROOM * by_room_kw**2
-        error_kw = np.sqrt(variance)
-        drift_kw = spread_kw * np.sqrt(1 - lasting**2)
+        persistence = np.minimum(np.maximum(weights.sum(axis=1), 0), 1)
+        error_kw = habits.error_of(expected_kw, place, 1 + (day.volatility[now] - 1) * persistence)
+        drift_kw = spread_kw * np.sqrt(1 - persistence**2)
         drift_kw[0] = 0
         return BaseLoad(expected_kw, error_kw, drift_kw, habits.top_kw.max())
 
-    def in_review(self, span: range, now: int) -> BaseLoad:
+    def _latest_kw(self, step: int) -> float:
+        """The last reading in the day before `step`, or else 0."""
+        a_day_kw = self._base_kw[max(step - self._steps.slots_a_day, 0) : step]
+        return float(np.append(0, a_day_kw[np.isfinite(a_day_kw)])[-1])
+
+    def of_the_past(self, span: range, now: int) -> BaseLoad:
         """The base load of some steps before `now`, with the errors that are usual by now."""
         habits, past = self._day_of(now).habits, np.array(span)
         if habits is None:
@@ -138,10 +149,12 @@ class BaseLoadForecast:
         place = self._place[span]
         deviation = (self._base_kw[span] - habits.usual_kw[place]) / habits.spread_kw[place]
         known = self._known_deviations(deviation)
-        error_kw = (deviation - known @ habits.carried_on[0]) * habits.spread_kw[place]
+        error_kw = (deviation - known @ habits.weights[0]) * habits.spread_kw[place]
         squared_error = np.nan_to_num((error_kw / habits.error_kw[place]) ** 2, nan=1)
-        unrest = np.sqrt((1 + self._recent_mean(squared_error)) / 2)  # halfway to the usual
-        self._day = _Day(range(start, stop), habits, known[span >= start], unrest[span >= start])
+        volatility = np.sqrt((1 + self._recent_mean(squared_error)) / 2)  # halfway to the usual
+        self._day = _Day(
+            range(start, stop), habits, known[span >= start], volatility[span >= start]
+        )
         return self._day
 
     def _habits(self, past: Ints) -> _Habits:
@@ -155,8 +168,8 @@ class BaseLoadForecast:
         spread_kw = np.maximum(self._size_by_place(base_kw - usual_kw[place], place), least_kw)
         deviation = (base_kw - usual_kw[place]) / spread_kw[place]
         known = self._known_deviations(deviation)
-        carried_on = _fitted_shares(known, deviation, _FADES_WITHIN_HOURS * self._steps_an_hour)
-        error_kw = (deviation - known @ carried_on[0]) * spread_kw[place]
+        weights = _fitted_weights(known, deviation, _FADES_WITHIN_HOURS * self._steps_an_hour)
+        error_kw = (deviation - known @ weights[0]) * spread_kw[place]
         top_kw = np.full(a_day, np.nanmin(base_kw))
         np.fmax.at(top_kw, place % a_day, base_kw)
         top_kw = np.tile(self._within_an_hour(top_kw).max(axis=0), 2)
@@ -167,7 +180,7 @@ class BaseLoadForecast:
             error_kw=self._size_by_place(error_kw, place) + 1e-9,
             top_kw=top_kw,
             error_per_room=np.sqrt(np.nansum(error_kw**2) / (np.nansum(room_kw**2) + least_kw**2)),
-            carried_on=carried_on,
+            weights=weights,
         )
 
     def _known_deviations(self, deviation: Floats) -> Floats:
@@ -200,7 +213,7 @@ def _means(values: Floats, group: Ints, groups: int, fallback: Floats) -> Floats
     return np.where(counts > 0, sums / np.maximum(counts, 1), fallback)
 
 
-def _fitted_shares(known: Floats, deviation: Floats, lags: int) -> Floats:
+def _fitted_weights(known: Floats, deviation: Floats, lags: int) -> Floats:
     """`[lag, 2]`: the least-squares weights of `known[step]` for `deviation[step + lag]`.
 
     With little to go by, they lean towards a deviation that simply lasts.

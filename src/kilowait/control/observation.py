@@ -236,6 +236,13 @@ class Observation:
         return hour, published_until
 
     @property
+    def latest_price(self) -> float:
+        """The last market price that is known, with the fees of this step. [per MWh]"""
+        market, meter = self._context.market, self.site.meter
+        price = np.nan_to_num(market.energy[market.publication.latest_real_time(self.slot)])
+        return float(meter.buying.at(price, np.array(self.step)) if meter else price)
+
+    @property
     def reserve_prices(self) -> Quote:
         """The prices of up and down reserve in this slot, beside an energy price of 0."""
         return self._context.market.prices.at(self.slot)._replace(energy=np.zeros(()))
@@ -256,9 +263,9 @@ class Observation:
         return self._context.arrivals.expected_by_now(self.step, self.steps_ahead)
 
     @property
-    def doubt(self) -> float:
+    def uncertainty(self) -> float:
         """By what share the loads may well need more than expected, with those yet to come."""
-        return self.expected_arrivals.doubt(self.loads.need_kwh.sum())
+        return self.expected_arrivals.uncertainty(self.loads.need_kwh.sum())
 
     def in_slots(self, loads: Loads, slot_now: int = 0) -> Loads:
         """`loads` timed in the slots of the prices, so that the current slot is `slot_now`."""

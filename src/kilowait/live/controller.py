@@ -151,6 +151,8 @@ class Controller:
         """Store readings of the site's meter, and return how many were new or changed."""
         if self.meter_log is None:
             raise InputError("The site's meter counts only under a tariff. Set market.tariff.")
+        powers_kw = [mean.power_kw for mean in means] + [present_kw or 0.0]
+        self.meter_log.check_believable(max(powers_kw, key=abs))
         now_s = self.now()
         self._accrue(now_s)
         count = sum(self.meter_log.add_mean(mean, now_s) for mean in means)
@@ -323,7 +325,7 @@ class Controller:
             step = self._limit.step_at(now_s)
             tariff, present = self.meter_log.tariff, self._limit.steps.part(range(step, step + 1))
             buying = StepPrices.of(tariff.buying, present, tariff.vat)
-            price = buying.share * price + buying.fee.item()
+            price = buying.at(np.array(price), step=np.array(0)).item()
         sample = Sample(
             time_s=now_s,
             price=price,

@@ -11,7 +11,8 @@ import numpy as np
 
 from kilowait._support.arrays import Floats
 from kilowait._support.clock import DAY_S, HOUR_S
-from kilowait.control.readings import MeterReadings
+from kilowait._support.errors import InputError
+from kilowait.control.readings import MeterReadings, Present
 from kilowait.live.prices import KEPT_DAYS
 from kilowait.live.store import MeterBin, Store
 from kilowait.prices.timeline import Timeline
@@ -24,6 +25,9 @@ _FRESH_S = 120
 # A meter that has been silent for this long is reported, until it has been silent for a week.
 _SILENT_S, _GONE_S = 2 * HOUR_S, 7 * DAY_S
 _SAVED_EVERY_S = 60
+_MOST_TIMES_THE_HIGHEST = 100
+# A bin with fewer counts only in part for the peak so far, since one reading may be a brief spike.
+_READINGS_OF_A_FULL_BIN = 3
 
 
 class MeanPower(NamedTuple):
@@ -40,7 +44,7 @@ class MeterLog:
     Attributes
     ----------
     revision
-        It rises whenever a day that is over gets other readings.
+        It rises whenever readings come late, and so may change a day that is over.
     """
 
     def __init__(self, store: Store, tariff: Tariff, now_s: float) -> None:
@@ -51,17 +55,29 @@ class MeterLog:
         self._saved_s = now_s
         self._latest_base_kw, self._latest_s = 0.0, -math.inf
         self._load(now_s)
+        if len(read := np.flatnonzero(self._readings)):
+            self._latest_base_kw = float(self._base_kw[read[-1]])
+            self._latest_s = float(self._first_bin + read[-1]) * BIN_S
 
     def count_cars(self, power_kw: float, from_s: float, until_s: float) -> None:
         """Record that all cars together drew this power for a while."""
         self._keep_up_with(until_s)
         from_s = max(from_s, self._first_bin * BIN_S)
-        for number in range(int(from_s // BIN_S), math.ceil(until_s / BIN_S)) if power_kw else ():
+        for number in range(int(from_s // BIN_S), math.ceil(until_s / BIN_S)):
             seconds = min(until_s, (number + 1) * BIN_S) - max(from_s, number * BIN_S)
-            self._cars_kwh[number - self._first_bin] += power_kw * seconds / HOUR_S
-            self._unsaved.add(number)
+            if power_kw and seconds > 0:
+                self._cars_kwh[number - self._first_bin] += power_kw * seconds / HOUR_S
+                self._unsaved.add(number)
         if until_s - self._saved_s >= _SAVED_EVERY_S:
             self.save(until_s)
+
+    def check_believable(self, power_kw: float) -> None:
+        """Refuse a reading in watts, which would stop the cars or free them of the cap."""
+        if not self._readings.any():
+            return
+        site_kw = np.abs(np.nan_to_num(self._base_kw)) + self._cars_kwh * HOUR_S / BIN_S
+        if abs(power_kw) > _MOST_TIMES_THE_HIGHEST * max(site_kw.max(), 1):
+            raise InputError("power_kw is far above all that the site has drawn. Give it in kW.")
 
     def add_moment(self, power_kw: float, cars_kw: float, now_s: float) -> None:
         """Record what the meter shows now, while the cars draw `cars_kw`."""
@@ -82,9 +98,10 @@ class MeterLog:
         base_kw = mean.power_kw - self._cars_kwh[places] * HOUR_S / BIN_S
         if np.array_equal(base_kw, self._base_kw[places]):
             return False
-        self._base_kw[places], self._readings[places] = base_kw, 1
+        self._base_kw[places], self._readings[places] = base_kw, _READINGS_OF_A_FULL_BIN
         self._unsaved.update(numbers.tolist())
-        self.revision += mean.start_s < now_s - DAY_S
+        if mean.end_s < now_s - HOUR_S:
+            self.revision += 1
         return True
 
     def save(self, now_s: float) -> None:
@@ -97,16 +114,27 @@ class MeterLog:
     def readings(self, steps: Timeline, now_s: float, unsteered_kw: float = 0.0) -> MeterReadings:
         """The log in the site's steps. It shares nothing with the log, so a thread may use it."""
         self._keep_up_with(now_s)
-        base_kw, cars_kw = self._in_steps(steps)
-        readings = MeterReadings(Meter(steps, self.tariff, base_kw, range(steps.slots)), cars_kw)
-        step, elapsed = divmod(float(steps.position(np.array(now_s))), 1)
-        if elapsed:
-            bought_kw = cars_kw[int(step)] / elapsed + np.nan_to_num(base_kw[int(step)])
-            readings.present_kw = max(bought_kw, 0)
-        if now_s - self._latest_s <= _FRESH_S:
-            readings.latest_base_kw = self._latest_base_kw
-        readings.unsteered_kw = unsteered_kw
-        return readings
+        read_bins = self._by_step(np.minimum(self._readings, 1), steps)
+        bin_kw, bins_a_step = np.nan_to_num(self._base_kw), steps.slot_s // BIN_S
+        base_kw = self._by_step(bin_kw, steps) / np.where(read_bins, read_bins, np.nan)
+        share_read = np.minimum(self._readings / _READINGS_OF_A_FULL_BIN, 1)
+        # The paid peak must not be overstated, so a load counts only as far as it was read.
+        sure_kw = np.minimum(self._by_step(share_read * bin_kw, steps) / bins_a_step, base_kw)
+        cars_kw = self._by_step(self._cars_kwh, steps) / steps.slot_hours
+
+        position = float(steps.position(np.array(now_s)))
+        step, elapsed = math.floor(position), position % 1
+        bought_kw = cars_kw[step] / elapsed + np.nan_to_num(base_kw[step]) if elapsed else 0.0
+        # In its first days the log cannot forecast, so then an older reading must do.
+        is_new = np.count_nonzero(read_bins) < 2 * steps.slots_a_day
+        is_fresh = now_s - self._latest_s <= (HOUR_S if is_new else _FRESH_S)
+        present = Present(
+            bought_kw=max(bought_kw, 0),
+            base_kw=self._latest_base_kw if is_fresh else None,
+            unsteered_kw=unsteered_kw,
+        )
+        meter = Meter(steps, self.tariff, base_kw, billed=range(steps.slots))
+        return MeterReadings(meter, cars_kw, np.nan_to_num(sure_kw), present)
 
     def fault(self, now_s: float) -> str | None:
         """What to tell the operator, if a meter that used to report has stopped."""
@@ -116,19 +144,13 @@ class MeterLog:
             return None
         return "The site's meter has been silent for hours, so a new peak may go unnoticed."
 
-    def _in_steps(self, steps: Timeline) -> tuple[Floats, Floats]:
-        """The mean base load, which is NaN without a reading, and the cars' mean power."""
+    def _by_step(self, by_bin: Floats, steps: Timeline) -> Floats:
+        """The sum over the bins of each step."""
         bins_a_step = steps.slot_s // BIN_S
         places = steps.start_s // BIN_S - self._first_bin + np.arange(steps.slots * bins_a_step)
-        is_kept = (places >= 0) & (places < len(self._readings))
-
-        def by_step(values: Floats) -> Floats:
-            kept = np.where(is_kept, values.take(places, mode="clip"), 0.0)
-            return np.asarray(kept.reshape(-1, bins_a_step).sum(axis=1))
-
-        read_bins = by_step(np.minimum(self._readings, 1))
-        base_kw = by_step(np.nan_to_num(self._base_kw)) / np.where(read_bins, read_bins, np.nan)
-        return base_kw, by_step(self._cars_kwh) / steps.slot_hours
+        is_kept = (places >= 0) & (places < len(by_bin))
+        kept = np.where(is_kept, by_bin.take(places, mode="clip"), 0.0)
+        return np.asarray(kept.reshape(-1, bins_a_step).sum(axis=1))
 
     def _bin(self, number: int) -> MeterBin:
         place = number - self._first_bin

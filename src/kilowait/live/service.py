@@ -19,7 +19,7 @@ from fastapi.responses import JSONResponse
 from kilowait._support.errors import InputError
 from kilowait._support.threads import small_matrices
 from kilowait.live import feeds
-from kilowait.live.config import Config, log
+from kilowait.live.config import Config, MarketTerms, log
 from kilowait.live.controller import Controller
 from kilowait.live.ocpp.endpoint import MAX_FRAME_BYTES, serve_charger
 from kilowait.live.steering import Steering
@@ -27,6 +27,7 @@ from kilowait.live.store import Store
 from kilowait.live.web import api, dashboard, errors, metrics
 from kilowait.live.web.guard import Guard
 from kilowait.readers.tariffs import read_tariff
+from kilowait.site.tariff import Tariff
 
 # A job runs in the background for as long as the server does.
 Job = Callable[[], Coroutine[Any, Any, None]]
@@ -47,7 +48,7 @@ class Service:
     ) -> None:
         self.config = config
         self.folder = folder
-        tariff = read_tariff(folder / config.market.tariff) if config.market.tariff else None
+        tariff = _tariff_of(config.market, folder)
         self.controller = Controller(config, Store(folder / "kilowait.db"), now, tariff)
         for number, note in enumerate(tariff.notes if tariff else ()):
             self.controller.report(f"tariff {number}", note)
@@ -154,6 +155,15 @@ class Service:
             if self.controller.meter_log:
                 self.controller.meter_log.save(self.controller.now())
         log.info("Stopped")
+
+
+def _tariff_of(terms: MarketTerms, folder: Path) -> Tariff | None:
+    if terms.tariff is None:
+        return None
+    tariff = read_tariff(folder / terms.tariff)
+    if tariff.follows_clock and "timezone" not in terms.model_fields_set:
+        raise InputError(f"It is unclear whose clock {tariff.source} follows. Set market.timezone.")
+    return tariff
 
 
 def listen(host: str, port: int) -> socket.socket:

@@ -57,6 +57,6 @@ def _on_chargers(result: Backtest) -> str | None:
     starts = count(result.policies["optimal"].starts, "start")
     added = more_or_less(result.added_costs["chargers"], result.setup.market.currency)
     return (
-        f"On these chargers, kilowait made {starts}. Against ideal ones, where it makes "
-        f"{result.ideal_runs['chargers'].starts():,}, it cost {added}."
+        f"On these chargers, kilowait made {starts}. On ideal ones it makes "
+        f"{result.ideal_runs['chargers'].starts():,}. Against those, it cost {added}."
     )

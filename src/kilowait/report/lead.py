@@ -1,6 +1,5 @@
 """What the report of a backtest opens with: the bill before and after, and what it means."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +9,13 @@ from kilowait._support.clock import DAY_S
 from kilowait.report import words
 from kilowait.report.policies import wording
 from kilowait.report.tables import Grid
+from kilowait.simulate.hindsight import HINDSIGHT
 from kilowait.simulate.results import Backtest
 
 # A stay that lacks less than this ended full.
 _ROUNDING_KWH = 0.005
+# Energy that is not delivered is not paid for. These are shares of all that was delivered before.
+_NOTABLY_LESS, _UNFAIRLY_LESS = 0.0005, 0.05
 # A period this close to a year needs no figure for a year beside it.
 _ABOUT_A_YEAR_DAYS = range(350, 380)
 
@@ -73,8 +75,9 @@ def _side_by_side(before: dict[str, float], after: dict[str, float], currency: s
     decimals = words.decimals_for(before["Total"])
     rows = []
     for line in before:
-        amounts = (before[line], after[line], before[line] - after[line])
-        if line == "Total" or any(round(amount, 2) for amount in amounts):
+        old, new = round(before[line], decimals), round(after[line], decimals)
+        if line == "Total" or old or new:
+            amounts = (old, new, old - new)
             rows.append([line, *(words.money(amount, currency, decimals) for amount in amounts)])
     return Grid(["", "Before", "After", "Saving"], rows)
 
@@ -82,14 +85,20 @@ def _side_by_side(before: dict[str, float], after: dict[str, float], currency: s
 def _headline(result: Backtest, ours: str, before: float, after: float) -> str:
     who = "kilowait" if ours == "optimal" else wording(ours).label
     what = "the bill" if result.setup.site.meter else "the cost of the energy"
-    saving = before - after
+    decimals = words.decimals_for(before)
+    saving = round(before, decimals) - round(after, decimals)
+    delivered_kwh = result.policies[result.reference].delivered_kwh
+    less = 1 - result.policies[ours].delivered_kwh / delivered_kwh if delivered_kwh else 0
+    if less >= _UNFAIRLY_LESS:
+        return f"{who} would have delivered {less:.0%} less energy, so the bills do not compare."
     if abs(saving) < 0.005:
         return f"{who} would have left {what} as it is."
-    change = words.money(abs(saving), result.setup.market.currency, words.decimals_for(before))
+    change = words.money(abs(saving), result.setup.market.currency, decimals)
     if before > 0:
         share = abs(saving) / before
         change += f", or {share:.0%}" if share >= 0.1 else f", or {share:.1%}"
-    return f"{who} would have {'cut' if saving > 0 else 'raised'} {what} by {change}."
+    but = f", but delivered {less:.1%} less energy" if less >= _NOTABLY_LESS else ""
+    return f"{who} would have {'cut' if saving > 0 else 'raised'} {what} by {change}{but}."
 
 
 def _basis(result: Backtest) -> str:
@@ -134,31 +143,40 @@ def _on_readiness(result: Backtest, ours: str) -> str:
     short_kwh, before_kwh = (result.accounts[p].shortfall_kwh for p in (ours, result.reference))
     short, before = (np.count_nonzero(kwh > _ROUNDING_KWH) for kwh in (short_kwh, before_kwh))
     if not short:
-        return f"Every vehicle was ready. It got all the energy that it asked for, in {stays}."
+        return f"Every vehicle was ready. In {stays}, none lacked any energy."
     finding = (
         f"Not every vehicle was ready: {short:,} of {stays} ended short, "
         f"by {words.amount(short_kwh.sum(), 1)} kWh in all."
     )
-    if (short_kwh <= result.setup.beyond_reach_kwh + _ROUNDING_KWH).all():
+    if _fills_all_that_can_be(result, ours):
         return f"{finding} No way of charging could have done more in so little time."
     if not before:
         return f"{finding} Before, none did."
     return f"{finding} Before, {before:,} did, by {words.amount(before_kwh.sum(), 1)} kWh."
 
 
+def _fills_all_that_can_be(result: Backtest, policy: str) -> bool:
+    short_kwh = result.accounts[policy].shortfall_kwh
+    return bool((short_kwh <= result.setup.beyond_reach_kwh + _ROUNDING_KWH).all())
+
+
 def _on_connection(result: Backtest, ours: str) -> str:
     if len(result.sizing):
         return _on_swept_connections(result)
-    after_kw, before_kw = (
-        math.ceil(round(result.policies[p].site_peak_kw, 3)) for p in (ours, result.reference)
+    after_kw, before_kw, best_kw = (
+        words.whole_kw(result.policies[name].site_peak_kw)
+        for name in (ours, result.reference, HINDSIGHT)
     )
-    if result.setup.site.has_demand_charge and ours == "optimal":
+    as_before = "as before" if after_kw == before_kw else f"against {before_kw:,} kW before"
+    meter = result.setup.site.meter
+    pays_for_power = meter and any(charge.is_all_day for charge in meter.tariff.demand)
+    if pays_for_power and _fills_all_that_can_be(result, ours):
         return (
-            f"The cheapest connection size found is {after_kw:,} kW, which is the highest peak "
-            f"that kilowait chose. Before, the site needed {before_kw:,} kW."
+            f"A connection of {after_kw:,} kW is enough, {as_before}. "
+            f"With perfect hindsight, the cheapest connection size would be {best_kw:,} kW."
         )
     return (
-        f"The connection must carry {after_kw:,} kW, against {before_kw:,} kW before. "
+        f"The connection must carry {after_kw:,} kW, {as_before}. "
         "To find its cheapest size, give --sweep-limits."
     )
 
@@ -168,11 +186,14 @@ def _on_swept_connections(result: Backtest) -> str:
     if cheapest_kw is None:
         return "Each connection size that was tried leaves some vehicle short. Try a larger one."
     finding = f"The cheapest connection size is {cheapest_kw:,g} kW, of those that were tried."
-    smallest_kw = min(sufficient)
+    currency, smallest_kw = result.setup.market.currency, min(sufficient)
+    if "optimal" in result.accounts:
+        extra = sufficient[cheapest_kw] - result.accounts["optimal"].bill.total.sum()
+        finding += f" Held to it, the site pays {words.more_or_less(extra, currency)}."
     if smallest_kw == cheapest_kw:
         return finding
     extra = sufficient[smallest_kw] - sufficient[cheapest_kw]
-    more = words.more_or_less(extra, result.setup.market.currency)
+    more = words.more_or_less(extra, currency)
     return f"{finding} The smallest that is enough is {smallest_kw:,g} kW, which costs {more}."
 
 
@@ -186,7 +207,8 @@ def _on_certainty(result: Backtest, ours: str) -> str | None:
         finding = "The saving varies so much that it may be chance."
     first_s, last_s = _period_s(result)
     days = (last_s - first_s) / DAY_S
-    if round(days) in _ABOUT_A_YEAR_DAYS or totals.saving_low < 0:
+    is_typical = result.setup.share_of_bill_with_sessions > 0.9
+    if round(days) in _ABOUT_A_YEAR_DAYS or totals.saving_low < 0 or not is_typical:
         return finding
     a_year = words.rounded(totals.saving * 365 / days, currency)
     return f"{finding} At this rate, a year would save about {a_year}."

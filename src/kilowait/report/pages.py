@@ -7,6 +7,8 @@ from typing import Any
 
 import jinja2
 import plotly.graph_objects as go
+import polars as pl
+import polars.selectors as cs
 from plotly.offline import get_plotlyjs
 
 from kilowait._support.files import PathLike, write_atomically, write_csv
@@ -28,7 +30,8 @@ def write_report(result: Backtest | Study | Plan, folder: PathLike) -> list[Path
     if isinstance(result, Backtest):
         page, frames = _backtest(result), {"sessions": result.sessions, "load": result.load}
         if len(result.bills):
-            frames["bills"] = result.bills
+            currency = pl.lit(result.setup.market.currency)
+            frames["bills"] = result.bills.with_columns(cs.float().round(2), currency=currency)
     elif isinstance(result, Study):
         page, frames = _study(result), {"study": result.summary.drop("load_kw")}
     else:
@@ -65,6 +68,8 @@ def _backtest(result: Backtest) -> str:
     readings = {title: words.reading(read, timezone) for title, read in setup.inputs.items()}
     if meter:
         readings["Tariff"] = words.terms(meter.tariff)
+    if meter and meter.has_base_load:
+        readings["Building less solar"] = words.base_load(meter)
     if result.is_demo and meter:  # its files lie somewhere in the installation
         readings["Sessions"]["File"] = "what kilowait example fleet prints"
         readings["Tariff"]["File"] = "what kilowait example tariff prints"

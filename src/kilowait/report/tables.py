@@ -42,7 +42,7 @@ def outcome(totals: PolicyResult, currency: str | None, decimals: int) -> dict[s
         "95%\n±": words.margin(totals),
         "Captured": percent(totals.captured),
         "Short\nkWh": amount(totals.shortfall_kwh, 1),
-        "Peak\nkW": amount(totals.site_peak_kw, 0),
+        "Peak\nkW": f"{words.whole_kw(totals.site_peak_kw):,}",
     }
 
 
@@ -66,7 +66,7 @@ def sizing(result: Backtest) -> Grid:
             "Way of charging": wording(row["policy"]).label,
             _in_money("Cost", currency): amount(row["cost"], decimals),
             "Short\nkWh": amount(row["shortfall_kwh"], 1),
-            "Peak\nkW": amount(row["peak_kw"], 0),
+            "Peak\nkW": f"{words.whole_kw(row['peak_kw']):,}",
         }
         for row in result.sizing.to_dicts()
     ]

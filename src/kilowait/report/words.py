@@ -12,7 +12,7 @@ from kilowait.simulate.planning.result import Plan
 from kilowait.simulate.results import Backtest, PolicyResult
 from kilowait.simulate.setup import Setup
 from kilowait.simulate.study import Study
-from kilowait.site.meter import KWH_PER_MWH
+from kilowait.site.meter import KWH_PER_MWH, Meter
 from kilowait.site.sessions import Sessions
 from kilowait.site.tariff import DemandCharge, Tariff
 
@@ -80,6 +80,11 @@ def money(value: float, currency: str | None, decimals: int = 2) -> str:
 def rounded(value: float, currency: str | None) -> str:
     """Money without the cents, unless it is small."""
     return money(value, currency, 0 if abs(value) >= 10 else 2)
+
+
+def whole_kw(peak_kw: float) -> int:
+    """A peak, rounded up so that a connection of this size carries it."""
+    return math.ceil(round(peak_kw, 2))
 
 
 def decimals_for(total: float) -> int:
@@ -176,15 +181,22 @@ def terms(tariff: Tariff) -> dict[str, str]:
     return facts | {"VAT": f"{100 * tariff.vat:g}%, on top of these" if tariff.vat else "none"}
 
 
+def base_load(meter: Meter) -> dict[str, str]:
+    """What passed the meter besides the cars."""
+    base_kw = meter.base_kw[np.array(meter.billed)]
+    lowest, highest, mean = (amount(kw, 1) for kw in (base_kw.min(), base_kw.max(), base_kw.mean()))
+    return {"Power": f"{lowest} to {highest} kW, with a mean of {mean} kW"}
+
+
 def demand_terms(charge: DemandCharge, currency: str) -> str:
     """A demand charge in a line."""
     prices = [f"{money(charge.per_kw, currency)} per kW"] if charge.per_kw else []
-    prices += [f"one of {count(len(charge.bands), 'step')}"] if charge.bands else []
+    prices += ["a sum that rises in steps"] if charge.bands else []
     peak = f"the highest {charge.interval_minutes} minutes"
     if charge.peaks > 1:
-        peak += f" of {charge.peaks} days"
+        peak += f" of each day, averaged over the {charge.peaks} highest days"
     within = "" if charge.window.all() else " within its time window"
-    return f"{' and '.join(prices) or 'nothing'} a {charge.period}, on {peak}{within}"
+    return f"{' and '.join(prices) or 'nothing'} each {charge.period}, on {peak}{within}"
 
 
 def count(number: int, noun: str) -> str:

@@ -6,12 +6,21 @@ from kilowait.simulate.setup import Setup
 from kilowait.site.loads import DUST_KWH
 from kilowait.site.meter import Meter
 
+_LEAST_LIKELY_SHORTFALL_PRICE = 5
+
 
 def notes_on(setup: Setup) -> list[str]:
     """A sentence or two for each matter that applies."""
-    notes = [_on_short_stays(setup)]
+    notes = [_on_short_stays(setup), _on_low_shortfall_price(setup)]
     if meter := setup.site.meter:
-        notes += [_on_part_months(meter), _on_dear_export(setup, meter)]
+        notes += [
+            _on_part_months(meter),
+            _on_part_years(meter),
+            _on_few_days(setup),
+            _on_short_intervals(meter),
+            _on_no_room(setup),
+            _on_dear_export(setup, meter),
+        ]
     return [note for note in notes if note]
 
 
@@ -25,6 +34,33 @@ def _on_short_stays(setup: Setup) -> str | None:
         f"{setup.sessions.origins[int(short[0])]}). Even flat out they are "
         f"{lacking_kwh[short].sum():,.2f} kWh short."
     )
+
+
+def _on_part_years(meter: Meter) -> str | None:
+    days = len(meter.billed) / meter.steps.slots_a_day
+    if days > 360 or all(charge.period != "year" for charge in meter.tariff.demand):
+        return None
+    return (
+        f"The yearly demand charge rests on the peak of only {days:.0f} days, and is paid for the "
+        "months that they touch."
+    )
+
+
+def _on_no_room(setup: Setup) -> str | None:
+    site = setup.site
+    if site.capacity_kw is None:
+        return None
+    share = float(np.mean(site.capacity_kw[setup.rows(site).slot] == 0))
+    if share < 0.1:
+        return None
+    return f"For {share:.0%} of the cars' time, the building leaves them nothing of the limit."
+
+
+def _on_low_shortfall_price(setup: Setup) -> str | None:
+    if not 0 < setup.shortfall_price < _LEAST_LIKELY_SHORTFALL_PRICE:
+        return None
+    price = setup.shortfall_price
+    return f"The shortfall price is per MWh. If {price:g} was meant per kWh, give {1000 * price:g}."
 
 
 def _on_part_months(meter: Meter) -> str | None:
@@ -46,6 +82,25 @@ def _on_part_months(meter: Meter) -> str | None:
     )
 
 
+def _on_few_days(setup: Setup) -> str | None:
+    share = setup.share_of_bill_with_sessions
+    if share > 0.8:
+        return None
+    return (
+        f"The bill is for whole months, and the sessions span only {share:.0%} of that time. "
+        "So the saving is not that of a usual bill."
+    )
+
+
+def _on_short_intervals(meter: Meter) -> str | None:
+    minutes = meter.steps.slot_minutes
+    if all(charge.interval_minutes >= minutes for charge in meter.tariff.demand):
+        return None
+    return (
+        f"Peaks are measured over steps of {minutes:g} minutes, which is longer than the tariff's."
+    )
+
+
 def _on_dear_export(setup: Setup, meter: Meter) -> str | None:
     sunny = np.array(meter.billed)[meter.base_kw[np.array(meter.billed)] < 0]
     market_price = setup.market.energy[sunny * meter.steps.slot_s // setup.market.slot_s]
@@ -54,6 +109,6 @@ def _on_dear_export(setup: Setup, meter: Meter) -> str | None:
         return None
     return (
         f"In {is_dearer.sum() * meter.steps.slot_hours:,.0f} hours, exported energy earns more "
-        "than bought energy costs. Plans then take all energy to be as dear, so hindsight may "
-        "not be the very cheapest."
+        "than bought energy costs. The bill counts that exactly, but the plans do not. So "
+        "hindsight may not be the very cheapest."
     )

@@ -92,7 +92,7 @@ class Backtest:
         given, over a run without them.
     sizing
         The `cost`, `shortfall_kwh` and `peak_kw` of `optimal` and `least-laxity` at each of
-        `sweep_limits`.
+        `sweep_limits`. Under a tariff, that peak is the whole site's.
     cheapest_limit_kw
         Of those limits, the one at which `optimal` costs least and fills every car that can be
         filled. None if there is no such limit.

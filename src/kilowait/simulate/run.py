@@ -114,7 +114,8 @@ class Run:
         return self.site.meter
 
     def _billed_prices(self) -> Floats:
-        return self.setup.market.energy[np.array(self._meter.billed) // self.steps_per_slot]
+        slots = np.array(self._meter.billed) // self.steps_per_slot
+        return np.asarray(self.setup.market.energy[slots])
 
     def _added_prices(self) -> AddedPrices | None:
         if self.site.meter is None:

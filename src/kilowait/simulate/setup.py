@@ -56,6 +56,12 @@ class Setup:
         loads = self.rows(self.site).loads
         return np.maximum(loads.need_kwh - loads.deliverable_kwh(), 0) * self.efficiency
 
+    @property
+    def share_of_bill_with_sessions(self) -> float:
+        """How much of the billed time lies between the first arrival and the last departure."""
+        meter = self.site.meter
+        return len(self.rows(self.site).loads.slots) / len(meter.billed) if meter else 1.0
+
     def forecasters(self) -> dict[Basis, Forecaster]:
         """New ones, which move forward from the first slot."""
         return forecasters_of(

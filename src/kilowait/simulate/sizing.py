@@ -39,7 +39,7 @@ class Sizing:
                     "policy": policy,
                     "cost": accounts.bill.cost.sum(),
                     "shortfall_kwh": shortfall_kwh,
-                    "peak_kw": run.peak_kw(),
+                    "peak_kw": run.monthly_peaks_kw().max(),
                 }
             )
             fills_all = shortfall_kwh <= setup.beyond_reach_kwh.sum() + _ROUNDING_KWH

@@ -56,6 +56,11 @@ class DemandCharge(NamedTuple):
         return 12 if self.period == "year" else 1
 
     @property
+    def is_all_day(self) -> bool:
+        """Whether its window, in the months that it has, is never closed."""
+        return bool((self.window == self.window[:, :1, :1]).all())
+
+    @property
     def band_tops_kw(self) -> list[float]:
         """The highest peak that stays below each band."""
         return [band.from_kw - _BELOW_A_BAND_KW for band in self.bands if band.from_kw > 0]
@@ -81,9 +86,10 @@ class DemandCharge(NamedTuple):
         if self.per_kw:
             return max([level_kw, *highest_kw[-1:]])
         peak_kw = max(level_kw, sum(highest_kw) / self.peaks)
-        top_kw = next((kw for kw in self.band_tops_kw if kw >= peak_kw), math.inf)
+        next_band_kw = next((b.from_kw for b in self.bands if b.from_kw > peak_kw), math.inf)
+        top_kw = next_band_kw - _BELOW_A_BAND_KW
         # If some past days were above the top, the other days that count must make up for them.
-        excess_kw = [kw - top_kw for kw in highest_kw if kw > top_kw]
+        excess_kw = [kw - top_kw for kw in highest_kw if kw >= next_band_kw]
         return float(max(level_kw, top_kw - sum(excess_kw) / (self.peaks - len(excess_kw))))
 
     def period_of(self, month: Ints) -> Ints:

@@ -8,8 +8,8 @@ from kilowait.control.arrivals import ExpectedArrivals
 from kilowait.control.observation import Observation
 from kilowait.site.loads import Loads
 
-# The share of a limit that the guard does not count on, times the doubt about what loads will need.
-_MARGIN = 0.6
+# The share of a limit that the guard does not count on, times the uncertainty of the needs.
+_RESERVED_SHARE = 0.6
 _NOBODY = Loads.of([], slot_minutes=1)
 _ONE_EMPTY_DAY = np.zeros(1, np.int64)
 
@@ -51,11 +51,16 @@ def due_with_arrivals_kwh(observation: Observation, capacity_kwh: Floats) -> Flo
     """The same within `capacity_kwh`, if today turns out busier than any similar day."""
     if observation.site.is_limited:
         # A cap can be passed and a limit cannot. So a part of it is kept for any kind of surprise.
-        sure_kwh = capacity_kwh * (1 - _MARGIN * observation.doubt)
+        sure_kwh = capacity_kwh * (1 - _RESERVED_SHARE * observation.uncertainty)
         by_day_kwh = unplaced_by_day_kwh(observation, observation.expected_arrivals, sure_kwh)
     else:
         by_day_kwh = unplaced_on_busier_days_kwh(observation, capacity_kwh)
-    return _of_those_who_must_finish(observation.loads, by_day_kwh.max(axis=0))
+    due_kwh = by_day_kwh.max(axis=0)
+    shortfall_price = observation.loads.shortfall_price[0]
+    may_go_short = observation.site.meter and np.isfinite(shortfall_price)
+    if may_go_short and observation.latest_price <= shortfall_price:
+        return np.asarray(due_kwh)  # it stays within the cap, so it costs less than a shortfall
+    return _of_those_who_must_finish(observation.loads, due_kwh)
 
 
 def _of_those_who_must_finish(loads: Loads, amounts_kwh: Floats) -> Floats:

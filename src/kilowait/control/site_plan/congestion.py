@@ -21,8 +21,8 @@ from kilowait.site.loads import Loads
 
 # A larger fleet is represented by a sample of this size.
 _MOST_LOADS = 60
-# The plan leaves this much of the capacity free, times the doubt about what the loads will need.
-_MARGIN = 0.75
+# The plan leaves this much of the capacity free, times the uncertainty of the needs.
+_RESERVED_SHARE = 0.75
 
 
 class Congestion(NamedTuple):
@@ -46,7 +46,9 @@ def congestion(
     """Plan the loads that are there and those that are expected. None if that adds no price."""
     slots, steps_per_slot = observation.slots_ahead, observation.steps_per_slot
     expected = forecast.expected(slots)
-    supply = observation.supply(expected.energy, capacity_kwh * (1 - _MARGIN * observation.doubt))
+    supply = observation.supply(
+        expected.energy, capacity_kwh * (1 - _RESERVED_SHARE * observation.uncertainty)
+    )
     piece_prices = observation.site.product.piece_prices(expected)
     reserve_pay = expected.energy - piece_prices.sum(axis=0) / len(piece_prices)
 

@@ -26,7 +26,7 @@ _CAUTIOUS_DAYS = 10
 # A site can become much quieter. So the likely peak is at most this times that of the last week.
 _MOST_ABOVE_LAST_WEEK = 1.5
 # A past day leaves room for its base load to have been higher by so many usual errors.
-_MARGIN = 0.5
+_MARGIN_IN_ERRORS = 0.5
 # A larger day is represented by a sample of this size.
 _MOST_LOADS = 100
 
@@ -78,8 +78,8 @@ class PastDays:
         """The peaks of `day` if it were repeated, under the charges of the present month."""
         steps = meter.steps
         span = range(*steps.day.searchsorted([day, day + 1]))
-        base_load = observation.readings.base_load.in_review(span, observation.step)
-        base_kw = base_load.with_margin_kw(_MARGIN)
+        base_load = observation.readings.base_load.of_the_past(span, observation.step)
+        base_kw = base_load.with_margin_kw(_MARGIN_IN_ERRORS)
         month, day_steps = int(steps.month[observation.step]), steps.part(span)
         meterings = [Metering.of(c.as_in(month), day_steps) for c in meter.tariff.demand]
         loads = sample_of(observation.arrivals.came_in(span), _MOST_LOADS)

@@ -1,5 +1,7 @@
 """A demand charge as a part of the site's linear program."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +18,10 @@ class PeakCost(NamedTuple):
     base_kw: Floats  # [slot]: what the site buys without the cars
     slot_hours: float
     weight: Floats  # [slot]: how many times the charge of its period counts
-    paid_for_kw: float = 0.0  # the peak that the first period has had already
+    # The peaks of days outside those slots, by their period. The program cannot change them.
+    other_days_kw: Mapping[int, Floats] = MappingProxyType({})
+    # [slot]: how much of it is past. The rest of a begun interval must keep to the peak by itself.
+    share_over: Floats | float = 0.0
 
     @classmethod
     def as_billed(cls, meter: Meter, metering: Metering) -> "PeakCost":
@@ -44,26 +49,29 @@ def add_peak_cost(
     period, slot_of_period = _numbered(metering.period, open_slots)
     # The program's unit of money is a kWh times a price per MWh.
     weight = KWH_PER_MWH * cost.weight[slot_of_period]
-    least_kw = np.where(metering.period[slot_of_period] == metering.period[0], cost.paid_for_kw, 0)
-    peak = program.variables(weight * charge.per_kw, least=least_kw)
+    others_kw = [cost.other_days_kw.get(p, np.empty(0)) for p in metering.period[slot_of_period]]
+    peak = program.variables(weight * charge.per_kw)
 
     # In each interval, the energy that is bought is at most the peak times the hours.
-    base_kwh = cost.base_kw[open_slots] * cost.slot_hours
+    share_over = np.broadcast_to(cost.share_over, len(interval))[open_slots]
+    base_kwh = cost.base_kw[open_slots] * cost.slot_hours * (1 - share_over)
+    slots_left = metering.steps_an_interval - np.bincount(interval[open_slots], share_over)
     below_peak = program.constraints(-np.bincount(interval[open_slots], base_kwh).astype(float))
     is_metered = metering.is_open[slot]
     program.add(below_peak[interval[slot[is_metered]]], energy[is_metered])
     if surplus is not None:
         program.add(below_peak[interval[open_slots]], surplus[open_slots], -1)
-    if charge.peaks == 1:
+    if charge.peaks == 1 and not cost.other_days_kw:
         ceiling = peak[period[slot_of_interval]]
     else:
         day, slot_of_day = _numbered(metering.day, open_slots)
-        daily_peak = _add_daily_peaks(program, peak, period[slot_of_day], charge.peaks)
+        daily_peak = _add_daily_peaks(program, peak, period[slot_of_day], others_kw, charge.peaks)
         ceiling = daily_peak[day[slot_of_interval]]
-    program.add(below_peak, ceiling, -metering.steps_an_interval * cost.slot_hours)
+    program.add(below_peak, ceiling, -slots_left * cost.slot_hours)
     if len(charge.bands) > 0:
-        most_kw = np.bincount(slot, program.most(energy)).max() / cost.slot_hours
-        _add_bands(program, cost, peak, weight, most_kw + cost.base_kw.max() + cost.paid_for_kw)
+        cars_kw = np.bincount(slot, program.most(energy)).max() / cost.slot_hours
+        highest_kw = np.concatenate([cars_kw + cost.base_kw, *others_kw]).max()
+        _add_bands(program, cost, peak, weight, highest_kw)
 
 
 def _numbered(labels: Ints, open_slots: Ints) -> tuple[Ints, Ints]:
@@ -74,13 +82,20 @@ def _numbered(labels: Ints, open_slots: Ints) -> tuple[Ints, Ints]:
     return number_of_slot, open_slots[first]
 
 
-def _add_daily_peaks(program: LinearProgram, peak: Ints, period_of_day: Ints, peaks: int) -> Ints:
-    """Variables for the peak of each day. `peak` is at least the mean of the highest few.
+def _add_daily_peaks(
+    program: LinearProgram, peak: Ints, period_of_day: Ints, others_kw: list[Floats], peaks: int
+) -> Ints:
+    """Variables for the peak of each day, and then of the other days of each period.
 
-    The sum of the k highest is the least that k times a level, and all excess over it, can be.
+    `peak` is at least the mean of the highest few. The sum of the k highest is the least that k
+    times a level, and all excess over it, can be.
     """
+    least_kw = np.concatenate([np.zeros(len(period_of_day)), *others_kw])
+    period_of_others = np.arange(len(peak)).repeat(list(map(len, others_kw)))
+    period_of_day = np.append(period_of_day, period_of_others)
     days, periods = np.zeros(len(period_of_day)), np.zeros(len(peak))
-    daily_peak, excess, level = map(program.variables, (days, days, periods))
+    daily_peak = program.variables(days, least=least_kw)
+    excess, level = program.variables(days), program.variables(periods)
     within_excess = program.constraints(days)
     program.add(within_excess, daily_peak)
     program.add(within_excess, level[period_of_day], -1)

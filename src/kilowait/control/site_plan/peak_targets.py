@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,9 +23,20 @@ from kilowait.control.site_plan.past_days import PastDays
 from kilowait.site.loads import DUST_KWH
 from kilowait.site.meter import KWH_PER_MWH, Meter
 
+
+class _Levels(NamedTuple):
+    """One array for each of the three levels."""
+
+    paid: Floats
+    likely: Floats
+    needed: Floats
+
+
 # The room that each level leaves for the base load to pass its forecast, in usual errors. To use
 # paid power saves little, and each overshoot would raise that level again. So it gets the most.
-_MARGINS = np.array([[8.0], [3.0], [1.5]])  # paid, likely, needed
+_MARGINS_IN_ERRORS = np.array(
+    _Levels(paid=np.array([8]), likely=np.array([3]), needed=np.array([2.5]))
+)
 # With more charges than this ahead, a rise is tried only for each alone and for all together.
 _MOST_CHARGES_TO_COMBINE = 4
 _PRECISION_KW = 0.01
@@ -54,12 +66,12 @@ class PeakTargets:
         caps = _Caps(observation, meter, self._past_days.likely_peaks_kw(observation, meter))
         hour = meter.steps.wall_clock_s[observation.step] // HOUR_S
         needed_kw = self._needed_kw.get(hour)
-        cap_kw = caps.cap_kw(needed_kw)
+        cap_kw = caps.at(needed_kw)
         lacking_kwh = _lacking_kwh(observation, cap_kw)
         if lacking_kwh <= DUST_KWH:
             return cap_kw
 
-        before_kw = np.maximum(caps.without_effect_kw, 0 if needed_kw is None else needed_kw)
+        before_kw = np.maximum(caps.idle_needed_kw, 0 if needed_kw is None else needed_kw)
         after_kw = _after_cheapest_rise(observation, caps, before_kw, lacking_kwh)
         # A load with a shortfall price is not worth every rise. On its first day a site cannot
         # tell, since later days will gain from the rise too.
@@ -67,7 +79,7 @@ class PeakTargets:
         if self._past_days.has_any and caps.charges(after_kw) - caps.charges(before_kw) > worth:
             return cap_kw
         self._needed_kw = {hour: after_kw}
-        return caps.cap_kw(after_kw)
+        return caps.at(after_kw)
 
 
 class _Caps:
@@ -78,26 +90,27 @@ class _Caps:
         coming = np.arange(now, now + len(observation.capacity_kwh))
         self.is_open = meter.open_windows.take(coming, axis=1, mode="clip")  # [charge, step]
         self._tariff = meter.tariff
-        self._base_kw = observation.base_load.with_margin_kw(_MARGINS)  # [level, step]
+        self._base_kw = _Levels(*observation.base_load.with_margin_kw(_MARGINS_IN_ERRORS))
         self._daily_peaks_kw = readings.daily_peaks_kw(now)
         self._intervals = readings.present_intervals(now, observation.elapsed)
         self._likely_kw = likely_kw
         self._paid_kw = self._free_up_to_kw(likely_kw)
 
     @property
-    def without_effect_kw(self) -> Floats:
-        """A needed level that raises no cap."""
-        return np.asarray(self._paid_kw - (self._base_kw[0] - self._base_kw[-1]).max())
+    def idle_needed_kw(self) -> Floats:
+        """The highest needed level that raises no cap. A rise starts from there."""
+        return np.asarray(self._paid_kw - (self._base_kw.paid - self._base_kw.needed).max())
 
-    def cap_kw(self, needed_kw: Floats | None) -> Floats:
-        """`[step]`: what the levels leave for the loads, beside the base load."""
-        levels_kw = np.array([self._paid_kw, self._likely_kw])  # [level, charge]
+    def at(self, needed_kw: Floats | None) -> Floats:
+        """`[step]`: what the levels leave for the loads beside the base load, at `needed_kw`."""
+        paid_kw, likely_kw, base_kw = self._paid_kw, self._likely_kw, self._base_kw
+        left_kw = likely_kw[:, None] - base_kw.likely  # [charge, step]
         if needed_kw is not None:
-            paid_kw = np.maximum(self._paid_kw, self._free_up_to_kw(needed_kw))
-            levels_kw = np.array([paid_kw, self._likely_kw, needed_kw])
-        left_kw = (levels_kw[:, :, None] - self._base_kw[: len(levels_kw), None]).max(axis=0)
+            paid_kw = np.maximum(paid_kw, self._free_up_to_kw(needed_kw))
+            left_kw = np.maximum(left_kw, needed_kw[:, None] - base_kw.needed)
+        left_kw = np.maximum(left_kw, paid_kw[:, None] - base_kw.paid)
         for charge, interval in self._intervals.items():
-            left_kw[charge, 0] -= interval.cut_kw(levels_kw[:, charge].max())
+            left_kw[charge, 0] -= interval.cut_kw(paid_kw[charge])
         return np.asarray(np.maximum(left_kw.min(axis=0, where=self.is_open, initial=np.inf), 0))
 
     def charges(self, needed_kw: Floats) -> float:
@@ -141,7 +154,7 @@ def _after_cheapest_rise(
         return needed_kw
 
     def is_enough(rising: Bools, rise_kw: float) -> bool:
-        cap_kw = caps.cap_kw(np.where(rising, needed_kw + rise_kw, needed_kw))
+        cap_kw = caps.at(np.where(rising, needed_kw + rise_kw, needed_kw))
         return _lacking_kwh(observation, cap_kw) <= anyway_kwh
 
     guess_kw = 2 * (lacking_kwh - anyway_kwh) / (observation.steps_ahead * observation.step_hours)

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from kilowait._support.errors import InputError
 from kilowait._support.files import PathLike
 from kilowait.readers.tariffs.toml_files import read_toml_tariff
 from kilowait.readers.tariffs.urdb import read_urdb
@@ -15,6 +16,12 @@ def read_tariff(path: PathLike, prices_currency: str | None = None) -> Tariff:
 
     A tariff in another currency than `prices_currency` is refused.
     """
-    tariff = read_urdb(path) if Path(path).suffix.lower() == ".json" else read_toml_tariff(path)
+    suffix = Path(path).suffix.lower()
+    if suffix in (".yml", ".yaml", ".pdf", ".csv", ".xlsx"):
+        raise InputError(
+            f"{path}: a tariff is TOML or a URDB record. Put its figures into the file that "
+            "`kilowait example tariff` prints."
+        )
+    tariff = read_urdb(path) if suffix == ".json" else read_toml_tariff(path)
     tariff.check_currency(prices_currency)
     return tariff

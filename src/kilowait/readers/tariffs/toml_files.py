@@ -21,6 +21,12 @@ _HIGHEST_FEE = {
 }
 
 
+def _currency(name: str) -> str:
+    if not (len(name) == 3 and name.isascii() and name.isalpha()):
+        raise ValueError(f'{name!r} is not a currency. Write its three letters, such as "USD"')
+    return name.upper()
+
+
 def _share(vat: float) -> float:
     if not 0 <= vat < 1:
         raise ValueError(f"{vat:g} is not a share. Write 25% as 0.25")
@@ -106,19 +112,13 @@ class _Demand(_Window):
 
 class _File(Table):
     version: Literal[1] = 1
-    currency: Annotated[str, Field(pattern="^[A-Za-z]{3}$"), AfterValidator(str.upper)]
+    currency: Annotated[str, AfterValidator(_currency)]
     vat: Annotated[float, AfterValidator(_share)] = 0
     fixed_per_month: Amount = 0
     fixed_per_day: Amount = 0
     buying: _Rate = Field(alias="import")
     selling: _Rate = Field(alias="export", default_factory=_Rate)
     demand: list[_Demand] = Field(default=[], max_length=MOST_TABLES)
-
-    @model_validator(mode="after")
-    def _refuse_free_energy(self) -> Self:
-        if not self.buying.model_fields_set:
-            raise ValueError("import has no price. Give spot = 1 for the market's, or per_kwh")
-        return self
 
     @model_validator(mode="after")
     def _refuse_fees_per_mwh(self) -> Self:
@@ -130,6 +130,12 @@ class _File(Table):
                         f"{table}.per_kwh is {fee:g} {self.currency} for one kWh. If that is per "
                         f"MWh, write {fee / 1000:g}. If it is in hundredths, write {fee / 100:g}"
                     )
+        return self
+
+    @model_validator(mode="after")
+    def _refuse_free_energy(self) -> Self:
+        if not self.buying.model_fields_set & {"spot", "per_kwh"}:
+            raise ValueError("import has no price. Give spot = 1 for the market's, or per_kwh")
         return self
 
 

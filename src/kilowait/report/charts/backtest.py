@@ -16,9 +16,6 @@ from kilowait.simulate.results import Backtest
 
 Labels = Mapping[str, str] | None
 
-# The parts of a cost that a tariff adds, and the pattern of their bars.
-_TARIFF_PARTS = {"fee_cost": ("Fees per kWh", "."), "demand_cost": ("Demand charges", "x")}
-
 
 def savings(result: Backtest, labels: Labels = None) -> go.Figure:
     """Each policy's saving, with its 95% interval."""
@@ -57,9 +54,12 @@ def costs(result: Backtest, labels: Labels = None) -> go.Figure:
     diamond = {"color": style.INK, "symbol": "diamond", "size": 9}
     net = go.Scatter(name="Net cost", y=energy.y, x=amounts("cost"), mode="markers", marker=diamond)
     figure = go.Figure([energy, reserve, net], layout={"barmode": "relative"})
-    for field, (name, pattern) in _TARIFF_PARTS.items():
-        if any(amounts(field)):
-            figure.add_trace(bars(name, amounts(field), pattern))
+    meter = result.setup.site.meter
+    if meter and any(amounts("fee_cost")):
+        name = "Fees per kWh" if meter.tariff.follows_market else "Energy"
+        figure.add_trace(bars(name, amounts("fee_cost"), pattern="."))
+    if any(amounts("demand_cost")):
+        figure.add_trace(bars("Demand charges", amounts("demand_cost"), pattern="x"))
     figure.update_xaxes(title=_in_money("Cost", result), hoverformat=",.2f")
     return _finish_bars(figure, len(shown) + 1)
 

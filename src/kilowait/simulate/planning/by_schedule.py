@@ -15,7 +15,7 @@ from kilowait.simulate.planning.metered import MeteredWindow
 from kilowait.simulate.planning.result import COST_RANGE_LEVELS, SIMULATED_FUTURES, Course
 from kilowait.simulate.planning.window import Window
 from kilowait.site.loads import DUST_KWH, Load, Loads
-from kilowait.site.meter import KWH_PER_MWH
+from kilowait.site.meter import KWH_PER_MWH, Meter
 from kilowait.site.session_slots import SessionSlots
 
 
@@ -33,37 +33,43 @@ def by_schedule(window: Window, load: Load, product: Product, site: MeteredWindo
 
     car_kw = np.bincount(rows.slot, schedule.energy_kwh, len(steps)) / meter.steps.slot_hours
     demand_cost = site.demand_cost(car_kw, site.base_load.expected_kw)
-    by_energy = added_prices(meter.without_demand_charges(), car_kw, prices.energy)
-    cost = demand_cost + float(
-        bill(
-            schedule,
-            prices.at(rows.slot),
-            product,
-            added=by_energy.at(rows.slot),
-            undrawn_kwh=car.need_kwh.item() - schedule.energy_kwh.sum(),
-            shortfall_price=load.shortfall_price,
-        ).total
+    undrawn_kwh = car.need_kwh.item() - schedule.energy_kwh.sum()
+    energy_bill = bill(
+        schedule,
+        prices.at(rows.slot),
+        product,
+        added=added_prices(meter.without_demand_charges(), car_kw, prices.energy).at(rows.slot),
+        undrawn_kwh=undrawn_kwh,
+        shortfall_price=load.shortfall_price,
     )
+    cost = demand_cost + float(energy_bill.total)
     low_cost, high_cost = cost + np.quantile(_surprises(window, site, car_kw), COST_RANGE_LEVELS)
+    first_hours = car.presence(rows.slot[0]).item() * meter.steps.slot_hours
+    return Course(
+        decision=decision_of(Schedule._make(column[0] for column in schedule), first_hours),
+        expected_cost=cost,
+        cost_range=(float(low_cost), float(high_cost)),
+        slots=_coming_slots(rows, schedule.energy_kwh, load, meter, prices.energy),
+        demand_cost=demand_cost,
+        left_out_kwh=undrawn_kwh * load.efficiency,
+    )
 
-    hours = car.presence(rows.slot) * meter.steps.slot_hours
-    need_kwh = rows.need_kwh(schedule.energy_kwh) * load.efficiency
+
+def _coming_slots(
+    rows: SessionSlots, energy_kwh: Floats, load: Load, meter: Meter, market_price: Floats
+) -> pl.DataFrame:
+    """`Plan.slots`, with a row for each step."""
+    step, steps = meter.billed.start + rows.slot, meter.steps
+    need_kwh, no_limit = rows.need_kwh(energy_kwh) * load.efficiency, pl.lit(None, pl.Float64)
     slots = pl.DataFrame(
         {
-            "start": clock.datetimes(meter.steps.time_s(steps[rows.slot]), meter.steps.timezone),
-            "expected_price": meter.buying.at(prices.energy, steps)[rows.slot],
-            "expected_kw": schedule.energy_kwh / hours,
+            "start": clock.datetimes(steps.time_s(step), steps.timezone),
+            "expected_price": meter.buying.at(market_price[rows.slot], step),
+            "expected_kw": energy_kwh / (rows.loads.presence(rows.slot) * steps.slot_hours),
             "need_kwh": np.where(need_kwh < DUST_KWH, 0, need_kwh),
         }
     )
-    no_limit = pl.lit(None, pl.Float64)
-    return Course(
-        decision=decision_of(Schedule._make(column[0] for column in schedule), float(hours[0])),
-        expected_cost=cost,
-        cost_range=(float(low_cost), float(high_cost)),
-        slots=slots.with_columns(price_limit=no_limit, price_limit_if_waited=no_limit),
-        demand_cost=demand_cost,
-    )
+    return slots.with_columns(price_limit=no_limit, price_limit_if_waited=no_limit)
 
 
 def _surprises(window: Window, site: MeteredWindow, car_kw: Floats) -> Floats:

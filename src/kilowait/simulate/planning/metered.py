@@ -23,7 +23,8 @@ from kilowait.site.meter import Meter
 from kilowait.site.tariff import Tariff
 
 # The plan leaves room for the base load to pass its forecast by so many usual errors.
-_MARGIN = 1.5
+_MARGIN_IN_ERRORS = 1.5
+_USUAL_DAYS = 21
 
 
 class GivenSite(NamedTuple):
@@ -39,7 +40,7 @@ class MeteredWindow(NamedTuple):
 
     meter: Meter  # it bills just those steps, and its base load is the expected one
     base_load: BaseLoad  # [billed step]
-    paid_for_kw: list[float]  # the peak so far, under each demand charge
+    other_days_kw: list[dict[int, Floats]]  # for each demand charge, as `PeakCost` has them
     share_over: Floats  # [billed step]: how much of it is past
     slot: Ints  # [billed step]: in the window's outlook
     steps_per_slot: int
@@ -56,13 +57,13 @@ class MeteredWindow(NamedTuple):
         fee = self.meter.buying.fee[np.array(self.meter.billed)][is_ahead]
         changes_within_slot = np.diff(fee)[np.diff(self.slot[is_ahead]) == 0].any()
         has_surplus = (self.base_load.expected_kw[is_ahead] < 0).any()
-        may_raise_peak = self.demand_cost(max_kw * (1 - self.share_over), self.cautious_kw) > 0
+        may_raise_peak = self.demand_cost(np.full(len(is_ahead), max_kw), self.cautious_kw) > 0
         return not (changes_within_slot or has_surplus or may_raise_peak)
 
     @property
     def cautious_kw(self) -> Floats:
         """The base load with a margin for the error of its forecast."""
-        return self.base_load.with_margin_kw(_MARGIN)
+        return self.base_load.with_margin_kw(_MARGIN_IN_ERRORS)
 
     def peak_costs(self, base_kw: Floats) -> list[PeakCost]:
         """The demand charges, beside this base load."""
@@ -70,13 +71,13 @@ class MeteredWindow(NamedTuple):
         return [
             PeakCost(
                 metering.during(meter.billed),
-                # The car may have been charging already, up to the peak so far.
-                base_kw=base_kw + self.share_over * np.maximum(paid_for_kw - base_kw, 0),
-                slot_hours=meter.steps.slot_hours,
+                base_kw,
+                meter.steps.slot_hours,
                 weight=np.full(len(base_kw), 1 + meter.tariff.vat),
-                paid_for_kw=paid_for_kw,
+                other_days_kw=other_days_kw,
+                share_over=self.share_over,
             )
-            for metering, paid_for_kw in zip(meter.meterings, self.paid_for_kw, strict=True)
+            for metering, other_days_kw in zip(meter.meterings, self.other_days_kw, strict=True)
         ]
 
     def demand_cost(self, car_kw: Floats, base_kw: Floats) -> float:
@@ -85,8 +86,8 @@ class MeteredWindow(NamedTuple):
         added = 0.0
         for cost in self.peak_costs(base_kw):
             with_car_kw = cost.base_kw + np.maximum(car_kw - surplus_kw, 0)
-            added += sum(period_charges(cost.metering, with_car_kw, cost.paid_for_kw).values())
-            added -= sum(period_charges(cost.metering, cost.base_kw, cost.paid_for_kw).values())
+            added += sum(period_charges(cost.metering, with_car_kw, cost.other_days_kw).values())
+            added -= sum(period_charges(cost.metering, cost.base_kw, cost.other_days_kw).values())
         return (1 + self.meter.tariff.vat) * added
 
 
@@ -110,16 +111,36 @@ def metered(window: Window, tariff: Tariff, site: GivenSite, text: TextOptions) 
     expected_kw = base_kw.copy()
     expected_kw[span.start : span.stop] = base_load.expected_kw
 
-    given_kw = number("peak_kw", site.peak_kw or 0, at_least=0)
     slot = np.floor(window.market.position(steps.time_s(np.array(span)))).astype(np.int64)
     return MeteredWindow(
         Meter(steps, tariff, expected_kw, billed=span),
         base_load,
-        paid_for_kw=[max(given_kw, peak_kw) for peak_kw in past.peaks_kw(now)],
+        other_days_kw=_other_days_kw(past, now, span, site.peak_kw),
         share_over=np.clip(start - np.array(span), 0, 1),
         slot=np.maximum(slot - window.first_slot, 0),
         steps_per_slot=window.market.slot_s // steps.slot_s,
     )
+
+
+def _other_days_kw(
+    past: MeterReadings, now: int, span: range, peak_kw: float | None
+) -> list[dict[int, Floats]]:
+    """For each demand charge and period, the daily peaks that the site has without this stay."""
+    meter, given_kw = past.meter, number("peak_kw", peak_kw or 0, at_least=0)
+    recent = range(now - _USUAL_DAYS * meter.steps.slots_a_day, now)
+    recent_kw = np.maximum(np.nan_to_num(meter.base_kw[np.array(recent)]), 0)
+    by_charge = []
+    for metering, so_far_kw in zip(meter.meterings, past.daily_peaks_kw(now), strict=True):
+        charge = metering.charge
+        # The building will reach its usual peak in any period, if it has not yet.
+        days_kw = metering.during(recent).daily_peaks_kw(recent_kw)
+        usual_kw = np.full(charge.peaks, np.median(days_kw) if len(days_kw) else 0)
+        by_period = dict.fromkeys(metering.period[np.array(span)].tolist(), usual_kw)
+        is_given = charge.is_all_day or len(meter.meterings) == 1
+        given_days_kw = np.full(charge.peaks, given_kw if is_given else 0)
+        by_period[int(metering.period[now])] = np.concatenate([usual_kw, so_far_kw, given_days_kw])
+        by_charge.append(by_period)
+    return by_charge
 
 
 def _steps_with_a_past(window: Window, tariff: Tariff) -> Timeline:

@@ -18,6 +18,7 @@ from kilowait.simulate.planning.metered import GivenSite, MeteredWindow, metered
 from kilowait.simulate.planning.result import Course, Plan
 from kilowait.simulate.planning.window import Window, window_of
 from kilowait.site.loads import Load
+from kilowait.site.tariff import Tariff
 
 
 def plan(
@@ -51,7 +52,8 @@ def plan(
         What `fit` returned, or its file, or the name of a model to fit to `prices`.
     peak_kw
         Under a demand charge, the peak that the site has had so far in this billing period. Power
-        up to it costs nothing more. By default it is the peak of the building alone.
+        up to it costs nothing more. By default it is the peak of the building alone. Of several
+        charges, it counts only for those without a time window.
 
     The other parameters are as for `backtest`.
     """
@@ -70,21 +72,23 @@ def plan(
         site = metered(window, files.tariff, given_site, text)
     course = _course(window, load, product, site)
 
-    shortfall_kwh = load._shortfall_kwh
-    notes = [*files.notes, *window.notes]
-    if shortfall_kwh:
-        notes.append(_note_on_shortfall(window, load, shortfall_kwh))
-    if course.demand_cost and peak_kw is None:
-        notes.append("If the site has had a higher peak in this billing period, give --peak-kw.")
+    notes = [*files.notes, *window.notes, *_notes_on_shortfall(window, load, course)]
+    if files.tariff and course.demand_cost:
+        notes += _notes_on_the_peak(files.tariff, peak_kw)
     return Plan(
         now=window.start,
         by=window.end,
         price=float(course.slots["expected_price"][0]),
-        shortfall_kwh=shortfall_kwh,
+        shortfall_kwh=load._shortfall_kwh,
         currency=window.market.currency,
         notes=tuple(notes),
         under_tariff=site is not None,
-        **course._asdict(),
+        decision=course.decision,
+        expected_cost=course.expected_cost,
+        cost_range=course.cost_range,
+        slots=course.slots,
+        thresholds=course.thresholds,
+        demand_cost=course.demand_cost,
     )
 
 
@@ -118,12 +122,24 @@ def _course(window: Window, load: Load, product: Product, site: MeteredWindow | 
     return by_schedule(window, load, product, site)
 
 
-def _note_on_shortfall(window: Window, load: Load, shortfall_kwh: float) -> str:
-    start = window.start
+def _notes_on_the_peak(tariff: Tariff, peak_kw: float | None) -> list[str]:
+    if peak_kw is None:
+        return ["If the site has had a higher peak in this billing period, give --peak-kw."]
+    if len(tariff.demand) > 1 and not all(charge.is_all_day for charge in tariff.demand):
+        return ["--peak-kw does not count for the demand charges that have a time window."]
+    return []
+
+
+def _notes_on_shortfall(window: Window, load: Load, course: Course) -> list[str]:
+    start, shortfall_kwh = window.start, load._shortfall_kwh
+    if course.left_out_kwh > shortfall_kwh + 0.05:
+        return [f"{course.left_out_kwh:.1f} kWh are left out, as dearer than the shortfall price."]
+    if not shortfall_kwh:
+        return []
     minutes_needed = min(math.ceil(60 * load.energy_kwh / load.efficiency / load.max_kw), 10**7)
     enough = datetime.fromtimestamp(start.timestamp() + 60 * minutes_needed, start.tzinfo)
-    return (
+    return [
         f"Only {load.energy_kwh - shortfall_kwh:.1f} of {load.energy_kwh:g} kWh fit before "
         f"{window.end:%H:%M} at {load.max_kw:g} kW. "
         f"Leave at {enough:%H:%M on %Y-%m-%d} to get it all."
-    )
+    ]

@@ -17,7 +17,7 @@ COST_RANGE_LEVELS = [0.1, 0.9]
 
 
 class Course(NamedTuple):
-    """The fields of a `Plan` that depend on the way of planning."""
+    """What in a `Plan` depends on the way of planning."""
 
     decision: Decision
     expected_cost: float
@@ -25,6 +25,7 @@ class Course(NamedTuple):
     slots: pl.DataFrame
     thresholds: Thresholds | None = None
     demand_cost: float = 0.0
+    left_out_kwh: float = 0.0  # what a schedule does not deliver
 
 
 @dataclass(frozen=True, eq=False)
