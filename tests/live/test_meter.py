@@ -80,7 +80,7 @@ def test_chargers_make_room_for_a_building_that_jumps(tariff, tmp_path):
             await charger.plug_in(20)
         bought_kwh = [0.0] * 3
         for minute in range(45):
-            building_kw = 14 if minute >= 20 else 2
+            building_kw = 14 if minute >= 2 else 2  # just after the first profiles
             site_kw = building_kw + sum(charger.power_kw for charger in chargers)
             await site.ask("POST", "/v1/meter", {"power_kw": site_kw})
             await site.steer()

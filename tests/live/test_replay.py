@@ -70,8 +70,7 @@ class Replay:
         ("none", None, []),
         ("none", 14, []),
         ("headroom", None, []),
-        ("none", None, ["vat = 0.25", NIGHT_FEE]),
-        ("none", None, [NIGHT_FEE, "demand = [{per_kw = 10}]"]),
+        ("none", None, ["vat = 0.25", NIGHT_FEE, "demand = [{per_kw = 10}]"]),
     ],
 )
 def test_a_replayed_day_sends_the_power_of_the_backtest(

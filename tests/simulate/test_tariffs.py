@@ -256,3 +256,18 @@ def test_a_peak_at_the_top_of_a_step_does_not_open_the_next_one(tariff, peaks):
     assert {name for name, totals in policies.items() if totals.cost != pytest.approx(50)} == {
         "immediate"
     }
+
+
+def test_a_van_that_comes_early_is_not_expected_again(tariff):
+    def vans(day, late_hours):
+        arrival = [START + timedelta(day, hours=hours) for hours in late_hours]
+        departure = START + timedelta(day, hours=12)
+        return pl.DataFrame({"arrival": arrival}).with_columns(
+            departure=departure, energy_kwh=24.0, max_kw=11.0
+        )
+
+    # Two of the four usually come an hour later. On the last evening, all come at once.
+    evenings = pl.concat([*(vans(day, [0, 0, 1, 1]) for day in (-1, 0, 1)), vans(2, [0] * 4)])
+    terms = {"tariff": tariff("import.per_kwh = 0.1", DEMAND), "policies": "load-manager", **ZONE}
+    peak_kw = kilowait.backtest(sessions=evenings, **terms).policies["load-manager"].peak_kw
+    assert peak_kw == pytest.approx(4 * 24 / 12, rel=0.07)

@@ -13,17 +13,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kilowait._support.arrays import Floats
 from kilowait._support.clock import DAY_S, HOUR_S
 from kilowait._support.errors import InputError
 from kilowait.control.allocator.setpoints import trickle_kw
 from kilowait.control.regulation import respond
-from kilowait.control.site_plan.past_days import PAST_DAYS
 from kilowait.live.cars import as_cars, sort_sessions
 from kilowait.live.config import Config, log
 from kilowait.live.deciding import Decider, Outcome, Situation
 from kilowait.live.limits import SiteLimit
 from kilowait.live.meter import MeanPower, MeterLog
 from kilowait.live.outlets import Outlets
+from kilowait.live.past_sessions import PastSessions
 from kilowait.live.prices import Fit, Interval, Kind, MarketSnapshot, PriceBook
 from kilowait.live.setpoints import Reason, Setpoint
 from kilowait.live.store import Session, Store
@@ -34,6 +35,7 @@ MAX_SESSIONS, MAX_STAY_DAYS = 50_000, 7
 # Without a reading, a charger's car is taken to follow its setpoint for at most this long.
 _TRUSTED_S = 900
 _OLDEST_DECISION_S = 10
+_NO_SESSIONS = np.empty((4, 0))
 
 
 class Sample(NamedTuple):
@@ -83,9 +85,7 @@ class Controller:
         self._snapshot: MarketSnapshot | None = None
         # Made here already, so that a badly written limit is refused at the start.
         self._limit = SiteLimit.of(config, self.book.snapshot(now()).market)
-        self._past_sessions = np.empty((4, 0))
-        self._has_new_arrivals = False
-        self._past_sessions_read_in: object = None  # a period of the market
+        self._past_sessions = PastSessions(store)
 
     def add_prices(self, kind: Kind, intervals: Iterable[Interval]) -> int:
         """Store prices, and return how many were new or changed."""
@@ -116,8 +116,8 @@ class Controller:
             else:
                 self.sessions.pop(session.id, None)
         self.outlets.note(sessions)
-        if added and self.meter_log:  # the cap on the peak goes by who has come today
-            self._has_new_arrivals = True
+        if added and self.meter_log:
+            self._past_sessions.note_arrival()
         self.changed.set()
 
     def change(self, session: Session, **changes: Any) -> Session:
@@ -151,15 +151,10 @@ class Controller:
         """Store readings of the site's meter, and return how many were new or changed."""
         if self.meter_log is None:
             raise InputError("The site's meter counts only under a tariff. Set market.tariff.")
-        powers_kw = [mean.power_kw for mean in means] + [present_kw or 0.0]
-        self.meter_log.check_believable(max(powers_kw, key=abs))
         now_s = self.now()
         self._accrue(now_s)
-        count = sum(self.meter_log.add_mean(mean, now_s) for mean in means)
-        if present_kw is not None:
-            self.meter_log.add_moment(present_kw, sum(self.likely_kw().values()), now_s)
-            count += 1
-        self.meter_log.save(now_s)
+        count = self.meter_log.add(means, present_kw, sum(self.likely_kw().values()), now_s)
+        self.report("meter", self.meter_log.fault(now_s))
         self.changed.set()
         return count
 
@@ -219,8 +214,6 @@ class Controller:
         self._accrue(now_s)
         if snapshot is not self._snapshot:
             await self._take_in(snapshot, now_s)
-        if self._has_new_arrivals:
-            self._read_arrivals(since_s=now_s - DAY_S)
         limit = self._limit
         unsteered_kw, held_kw = self.outlets.beyond_control(now_s, limit.limit_kw is not None)
         available = limit.less(held_kw)
@@ -231,7 +224,8 @@ class Controller:
         if sessions.to_decide:
             on_since_s = self.outcome.on_since_s if self.outcome else {}
             cars = as_cars(sessions.to_decide, self.config, self.outlets, on_since_s, now_s)
-            situation = Situation(now_s, cars, snapshot, self.fit, available, self._past_sessions)
+            past_sessions = self._arrivals(snapshot, now_s)
+            situation = Situation(now_s, cars, snapshot, self.fit, available, past_sessions)
             outcome = await self._decide(self._with_readings(situation, sum(unsteered_kw.values())))
         decided = outcome.setpoints if outcome else {}
         most_kw = min(available.kw_at(now_s), outcome.cap_kw if outcome else math.inf)
@@ -243,6 +237,13 @@ class Controller:
         self.decided_s = now_s
         self.limit_falls_s = limit.next_fall_s(now_s)
         self._record(now_s, snapshot)
+
+    def _arrivals(self, snapshot: MarketSnapshot, now_s: float) -> Floats:
+        """The past sessions. They matter only if cars share a limit or a bill."""
+        if self._limit.limit_kw is None and self.meter_log is None:
+            return _NO_SESSIONS
+        period = (snapshot.market.start_s, snapshot.market.period_of(snapshot.slot))
+        return self._past_sessions.as_of(now_s, period)
 
     def _with_readings(self, situation: Situation, unsteered_kw: float) -> Situation:
         if self.meter_log is None:
@@ -284,11 +285,6 @@ class Controller:
         self._snapshot = snapshot
         self._limit = SiteLimit.of(self.config, snapshot.market)
         self.store.save(s for s in self.sessions.values() if s.assumed_kwh and not s.charger)
-        period = (snapshot.market.start_s, snapshot.market.period_of(snapshot.slot))
-        is_shared = self._limit.limit_kw is not None or self.meter_log is not None
-        if period != self._past_sessions_read_in and is_shared:
-            self._past_sessions = self.store.arrivals(now_s - (PAST_DAYS + 2) * DAY_S)
-            self._past_sessions_read_in = period
         is_fitting = self.fitting is not None and not self.fitting.done()
         if not is_fitting and snapshot.needs_new_fit(self.fit):
             self.fitting = asyncio.create_task(self._refit(snapshot))
@@ -299,13 +295,6 @@ class Controller:
         no_model = "Until there are 7 days of prices for a model, cars charge without waiting."
         self.report("model", no_model if snapshot.lacks_model(self.fit) else None)
         self.report("meter", self.meter_log.fault(now_s) if self.meter_log else None)
-
-    def _read_arrivals(self, since_s: float) -> None:
-        """Bring the latest of the past sessions up to date."""
-        arrival_s = self._past_sessions[0]
-        earlier = self._past_sessions[:, arrival_s < since_s]
-        self._past_sessions = np.hstack([earlier, self.store.arrivals(since_s)])
-        self._has_new_arrivals = False
 
     async def _refit(self, snapshot: MarketSnapshot) -> None:
         try:

@@ -71,7 +71,21 @@ class MeterLog:
         if until_s - self._saved_s >= _SAVED_EVERY_S:
             self.save(until_s)
 
-    def check_believable(self, power_kw: float) -> None:
+    def add(
+        self, means: list[MeanPower], present_kw: float | None, cars_kw: float, now_s: float
+    ) -> int:
+        """Store readings that came while the cars drew `cars_kw`. Returns how many were news."""
+        powers_kw = [mean.power_kw for mean in means] + [present_kw or 0.0]
+        self._check_believable(max(powers_kw, key=abs))
+        self._keep_up_with(now_s)
+        count = sum(self._add_mean(mean, now_s) for mean in means)
+        if present_kw is not None:
+            self._add_moment(present_kw, cars_kw, now_s)
+            count += 1
+        self.save(now_s)
+        return count
+
+    def _check_believable(self, power_kw: float) -> None:
         """Refuse a reading in watts, which would stop the cars or free them of the cap."""
         if not self._readings.any():
             return
@@ -79,9 +93,8 @@ class MeterLog:
         if abs(power_kw) > _MOST_TIMES_THE_HIGHEST * max(site_kw.max(), 1):
             raise InputError("power_kw is far above all that the site has drawn. Give it in kW.")
 
-    def add_moment(self, power_kw: float, cars_kw: float, now_s: float) -> None:
+    def _add_moment(self, power_kw: float, cars_kw: float, now_s: float) -> None:
         """Record what the meter shows now, while the cars draw `cars_kw`."""
-        self._keep_up_with(now_s)
         number = int(now_s // BIN_S)
         place, base_kw = number - self._first_bin, power_kw - cars_kw
         sum_kw = self._readings[place] * np.nan_to_num(self._base_kw[place]) + base_kw
@@ -90,9 +103,8 @@ class MeterLog:
         self._latest_base_kw, self._latest_s = base_kw, now_s
         self._unsaved.add(number)
 
-    def add_mean(self, mean: MeanPower, now_s: float) -> bool:
+    def _add_mean(self, mean: MeanPower, now_s: float) -> bool:
         """Replace the readings of some bins that are over. Returns whether any was changed."""
-        self._keep_up_with(now_s)
         numbers = np.arange(max(mean.start_s // BIN_S, self._first_bin), mean.end_s // BIN_S)
         places = numbers - self._first_bin
         base_kw = mean.power_kw - self._cars_kwh[places] * HOUR_S / BIN_S

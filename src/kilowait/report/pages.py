@@ -12,7 +12,7 @@ import polars.selectors as cs
 from plotly.offline import get_plotlyjs
 
 from kilowait._support.files import PathLike, write_atomically, write_csv
-from kilowait.report import answer, comparison, style, tables, words
+from kilowait.report import answer, comparison, inputs, style, tables, words
 from kilowait.report.caveats import caveats
 from kilowait.report.charts import backtest as charts
 from kilowait.report.charts.one_car import session, thresholds
@@ -65,11 +65,11 @@ def _backtest(result: Backtest) -> str:
     setup, labels = result.setup, distinct_labels(result)
     figures, colours = _backtest_figures(result, labels), style.Looks(result.policies).colours
     timezone, meter = setup.market.timezone, setup.site.meter
-    readings = {title: words.reading(read, timezone) for title, read in setup.inputs.items()}
+    readings = {title: inputs.reading(read, timezone) for title, read in setup.inputs.items()}
     if meter:
-        readings["Tariff"] = words.terms(meter.tariff)
+        readings["Tariff"] = inputs.terms(meter.tariff)
     if meter and meter.has_base_load:
-        readings["Building less solar"] = words.base_load(meter)
+        readings["Building less solar"] = inputs.base_load(meter)
     if result.is_demo and meter:  # its files lie somewhere in the installation
         readings["Sessions"]["File"] = "what kilowait example fleet prints"
         readings["Tariff"]["File"] = "what kilowait example tariff prints"

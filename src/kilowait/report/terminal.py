@@ -16,7 +16,7 @@ from kilowait._support.files import csv_text
 from kilowait._support.progress import Progress
 from kilowait.prices.fitted import FittedModel
 from kilowait.prices.series import PriceSeries
-from kilowait.report import answer, comparison, tables, words
+from kilowait.report import answer, comparison, inputs, tables, words
 from kilowait.report.caveats import caveats
 from kilowait.report.lead import lead
 from kilowait.report.policies import distinct_labels
@@ -70,7 +70,7 @@ def show_table(grid: tables.Grid, bold: str = "") -> None:
 
 def show_reading(read: PriceSeries | Sessions) -> None:
     """How a file was understood."""
-    facts = words.reading(read)
+    facts = inputs.reading(read)
     table = Table.grid(padding=(0, 2))
     for name, fact in facts.items():
         table.add_row(name, fact)

@@ -9,7 +9,7 @@ from kilowait._support.errors import InputError
 from kilowait.live.controller import Controller
 from kilowait.live.meter import BIN_S, MeanPower
 from kilowait.live.web.schemas import Request, Stored, Time, finite
-from kilowait.report import words
+from kilowait.report.inputs import demand_terms
 
 # A sender's clock may be this far ahead of ours.
 _CLOCK_ERROR_S = 60
@@ -80,6 +80,6 @@ def peaks(controller: Controller) -> list[Peak]:
         return []
     tariff = controller.meter_log.tariff
     return [
-        Peak(terms=words.demand_terms(charge, tariff.currency), peak_kw=peak_kw)
+        Peak(terms=demand_terms(charge, tariff.currency), peak_kw=peak_kw)
         for charge, peak_kw in zip(tariff.demand, controller.peaks_kw(), strict=True)
     ]
