@@ -41,6 +41,17 @@ def test_an_error_in_a_helper_reaches_the_caller_and_no_helper_stays(tmp_path):
         os.kill(int(taken.read_text()), 0)
 
 
+def test_a_helper_that_is_restarted_for_its_memory_goes_on(tmp_path):
+    pytest.importorskip("psutil", reason="loky watches memory only if psutil is installed")
+    first, second = tmp_path / "first", tmp_path / "second"
+    note = "import os; print(os.getpid(), file=open({!r}, 'w'), flush=True)"
+    grow = "import sys, time; sys.kept = b'x' * 400_000_000; time.sleep(1.1)"
+    jobs = ["here", note.format(str(second)), f"{note.format(str(first))}; {grow}"]
+    done = processes.with_helpers(exec, jobs, 1, lingering_until(second))
+    assert [result for _, result in done] == ["here", None, None]
+    assert first.read_text() != second.read_text()
+
+
 class Unloadable:
     def __init__(self, marker):
         self.code = f"open({str(marker)!r}, 'w'); 1 / 0"

@@ -24,7 +24,11 @@ from kilowait._support.threads import Item, Result, thread_count
 # Each helper takes about 300 MB.
 _MOST_HELPERS = 3
 _started_early: list[Executor] = []
-_work_of_this_helper: Callable[[Any], Any]
+_work_of_this_helper: Callable[[Any], Any] | None = None
+
+
+class _RestartedError(Exception):
+    """Loky restarts a helper whose memory has grown much. The new one does not know the work."""
 
 
 def spare_cores() -> int:
@@ -70,6 +74,8 @@ def with_helpers(
     futures[0].cancel()
     backward = iter(list(zip(jobs, futures, strict=True))[::-1])
     pickled_work = pickle.dumps(work)
+    # A large job is no memory leak, and `_ask` copes with the restart.
+    warnings.filterwarnings("ignore", "A worker was restarted", module="loky")
     with ExitStack() as stack:
         threads = stack.enter_context(ThreadPoolExecutor(helpers))
         feeders = [
@@ -106,10 +112,17 @@ def _keep_busy(
         if not future.set_running_or_notify_cancel():
             return
         try:
-            future.set_result(helper.submit(_do, job).result())
+            future.set_result(_ask(helper, job, pickled_work))
         except BaseException as error:
             future.set_exception(error)
             raise
+
+
+def _ask(helper: Executor, job: object, pickled_work: bytes) -> object:
+    try:
+        return helper.submit(_do, job).result()
+    except _RestartedError:
+        return helper.submit(_take_on_and_do, pickled_work, job).result()
 
 
 def _set_up(parent: int) -> None:
@@ -140,4 +153,11 @@ def _take_on(pickled_work: bytes) -> None:
 
 
 def _do(job: object) -> object:
+    if _work_of_this_helper is None:
+        raise _RestartedError
     return _work_of_this_helper(job)
+
+
+def _take_on_and_do(pickled_work: bytes, job: object) -> object:
+    _take_on(pickled_work)
+    return _do(job)
