@@ -85,7 +85,7 @@ def test_chargers_make_room_for_a_building_that_jumps(tariff, tmp_path):
             await site.ask("POST", "/v1/meter", {"power_kw": site_kw})
             await site.steer()
             site_kw = building_kw + sum(charger.power_kw for charger in chargers)
-            assert minute != 5 or site_kw < 20.3  # a lower profile does not wait for ten minutes
+            assert minute != 3 or site_kw < 20.3  # a lower profile does not wait for ten minutes
             bought_kwh[minute // 15] += site_kw / 60
             await site.advance(60)
         return [4 * kwh for kwh in bought_kwh]
