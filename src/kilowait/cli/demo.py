@@ -8,6 +8,9 @@ from typer import Option
 import kilowait
 from kilowait.cli import options
 
+# A first look at the depot should be quick and short. A program that asks for JSON gets them all.
+_POLICIES_TO_SHOW = ("optimal", "load-manager", "average-rate")
+
 
 def demo(
     seed: options.Seed = 0,
@@ -34,6 +37,7 @@ def demo(
 
         if samples:
             terminal.tell_written(kilowait.sample_data(seed).write(samples) + write_depot(samples))
+        policies = _POLICIES_TO_SHOW if site == "depot" and not json else None
         with terminal.working("Replaying simulated sessions") as progress:
-            result = kilowait.demo(seed, site=site, progress=progress)
+            result = kilowait.demo(seed, site=site, policies=policies, progress=progress)
     terminal.deliver(result, out, json)

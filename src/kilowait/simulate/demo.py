@@ -1,5 +1,6 @@
 """Backtests that need no files: a simulated depot, and a simulated block of flats."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -90,7 +91,13 @@ def write_depot(folder: PathLike) -> list[Path]:
     return [fleet, tariff]
 
 
-def demo(seed: int = 0, *, site: str = "flats", progress: Progress | None = None) -> Backtest:
+def demo(
+    seed: int = 0,
+    *,
+    site: str = "flats",
+    policies: Iterable[str] | None = None,
+    progress: Progress | None = None,
+) -> Backtest:
     """`backtest` on the prices of `sample_data(seed)`.
 
     Parameters
@@ -98,6 +105,8 @@ def demo(seed: int = 0, *, site: str = "flats", progress: Progress | None = None
     site
         The `flats` have the sample's sessions, pay the market price and sell reserve. The `depot`
         has the example fleet, and pays the example tariff for June.
+    policies
+        As for `backtest`.
     """
     data = sample_data(seed)
     of_site: dict[str, dict[str, Any]] = {
@@ -107,7 +116,6 @@ def demo(seed: int = 0, *, site: str = "flats", progress: Progress | None = None
             "tariff": EXAMPLE_TARIFF,
             "start": "2025-06-01",
             "end": "2025-06-30",
-            "policies": ["optimal", "load-manager", "average-rate"],
         },
     }
     result = backtest(
@@ -115,6 +123,7 @@ def demo(seed: int = 0, *, site: str = "flats", progress: Progress | None = None
         day_ahead=data.day_ahead,
         timezone=TIMEZONE,
         unit="USD/MWh",
+        policies=policies,
         progress=progress,
         **of_site[one_of("site", site, of_site)],
     )

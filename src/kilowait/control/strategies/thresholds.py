@@ -23,8 +23,6 @@ from kilowait.site.loads import Loads
 # On a full site, loads are asked what they would draw at these surcharges on the current price.
 # Those that would pay most are served first. The unit is the typical price.
 _SURCHARGES = np.array([8, 2, 1, 0.5, 0.25, 0.12, 0.06, 0.03, 0])
-# The forecast of a solar surplus soon grows old, so then the site is planned this often.
-_SURPLUS_PLAN_MINUTES = 30
 
 
 class _Lookup(NamedTuple):
@@ -133,15 +131,10 @@ class ThresholdStrategy:
         self, observation: Observation, forecast: Forecast, capacity_kwh: Floats
     ) -> bool:
         """Plan the site once in each period. Returns whether any price changed."""
-        if not observation.site.couples_loads:
-            return False
-        has_surplus = observation.site.meter and observation.base_load.expected_kw.min() < 0
-        minute = observation.step * observation.step_minutes
-        period = (observation.period, minute // _SURPLUS_PLAN_MINUTES if has_surplus else None)
-        if self._planned_in == period:
+        if not observation.site.couples_loads or self._planned_in == observation.period:
             return False
         old, self._congestion = self._congestion, congestion(observation, forecast, capacity_kwh)
-        self._planned_in = period
+        self._planned_in = observation.period
         return old is not None or self._congestion is not None
 
     def _model_at_the_meter(self, observation: Observation, forecast: Forecast) -> PriceModel:
