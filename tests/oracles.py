@@ -7,6 +7,13 @@ import numpy as np
 from scipy.optimize import linprog
 
 
+def departure_chances(load, minutes):
+    """The chance that each slot is the load's last, given the `minutes` of its window in each."""
+    hazards = np.where(minutes, load.get("leave_chance", 0), 0)
+    hazards = [*hazards[:-1], 1]
+    return np.array([h * math.prod(1 - x for x in hazards[:t]) for t, h in enumerate(hazards)])
+
+
 def tree_cost(chain, load, reserve, price_known, slot_minutes):
     """The least expected cost, as one linear program over every history of the chain.
 
@@ -24,6 +31,7 @@ def tree_cost(chain, load, reserve, price_known, slot_minutes):
     shortfall_price = load.get("shortfall_price", math.inf)
     if shortfall_price == math.inf:
         need = min(need, caps.sum())
+    leaves_after = departure_chances(load, minutes)
 
     columns, cost, at_most, equal = {}, {}, [], []
 
@@ -42,14 +50,17 @@ def tree_cost(chain, load, reserve, price_known, slot_minutes):
             known = path[: t + 1] if price_known == "before" else path[:t]
             e, up, down = (variable(kind, t, known) for kind in ("e", "up", "down"))
             drawn[e] = 1
-            pay(e, chance * chain["energy"][t][state])
+            if_there = chance * leaves_after[t:].sum()
+            pay(e, if_there * chain["energy"][t][state])
+            if leaves_after[:t].any():  # what it meant to draw after it has left, it lacks
+                pay(e, chance * leaves_after[:t].sum() * shortfall_price)
             at_most += [({e: 1}, caps[t]), ({up: 1, e: -1}, 0)]
             if reserve == "up-down":
-                pay(up, -chance * chain["up"][t][state])
-                pay(down, -chance * chain["down"][t][state])
+                pay(up, -if_there * chain["up"][t][state])
+                pay(down, -if_there * chain["down"][t][state])
                 at_most += [({e: 1, down: 1}, caps[t]), ({**drawn, down: 1}, need)]
             elif reserve != "none":
-                pay(up, -chance * (chain["up"][t][state] + chain["down"][t][state]) / 2)
+                pay(up, -if_there * (chain["up"][t][state] + chain["down"][t][state]) / 2)
             if reserve == "headroom":
                 at_most.append(({e: 1, up: 1}, caps[t]))
         if shortfall_price < math.inf:

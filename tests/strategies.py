@@ -32,7 +32,7 @@ def random_load(rng, slots):
     max_kw = float(rng.choice([3.3, 7.2, 11]))
     slot_kwh = max_kw * SLOT_MINUTES / 60
     needs = [0, slot_kwh * rng.integers(1, slots + 1), *rng.uniform(0, max_kw * departure / 55, 5)]
-    return {
+    load = {
         "energy_kwh": float(rng.choice(needs)),
         "max_kw": max_kw,
         "arrival_minute": int(
@@ -42,6 +42,9 @@ def random_load(rng, slots):
         "shortfall_price": float(rng.choice([math.inf, math.inf, 30, 300])),
         "efficiency": float(rng.choice([1, 1, 0.9])),
     }
+    if load["shortfall_price"] < math.inf and rng.random() < 0.6:
+        load["leave_chance"] = rng.choice([0, 0, 0.01, 0.1, 0.5, 1], slots).tolist()
+    return load
 
 
 @st.composite

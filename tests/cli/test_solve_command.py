@@ -25,11 +25,13 @@ def solved(command, tmp_path):
     return run
 
 
-def test_every_reference_problem_is_within_its_tolerance(command, shared):
-    path = shared / "cases/problems.jsonl"
-    cases = [json.loads(line) for line in path.read_text().splitlines()]
+@pytest.mark.parametrize(("name", "count"), [("problems", 63), ("problems_more", 12)])
+def test_every_reference_problem_is_within_its_tolerance(command, shared, tmp_path, name, count):
+    lines = (shared / f"cases/{name}.jsonl").read_text().splitlines()[:count]
+    (path := tmp_path / "problems.jsonl").write_text("\n".join(lines))
+    cases = [json.loads(line) for line in lines]
     results = [json.loads(line) for line in command("solve", path, "--json")[1].splitlines()]
-    assert len(cases) == 63
+    assert len(cases) == count
     for case, result in zip(cases, results, strict=True):
         jsonschema.validate(case["problem"], SCHEMA)
         assert result["expected_cost"] == pytest.approx(
@@ -44,6 +46,7 @@ def test_the_published_schema_is_current(command):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
+        ({"load": LOAD | {"leave_chance": [0, 5]}}, "load.leave_chance[1]"),
         ({"prices": CHAIN | {"initial": [0.5, 0.4]}}, "prices.initial sums to 0.9"),
         (
             {"prices": CHAIN | {"transition": [[[1, 0], [1, 1]]]}},

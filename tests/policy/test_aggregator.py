@@ -42,6 +42,16 @@ def test_a_fleet_does_what_each_load_would_do_alone(reserve):
             assert left[name] == pytest.approx(alone[name].shortfall_kwh, abs=1e-6)
 
 
+def test_chances_of_leaving_keep_their_slots_when_the_prices_move_on():
+    fleet = Aggregator(models.known([99, 40, 30, 20], slot_minutes=60))
+    may_leave = Load(7, 7, 240, shortfall_price=300, leave_chance=[0, 0, 0.2, 0])
+    fleet.add({"stays": replace(may_leave, leave_chance=0), "may leave": may_leave})
+    fleet.advance(fleet.decide(99))
+    fleet.update_prices(models.known([40, 30, 20], slot_minutes=60))
+    fleet.advance(waiting := fleet.decide(40))
+    assert (waiting.power_kw.tolist(), fleet.decide(30).power_kw.tolist()) == ([0, 0], [0, 7])
+
+
 def test_one_table_serves_a_deadline_and_an_earlier_arrival_only_adds_rows(monkeypatch):
     computed, fill_tables = [], _kernels.fill_tables
 

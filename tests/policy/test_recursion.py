@@ -11,7 +11,7 @@ from kilowait.policy.records import ALL_PIECES, StageCosts, TableSpecs
 from kilowait.prices.products import Product
 
 
-def reference(chain, reserve, deadline, blocks, shortfall_price):
+def reference(chain, reserve, deadline, blocks, shortfall_price, leave_chance=None):
     """The piece prices `[slot, piece, state]` and the table, written from the products' terms."""
     energy, up, down = (chain[name][:deadline] for name in ("energy", "up", "down"))
     both_ways = np.maximum(up + down, 0) / 2
@@ -23,7 +23,9 @@ def reference(chain, reserve, deadline, blocks, shortfall_price):
     }[reserve]
     idle_pay = np.maximum(down, 0) if reserve == "up-down" else np.zeros_like(down)
     prices = np.stack(pieces, axis=1)
-    table = recursion.thresholds(prices, chain["transition"], blocks, shortfall_price, idle_pay)
+    table = recursion.thresholds(
+        prices, chain["transition"], blocks, shortfall_price, idle_pay, leave_chance
+    )
     return prices, table
 
 
@@ -39,10 +41,15 @@ def test_a_stack_of_tables_equals_the_reference(reserve, seed):
         shortfall_price=rng.choice([30.0, 300.0, 20_000.0], count),
         blocks=rng.integers(1, 2 * slots, count),
     )
+    chances = rng.choice([0, 0.01, 0.3, 1], (count, slots)) * (seed % 2)
+    if chances.any():
+        specs = specs._replace(leave_chance=chances, leave_price=specs.shortfall_price)
     costs = StageCosts.of(kilowait.models.chain(**chain, slot_minutes=60), Product(reserve))
     stack = tables.compute(costs, specs, range(slots))
     for table, (deadline, blocks) in enumerate(zip(specs.deadline, specs.blocks, strict=True)):
-        _, expected = reference(chain, reserve, deadline, blocks, specs.shortfall_price[table])
+        _, expected = reference(
+            chain, reserve, deadline, blocks, specs.shortfall_price[table], chances[table]
+        )
         rows = [tables.rows_of([stack], slot, blocks)[table] for slot in range(deadline)]
         np.testing.assert_allclose(rows, expected, atol=1e-8)
 

@@ -32,6 +32,13 @@ def schedule_kw(prices, need_kwh, **window):
         pytest.param([9000, 2, 5], 30, {}, [7, 7, 7], id="too-much-charges-flat-out"),
         pytest.param([1, 2, 5], 5, {"arrival_minute": 30}, [7, 1.5, 0], id="late-arrival"),
         pytest.param([9, 5, 1], 5, {"departure_minute": 150}, [0, 1.5, 7], id="early-departure"),
+        pytest.param(
+            [9, 5, 2],
+            7,
+            {"shortfall_price": 99, "leave_chance": [0, 0.1, 0]},
+            [0, 7, 0],
+            id="may-leave",
+        ),
         pytest.param([9, 2, 5], 20, {"shortfall_price": 6}, [0, 7, 7], id="fuel-is-cheaper"),
     ],
 )
@@ -53,7 +60,7 @@ def test_following_the_decisions_on_every_path_costs_what_was_predicted(problem)
     slots, states = chain["energy"].shape
     mean_cost = 0
     for path in itertools.product(range(states), repeat=slots):
-        need, cost = load["energy_kwh"], 0
+        need, cost, there = load["energy_kwh"], 0, 1
         for t in policy.slots:
             state = path[t] if problem["price_known"] == "before" else path[t - 1] * (t > 0)
             decision = policy.decide(t, state=state, need_kwh=need)
@@ -61,12 +68,16 @@ def test_following_the_decisions_on_every_path_costs_what_was_predicted(problem)
             hours = (min(load["departure_minute"], (t + 1) * SLOT_MINUTES) - start) / 60
             energy, up, down = (chain[name][t, path[t]] for name in ("energy", "up", "down"))
             paid = up * decision.reserve_up_kw + down * decision.reserve_down_kw
-            cost += energy * decision.energy_kwh
-            cost -= paid * hours * (1 if problem["reserve"] == "up-down" else 0.5)
+            cost += there * energy * decision.energy_kwh
+            cost -= there * paid * hours * (1 if problem["reserve"] == "up-down" else 0.5)
             need -= decision.energy_kwh * load["efficiency"]
             assert decision.power_kw <= load["max_kw"] + 1e-9
+            if "leave_chance" in load:
+                leaves = there * load["leave_chance"][t]
+                cost += leaves * load["shortfall_price"] * need / load["efficiency"]
+                there -= leaves
         if math.isfinite(load["shortfall_price"]):
-            cost += load["shortfall_price"] * need / load["efficiency"]
+            cost += there * load["shortfall_price"] * need / load["efficiency"]
         else:
             assert need == pytest.approx(policy.shortfall_kwh, abs=1e-6)
         steps = [chain["transition"][t, path[t], path[t + 1]] for t in range(slots - 1)]
@@ -100,6 +111,37 @@ def test_simulation_gives_the_predicted_cost(kind, reserve, price_known):
     policy = solve(prices, Load(17, 7.2, 341, 40), reserve=reserve, price_known=price_known)
     costs = policy.simulate(40_000, seed=1)
     assert abs(costs.mean() - policy.expected_cost) < 4 * costs.std() / math.sqrt(len(costs))
+
+
+@pytest.mark.parametrize("reserve", PRODUCTS)
+def test_simulation_lets_a_load_leave_early(reserve):
+    prices = models.normal(np.linspace(60, 10, 12), 15, up=9, down=4, slot_minutes=30)
+    load = Load(17, 7.2, 341, 40, shortfall_price=200, leave_chance=0.02)
+    policy = solve(prices, load, reserve=reserve)
+    costs = policy.simulate(40_000, seed=1)
+    assert abs(costs.mean() - policy.expected_cost) < 4 * costs.std() / math.sqrt(len(costs))
+
+
+def test_a_device_table_and_a_bid_weigh_the_chance_of_leaving():
+    load = Load(7, 7, 120, shortfall_price=300, leave_chance=[0.1, 0])
+    policy = solve(models.known([40, 20], slot_minutes=60), load)
+    assert policy.thresholds.limit(0, 7) == pytest.approx(0.1 * 300 + 0.9 * 20)
+    assert policy.bid(0).price[1] == pytest.approx(48)
+
+
+@pytest.mark.parametrize(
+    ("terms", "words"),
+    [
+        ({"leave_chance": [0, 1.2, 0]}, r"leave_chance\[1\] is 1.2"),
+        ({"leave_chance": -0.1}, "leave_chance is -0.1"),
+        ({"leave_chance": [0, math.nan, 0]}, r"leave_chance\[1\] is nan"),
+        ({"leave_chance": [0.1]}, "leave_chance has 1 entries"),
+        ({"leave_chance": 0.1, "shortfall_price": math.inf}, "needs a shortfall_price"),
+    ],
+)
+def test_a_bad_chance_is_refused_by_name(terms, words):
+    with pytest.raises(InputError, match=words):
+        schedule_kw([9, 2, 5], 7, **{"shortfall_price": 300} | terms)
 
 
 def test_two_normal_slots_match_the_closed_form():

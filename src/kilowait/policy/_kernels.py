@@ -58,6 +58,23 @@ def fill_tables(costs: StageCosts, tables: Tables, last_slot: int, m: Floats, fi
         else:  # the state never changes
             _copy(merged, m, in_use * states)
 
+        # Step 3: the load may leave before this slot begins.
+        if len(tables.specs.leave_price):
+            _weigh_leaving(tables, slot - 1, filled, m)
+
+
+@part_of_kernel
+def _weigh_leaving(tables: Tables, slot: int, filled: Ints, m: Floats) -> None:
+    """`m <- h S + (1 - h) m`. It would not change the blocks that are not filled in."""
+    flat_m, states = m.reshape(m.size), m.shape[1]
+    for table in range(len(filled)):
+        chance = tables.specs.leave_chance[table, slot] if filled[table] else 0.0
+        if chance > 0.0:
+            if_it_leaves = chance * tables.specs.leave_price[table]
+            own = flat_m[tables.first_block[table] * states :]
+            for i in range(filled[table] * states):
+                own[i] = if_it_leaves + (1.0 - chance) * own[i]
+
 
 @part_of_kernel
 def _blocks_in_use(tables: Tables, filled: Ints) -> int:
@@ -215,8 +232,10 @@ def mean_merge(
 
 
 @kernel
-def find_endings(loads: Loads, pieces: int, ending_of: Ints, share: Floats, blocks: Ints) -> None:
-    """Fill in the ending and the share of each `[load, stretch]`, and `blocks[ending]`.
+def find_endings(
+    loads: Loads, pieces: int, ending_of: Ints, share: Floats, own_blocks: Ints, blocks: Ints
+) -> None:
+    """Fill in the ending and share of each `[load, stretch]`, `own_blocks[load]`, `blocks[ending]`.
 
     A load that leaves within a slot reads a mix of up to three tables. Each covers a share of every
     block of its need, which is called a *stretch*. A table is known by its *ending*: a deadline,
@@ -234,7 +253,7 @@ def find_endings(loads: Loads, pieces: int, ending_of: Ints, share: Floats, bloc
             shares, endings_back = (part, part, 1.0 - 2.0 * part), (1, 2, 3)
         stay = float(deadline - math.floor(loads.arrival[load]))
         need_slots = _lesser(loads.need_kwh[load] / loads.slot_kwh[load], stay)
-        need_blocks = math.ceil(_greater(need_slots * pieces, 1.0))
+        need_blocks = own_blocks[load] = math.ceil(_greater(need_slots * pieces, 1.0))
         for stretch in range(3):
             # A stretch that is not used points to a table that is.
             ending = (
@@ -336,12 +355,14 @@ def follow(
     counts: Counts,
     first_slot: int,
     row_offset: Ints,
+    may_wait_kwh: Floats,
     energy_kwh: Floats,
 ) -> Floats:
     """Charge loads by their thresholds, through several slots and along several price paths.
 
     What a load draws in slot `t` is added to `energy_kwh[row_offset[load] + t, path]`, so loads
-    may have rows of their own or share them. Returns what each still needs on the first path.
+    may have rows of their own or share them. While it needs more than `may_wait_kwh[load]`, it
+    draws at any price. Returns what each still needs on the first path.
     """
     _, slots, pieces, paths = counts.shape
     need_kwh, left_kwh = np.zeros(paths), np.zeros(len(loads.need_kwh))
@@ -360,10 +381,13 @@ def follow(
             piece_kwh = (_lesser(departure, t + 1.0) - _greater(arrival, float(t))) * block_kwh
             slot, row = np.uint64(t - first_slot), np.uint64(row_offset[load] + t)
             for piece in range(pieces):
+                # The later pieces of the slot can still meet a part of what may not wait.
+                most_later_kwh = may_wait_kwh[load] + (pieces - 1 - piece) * piece_kwh
                 for path in range(paths):
                     cheaper_later_kwh = a_kwh * counts[table_a, slot, piece, path]
                     cheaper_later_kwh += b_kwh * counts[table_b, slot, piece, path]
                     cheaper_later_kwh += c_kwh * counts[table_c, slot, piece, path]
+                    cheaper_later_kwh = _lesser(cheaper_later_kwh, most_later_kwh)
                     drawn_kwh = _drawn(need_kwh[path], cheaper_later_kwh, piece_kwh)
                     need_kwh[path] -= drawn_kwh
                     energy_kwh[row, path] += drawn_kwh

@@ -19,7 +19,10 @@ from kilowait.policy.decisions import Decision
 from kilowait.policy.problem import DecisionProblem, ReservePrice
 from kilowait.policy.records import TableIndex, Tables
 from kilowait.prices.model import ObservedPrices, PriceModel
-from kilowait.site.loads import DUST_KWH, Load, Loads
+from kilowait.site.loads import DUST_KWH, EarlyLeaving, Load, Loads
+
+# It stands in for a load that has no chance of leaving early.
+_STAYS = Load(energy_kwh=0, max_kw=1, departure_minute=1)
 
 
 class Decisions:
@@ -75,7 +78,8 @@ class Decisions:
 class Aggregator:
     """The optimal policies of many loads, from shared tables.
 
-    It begins in slot 0 of `prices`, and the minutes of every `Load` count from there for good.
+    It begins in slot 0 of `prices`, and the minutes and the `leave_chance` of every `Load` count
+    from there for good.
     In each slot, `bid` or `decide`, and then `advance`. It holds only the tables that its present
     loads read, so it can run for as long as `update_prices` keeps it supplied.
 
@@ -100,6 +104,7 @@ class Aggregator:
         self._names: set[str] = set()
         self._efficiency = np.empty(0)
         self._loads = Loads.of([], prices.slot_minutes)  # counted from the origin
+        self._may_leave: dict[str, Load] = {}  # those with a chance of leaving early
         self._known_index: TableIndex | None = None
 
     def __len__(self) -> int:
@@ -136,8 +141,12 @@ class Aggregator:
                 "Count its minutes from the start of the aggregator's first slot."
             )
         first_slot = max(int(new.first_slot.min()), self._now)
-        self._cache.tables(self._problem.index(new), range(first_slot, self._problem.model.slots))
-        self._ids = np.append(self._ids, np.fromiter(loads, object))
+        ids = np.fromiter(loads, object)
+        may_leave = {name: load for name, load in loads.items() if load.leave_chance}
+        index = self._problem.index(new, self._leaving(ids, may_leave, self._origin))
+        self._cache.tables(index, range(first_slot, self._problem.model.slots))
+        self._ids = np.append(self._ids, ids)
+        self._may_leave |= may_leave
         self._names.update(loads)
         self._efficiency = np.append(self._efficiency, [load.efficiency for load in loads.values()])
         self._loads = Loads.joined([self._loads, new])
@@ -156,7 +165,7 @@ class Aggregator:
         if prices.slot_minutes != minutes:
             raise InputError(f"The new prices must have slots of {minutes:g} minutes, as before.")
         loads = self._loads.since(self._now)
-        index = problem.index(loads)
+        index = problem.index(loads, self._leaving(self._ids, self._may_leave, self._slot))
         cache = TableCache(problem.costs)
         cache.tables(index, range(prices.slots))
         # Nothing changes until all that can fail has passed.
@@ -203,8 +212,18 @@ class Aggregator:
     @property
     def _index(self) -> TableIndex:
         if self._known_index is None:
-            self._known_index = self._problem.index(self._loads)
+            leaving = self._leaving(self._ids, self._may_leave, self._origin)
+            self._known_index = self._problem.index(self._loads, leaving)
         return self._known_index
+
+    def _leaving(
+        self, ids: NDArray[np.object_], may_leave: Mapping[str, Load], origin: int
+    ) -> EarlyLeaving | None:
+        """That of the loads with these ids, from the slot `origin` on."""
+        if not may_leave:
+            return None
+        loads = [may_leave.get(name, _STAYS) for name in ids]
+        return EarlyLeaving.of(loads, self._problem.model.slot_minutes, since=origin)
 
     def _tables(self) -> list[Tables]:
         return self._cache.tables(self._index, range(self._now, self._now + 1))
@@ -242,6 +261,8 @@ class Aggregator:
         left = dict(zip(self._ids[gone], lacking_kwh.tolist(), strict=True))
         if left:
             self._names -= left.keys()
+            for name in left:
+                self._may_leave.pop(name, None)
             self._ids, self._efficiency = self._ids[~gone], self._efficiency[~gone]
             self._loads, self._known_index = self._loads.take(~gone), None
             self._cache.keep_only(self._index)

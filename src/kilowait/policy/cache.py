@@ -18,6 +18,7 @@ class _Key(NamedTuple):
     deadline: int
     last_piece: int
     shortfall_price: float
+    leave_chance: bytes = b""  # of each slot; empty if the load stays until its deadline
 
 
 class _Job(NamedTuple):
@@ -42,8 +43,10 @@ class TableCache:
     def tables(self, index: TableIndex, slots: range) -> list[Tables]:
         """The tables of `index`, with rows for `slots`."""
         keys = _keys(index)
-        wanted = zip(keys, index.specs.blocks.tolist(), strict=True)
-        jobs = [job for key, blocks in wanted if (job := self._job(key, blocks, slots))]
+        wanted: dict[_Key, int] = {}
+        for key, blocks in zip(keys, index.specs.blocks.tolist(), strict=True):
+            wanted[key] = max(blocks, wanted.get(key, 0))
+        jobs = [job for key, blocks in wanted.items() if (job := self._job(key, blocks, slots))]
         if jobs:
             each = in_threads if self._checked_multiplications(jobs) > _WORTH_THREADS else map
             for job, table in zip(jobs, each(self._run, jobs), strict=True):
@@ -78,6 +81,9 @@ class TableCache:
             shortfall_price=np.array([job.key.shortfall_price]),
             blocks=np.array([job.blocks]),
         )
+        if job.key.leave_chance:
+            chance = np.frombuffer(job.key.leave_chance).reshape(1, -1).copy()
+            specs = specs._replace(leave_chance=chance, leave_price=specs.shortfall_price)
         return tables.compute(self._costs, specs, job.slots)
 
     def _checked_multiplications(self, jobs: list[_Job]) -> int:
@@ -98,4 +104,10 @@ class TableCache:
 def _keys(index: TableIndex) -> list[_Key]:
     specs = index.specs
     columns = (specs.deadline.tolist(), specs.last_piece.tolist(), specs.shortfall_price.tolist())
-    return list(map(_Key, *columns))
+    if not len(specs.leave_price):
+        return list(map(_Key, *columns))
+    chances = [
+        chance[:deadline].tobytes() if chance.any() else b""
+        for chance, deadline in zip(specs.leave_chance, specs.deadline, strict=True)
+    ]
+    return list(map(_Key, *columns, chances))

@@ -6,12 +6,12 @@ import numpy as np
 
 from kilowait._support.arrays import Ints
 from kilowait._support.errors import InputError, number, numbers, one_of
+from kilowait.policy.index import index_of
 from kilowait.policy.records import StageCosts, TableIndex
-from kilowait.policy.tables import index_of
 from kilowait.prices.model import ObservedPrices, PriceModel, Quote, between_states
 from kilowait.prices.products import Product
 from kilowait.prices.publication import PriceKnown
-from kilowait.site.loads import Loads
+from kilowait.site.loads import EarlyLeaving, Loads
 
 ReservePrice = float | tuple[float, float] | None
 
@@ -44,7 +44,7 @@ class DecisionProblem:
         product = one_of("reserve", reserve, Product)
         return cls(prices, product, one_of("price_known", price_known, PriceKnown))
 
-    def index(self, loads: Loads) -> TableIndex:
+    def index(self, loads: Loads, leaving: EarlyLeaving | None = None) -> TableIndex:
         """The tables that `loads` read."""
         last_departure, minutes = loads.last_departure, self.model.slot_minutes
         if last_departure > self.model.slots:
@@ -52,7 +52,7 @@ class DecisionProblem:
                 f"A load leaves after {last_departure * minutes:g} minutes, but the prices cover "
                 f"{self.model.slots * minutes:g}. Give prices up to its departure."
             )
-        return index_of(loads, self.product.pieces)
+        return index_of(loads, self.product.pieces, leaving)
 
     def observe(
         self, slot: int, price: float | None, reserve_price: ReservePrice, state: float | None

@@ -41,6 +41,9 @@ class TableSpecs(NamedTuple):
     last_piece: Ints  # the only piece of the last slot that counts, or ALL_PIECES
     shortfall_price: Floats
     blocks: Ints  # the largest need that it must cover
+    # As in `EarlyLeaving`. Both are empty if no load may leave early.
+    leave_chance: Floats = np.zeros((0, 0))  # [table, slot]
+    leave_price: Floats = np.zeros(0)
 
 
 class TableIndex(NamedTuple):

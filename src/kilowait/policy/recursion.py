@@ -18,6 +18,11 @@ left for after slot `t`. Going back by one slot takes two steps:
 The load takes from a piece while `p <= m[t](what it would still need)` (Theorem 1b). So `m` is a
 table of price thresholds. For independent prices the expectation has a closed form (Theorem 2).
 
+A load may leave early. If it does so at the end of slot `t` with the chance `h`, what it has left
+for later costs `S` with that chance. That is one more step, before the slot's pieces are merged:
+
+    m(d) <- h S + (1 - h) m(d)
+
 The compiled kernels do the same work faster, and the tests compare them with this module.
 docs/theory.md has the proofs.
 
@@ -34,7 +39,12 @@ from kilowait._support.arrays import Floats
 
 
 def thresholds(
-    piece_prices: Floats, transitions: Floats, blocks: int, shortfall_price: float, idle_pay: Floats
+    piece_prices: Floats,
+    transitions: Floats,
+    blocks: int,
+    shortfall_price: float,
+    idle_pay: Floats,
+    leave_chance: Floats | None = None,
 ) -> Floats:
     """`m[slot, block, state]`, for a load that leaves after the last slot. [per MWh]
 
@@ -50,6 +60,8 @@ def thresholds(
         It must be finite here. A price above all others means that the load must finish.
     idle_pay
         `[slot, state]`: what the first block of the need earns by offering down reserve.
+    leave_chance
+        `[slot]`: the chance that the load leaves at the end of the slot, if it is still there.
 
     Examples
     --------
@@ -68,7 +80,9 @@ def thresholds(
             one_block_less = np.vstack([no_need, marginal[:-1]])
             marginal = np.clip(price, one_block_less, marginal)
         marginal[0] -= idle_pay[slot]
-        table[slot - 1] = marginal @ transitions[slot - 1].T
+        if_it_stays = marginal @ transitions[slot - 1].T
+        chance = 0.0 if leave_chance is None else leave_chance[slot - 1]
+        table[slot - 1] = chance * shortfall_price + (1 - chance) * if_it_stays
     return table
 
 

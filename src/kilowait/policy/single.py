@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kilowait._support.arrays import Floats
+from kilowait._support.arrays import Bools, Floats
 from kilowait._support.errors import InputError, number
 from kilowait.billing.bill import Schedule, bill
 from kilowait.policy import _kernels, tables
@@ -19,7 +19,7 @@ from kilowait.policy.problem import DecisionProblem, ReservePrice
 from kilowait.policy.records import Tables
 from kilowait.policy.thresholds import ANY_PRICE, Thresholds
 from kilowait.prices.model import PriceModel, Quote
-from kilowait.site.loads import DUST_KWH, Load, Loads
+from kilowait.site.loads import DUST_KWH, EarlyLeaving, Load, Loads
 
 _MOST_SIMULATED_SLOTS = 10**8
 
@@ -56,7 +56,8 @@ class Simulation(NamedTuple):
     """A policy followed along simulated price paths."""
 
     prices: Quote  # each [slot, path]
-    energy_kwh: Floats  # [slot, path]
+    energy_kwh: Floats  # [slot, path]: what it draws if it is still there
+    has_left: Bools  # [slot, path]: whether it has left early; one column stands for all paths
     cost: Floats  # [path]
 
 
@@ -72,7 +73,8 @@ class Policy:
         self._problem = problem
         self._cache = TableCache(problem.costs)
         self._loads = Loads.of([load], problem.model.slot_minutes)
-        self._index = problem.index(self._loads)
+        self._leaving = EarlyLeaving.of([load], problem.model.slot_minutes)
+        self._index = problem.index(self._loads, self._leaving)
         self.slots = self._loads.slots
 
     @cached_property
@@ -172,7 +174,7 @@ class Policy:
         return table if exact else self._with_loss(table)
 
     def simulate(self, paths: int = 10_000, seed: int = 0) -> Floats:
-        """The cost of following the policy on each of `paths` simulated price paths."""
+        """The cost of following the policy on each of `paths` simulated futures."""
         return self._simulation(paths, seed).cost
 
     def _simulation(self, paths: int, seed: int) -> Simulation:
@@ -187,7 +189,12 @@ class Policy:
         tables.follow(
             stacks, self._index, self._loads, problem.product, observed, row_offset, energy_kwh
         )
-        return Simulation(prices, energy_kwh, self._cost(energy_kwh, observed.prices, prices))
+        has_left = np.zeros((len(states), 1 if self._leaving is None else count), bool)
+        if self._leaving:
+            (still_there,) = self._leaving.still_there(self._loads)
+            has_left[: len(still_there)] = rng.random(count) >= still_there[:, None]
+        cost = self._cost(energy_kwh, has_left, observed.prices, prices)
+        return Simulation(prices, energy_kwh, has_left, cost)
 
     def _with_loss(self, table: Thresholds) -> Thresholds:
         """Run `table` over the same simulated prices as the full policy."""
@@ -200,15 +207,19 @@ class Policy:
             need_kwh -= energy_kwh[slot]
         slot_in_table = np.minimum(np.arange(len(energy_kwh)), self.slots[-1])
         offered_at = table._paid_reserve().at(slot_in_table[:, None])
-        extra = self._cost(energy_kwh, offered_at, best.prices) - best.cost
+        extra = self._cost(energy_kwh, best.has_left, offered_at, best.prices) - best.cost
         error = extra.std() / math.sqrt(len(extra))
         return replace(table, loss=float(extra.mean()), loss_error=float(error))
 
-    def _cost(self, energy_kwh: Floats, offered_at: Quote, prices: Quote) -> Floats:
+    def _cost(
+        self, energy_kwh: Floats, has_left: Bools, offered_at: Quote, prices: Quote
+    ) -> Floats:
         """What `energy_kwh[slot, path]` costs at `prices`, with reserve offered at `offered_at`."""
         product = self._problem.product
-        left_kwh = self._loads.need_kwh - energy_kwh.cumsum(axis=0)
         cap_kwh = self._loads.cap_kwh(np.arange(len(energy_kwh))[:, None])
+        if self._leaving:
+            energy_kwh, cap_kwh = np.where(has_left, 0, energy_kwh), np.where(has_left, 0, cap_kwh)
+        left_kwh = self._loads.need_kwh - energy_kwh.cumsum(axis=0)
         schedule = Schedule.offering_all(
             product, offered_at, energy_kwh, cap_kwh, left_kwh + energy_kwh
         )

@@ -1,13 +1,11 @@
-"""Threshold tables: finding the ones that loads need, computing them, and charging by them.
+"""Computing threshold tables, and charging by them.
 
 A table holds, for each slot, block of need and price state, what a unit of energy is expected to
-cost if it is left for later. Need is counted in blocks, so no charger's power appears in it, and
-all loads with one deadline share it.
+cost if it is left for later.
 """
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,78 +13,25 @@ from kilowait._support.arrays import Floats, Ints
 from kilowait._support.errors import InputError
 from kilowait.policy import _kernels
 from kilowait.policy._kernels import ENDINGS_A_SLOT
+from kilowait.policy.index import Endings, index_of
 from kilowait.policy.records import ALL_PIECES, StageCosts, TableIndex, Tables, TableSpecs
 from kilowait.prices.model import ObservedPrices
 from kilowait.prices.products import Product
-from kilowait.site.loads import Loads
+from kilowait.site.loads import EarlyLeaving, Loads
 
 MAX_THRESHOLDS = 250_000_000
 MAX_MULTIPLICATIONS = 10**12
-_STRETCHES = 3
-
-
-def index_of(loads: Loads, pieces: int) -> TableIndex:
-    """The tables that `loads` read, if a slot has this many pieces."""
-    prices = loads.shortfall_price
-    if not np.count_nonzero(prices != prices[:1]):
-        return _index_at_one_shortfall_price(loads, pieces)
-    table_of, share = (
-        np.empty((loads.size, _STRETCHES), np.int64),
-        np.empty((loads.size, _STRETCHES)),
-    )
-    order = np.argsort(prices)
-    _, group_starts = np.unique(prices[order], return_index=True)
-    specs, tables_so_far = [], 0
-    for group in np.split(order, group_starts[1:]):
-        part = _index_at_one_shortfall_price(loads.take(group), pieces)
-        table_of[group], share[group] = tables_so_far + part.table_of, part.share
-        specs.append(part.specs)
-        tables_so_far += len(part.specs.deadline)
-    return TableIndex(
-        TableSpecs._make(map(np.concatenate, zip(*specs, strict=True))), table_of, share
-    )
-
-
-def _index_at_one_shortfall_price(loads: Loads, pieces: int) -> TableIndex:
-    endings = _Endings.of(loads, pieces, last_deadline=math.ceil(loads.last_departure))
-    # The latest deadline comes first. Then the tables that are under way are always the top ones.
-    used = endings.blocks.nonzero()[0][::-1]
-    table_of_ending = np.empty_like(endings.blocks)
-    table_of_ending[used] = np.arange(len(used))
-    deadline = (used + ENDINGS_A_SLOT - 1) // ENDINGS_A_SLOT  # rounded up
-    endings_back = ENDINGS_A_SLOT * deadline - used
-    specs = TableSpecs(
-        deadline=deadline,
-        last_piece=ALL_PIECES + endings_back,
-        shortfall_price=loads.shortfall_price[:1].repeat(len(used)),
-        blocks=endings.blocks[used],
-    )
-    return TableIndex(specs, table_of_ending[endings.of_stretch], endings.share)
-
-
-class _Endings(NamedTuple):
-    """Tables by the number of their *ending*, which `_kernels.find_endings` explains."""
-
-    of_stretch: Ints  # [load, stretch]
-    share: Floats  # [load, stretch]
-    blocks: Ints  # [ending]; 0 if no load reads it
-
-    @classmethod
-    def of(cls, loads: Loads, pieces: int, last_deadline: int) -> "_Endings":
-        shape = (loads.size, _STRETCHES)
-        of_stretch, share = np.empty(shape, np.int64), np.empty(shape)
-        blocks = np.zeros(ENDINGS_A_SLOT * last_deadline + 1, np.int64)
-        _kernels.find_endings(loads, pieces, of_stretch, share, blocks)
-        return cls(of_stretch, share, blocks)
 
 
 class TableStack:
     """The tables of some loads for a few slots, computed together. The loads can come and go."""
 
-    def __init__(self, costs: StageCosts, loads: Loads, slots: range) -> None:
+    def __init__(
+        self, costs: StageCosts, loads: Loads, slots: range, leaving: EarlyLeaving | None = None
+    ) -> None:
         self.slots = slots
         self._pieces = costs.piece_prices.shape[1]
-        self.first_index = index_of(loads, self._pieces)  # of the loads that it was made for
+        self.first_index = index_of(loads, self._pieces, leaving)  # of the loads it was made for
         specs = self.first_index.specs
         self.tables = compute(costs, specs, slots)
         self._last_deadline = int(specs.deadline.max())
@@ -100,11 +45,12 @@ class TableStack:
     def index(self, loads: Loads) -> TableIndex | None:
         """Where `loads` find their tables, or None if one is missing or too small.
 
-        All loads must have the same shortfall price, as they do on one site.
+        All loads must have the same shortfall price, as they do on one site, and none may leave
+        early.
         """
-        if loads.last_departure > self._last_deadline:
+        if loads.last_departure > self._last_deadline or len(self.tables.specs.leave_price):
             return None
-        endings = _Endings.of(loads, self._pieces, self._last_deadline)
+        endings = Endings.of(loads, self._pieces, self._last_deadline)
         if np.count_nonzero(endings.blocks > self._blocks):
             return None
         return TableIndex(
@@ -179,15 +125,17 @@ def follow(
     observed: ObservedPrices,
     row_offset: Ints,
     energy_kwh: Floats,
+    may_wait_kwh: Floats | None = None,
 ) -> Floats:
     """Charge `loads` through the observed slots, and return what each then still needs.
 
     `stacks` hold the tables of `index`, in its order. What a load draws in slot `t` is added to
-    `energy_kwh[row_offset[load] + t, path]`.
+    `energy_kwh[row_offset[load] + t, path]`. Need above `may_wait_kwh` is drawn at any price.
     """
-    counts = _count_cheaper(stacks, index, product, observed)
+    counts, first_slot = _count_cheaper(stacks, index, product, observed), observed.first_slot
+    may_wait_kwh = np.full(loads.size, np.inf) if may_wait_kwh is None else may_wait_kwh
     return _kernels.follow(
-        loads, index.table_of, index.share, counts, observed.first_slot, row_offset, energy_kwh
+        loads, index.table_of, index.share, counts, first_slot, row_offset, may_wait_kwh, energy_kwh
     )
 
 

@@ -24,6 +24,7 @@ def _depth(value: object) -> str:
     return ("number", "list", "table")[depth]
 
 
+Chance = Annotated[float, Field(ge=0, le=1)]
 PerSlot = Annotated[list[float], Field(min_length=1)]
 PerState = Annotated[list[list[float]], Field(min_length=1)]
 Varying = Annotated[
@@ -93,6 +94,9 @@ class Need(_Strict):
     minutes: float = Field(gt=0)
     shortfall_price: float | None = Field(None, description="Per MWh. Without it, it is finished.")
     efficiency: float = Field(1, gt=0, le=1)
+    leave_chance: list[Chance] | None = Field(
+        None, description="For each slot, the chance of leaving at its end, if still there."
+    )
 
 
 class Problem(_Strict):
@@ -162,6 +166,7 @@ def solve_problem(problem: Problem) -> Policy:
         departure_minute=need.minutes,
         shortfall_price=math.inf if need.shortfall_price is None else need.shortfall_price,
         efficiency=need.efficiency,
+        leave_chance=0.0 if need.leave_chance is None else need.leave_chance,
     )
     return solve(prices, load, reserve=problem.reserve, price_known=problem.price_known)
 

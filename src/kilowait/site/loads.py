@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from kilowait._support.arrays import Bools, Floats, Ints
-from kilowait._support.errors import InputError, number
+from kilowait._support.errors import InputError, element, number, numbers
 
 # Less than this is rounding, not a need.
 DUST_KWH = 1e-7
@@ -31,6 +31,9 @@ class Load:
         load is finished whenever its window allows. [per MWh]
     efficiency
         The share of the drawn energy that it receives.
+    leave_chance
+        For each slot of the price model, the chance that the load leaves at its end, if it is
+        still there. One number stands for every slot. What it then lacks costs `shortfall_price`.
     """
 
     energy_kwh: float
@@ -39,6 +42,7 @@ class Load:
     arrival_minute: float = 0.0
     shortfall_price: float = math.inf
     efficiency: float = 1.0
+    leave_chance: Sequence[float] | float = 0.0
 
     def __post_init__(self) -> None:
         number("energy_kwh", self.energy_kwh, at_least=0)
@@ -48,6 +52,24 @@ class Load:
         number("efficiency", self.efficiency, above=0, at_most=1)
         if self.shortfall_price != math.inf:
             number("shortfall_price", self.shortfall_price)
+        if not (isinstance(self.leave_chance, float) and self.leave_chance == 0):
+            self._check_leave_chance()
+
+    def _check_leave_chance(self) -> None:
+        chances = numbers("leave_chance", self.leave_chance, (), (None,))
+        for where in np.argwhere((chances < 0) | (chances > 1))[:1]:
+            raise InputError(
+                f"{element('leave_chance', where)} is {chances[tuple(where)]:g}. Give a chance "
+                "from 0 to 1, such as 0.05 for 5%."
+            )
+        if chances.any() and self.shortfall_price == math.inf:
+            raise InputError(
+                "leave_chance needs a shortfall_price. Give what it costs if the load leaves "
+                "without a MWh, such as the price at a public charger."
+            )
+        # A tuple keeps the load hashable, and safe from later changes to the caller's list.
+        kept = tuple(chances.tolist()) if chances.ndim else float(chances)
+        object.__setattr__(self, "leave_chance", kept)
 
     @property
     def _shortfall_kwh(self) -> float:
@@ -150,6 +172,46 @@ class Loads(NamedTuple):
     def deliverable_kwh(self, slot: int = 0) -> Floats:
         """The most that each can draw from the start of `slot` until it leaves."""
         return np.maximum(self.departure - np.maximum(self.arrival, slot), 0) * self.slot_kwh
+
+
+class EarlyLeaving(NamedTuple):
+    """How likely each of some loads is to leave before its deadline, and what that costs.
+
+    The price is the load's shortfall price, unless that is infinite. Such a load must finish by
+    its deadline, and yet it hurries for fear of leaving sooner. No chance may then be 1.
+    """
+
+    chance: Floats  # [load, slot]: of leaving at the end of the slot, if it is still there
+    price: Floats  # [load]: of the energy that it then lacks [per MWh]
+
+    @classmethod
+    def of(cls, loads: Sequence[Load], slot_minutes: float, since: int = 0) -> Self | None:
+        """That of `loads` from the slot `since` on, or None if none of them may leave early."""
+        leavers = [number for number, load in enumerate(loads) if load.leave_chance]
+        if not leavers:
+            return None
+        deadlines = Loads.of(loads, slot_minutes).deadline
+        chance = np.zeros((len(loads), deadlines.max()))
+        for leaver in leavers:
+            given, deadline = np.array(loads[leaver].leave_chance), deadlines[leaver]
+            if given.ndim and len(given) < deadline - 1:
+                raise InputError(
+                    f"leave_chance has {len(given)} entries, but the load's window spans "
+                    f"{deadline} slots of {slot_minutes:g} minutes. Give one for each slot."
+                )
+            # At the end of its last slot the load leaves anyway.
+            chance[leaver, : deadline - 1] = given[: deadline - 1] if given.ndim else given
+        return cls(chance[:, since:], np.array([load.shortfall_price for load in loads], float))
+
+    def take(self, which: Ints | Bools) -> "EarlyLeaving":
+        """That of some of the loads."""
+        return EarlyLeaving(self.chance[which], self.price[which])
+
+    def still_there(self, loads: Loads) -> Floats:
+        """`[load, slot]`: the chance that each has not left early when the slot begins."""
+        slot = np.arange(self.chance.shape[1])
+        stays = np.where(slot >= loads.first_slot[:, None], 1 - self.chance, 1)
+        return np.hstack([np.ones((loads.size, 1)), stays[:, :-1].cumprod(axis=1)])
 
 
 def _without_rounding_error(times: Floats) -> Floats:
