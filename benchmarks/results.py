@@ -6,8 +6,11 @@ Usage: python -m benchmarks.results DATA_FOLDER [TABLE]...
 import re
 import sys
 from collections.abc import Iterator
+from datetime import timedelta
 from functools import cache
 from pathlib import Path
+
+import polars as pl
 
 import kilowait
 from kilowait._support.files import write_atomically
@@ -137,6 +140,57 @@ def bills() -> Iterator[list[str]]:
             yield [site, str(year), *costs, *(f"{policies[n].captured:z.1%}" for n in names)]
 
 
+DRIVERS = {
+    "home": ("home_users_2023_2024.csv", "2024-01-01"),
+    "work": ("work_stated_2024.csv", "2024-06-01"),
+}
+
+
+@cache
+def with_drivers(place: str, departures: str) -> kilowait.Backtest:
+    name, start = DRIVERS[place]
+    sessions = kilowait.read_sessions(DATA / "charging" / name, timezone="America/Chicago")
+    sessions = sessions.frame_with_drivers
+    if departures == "stated" and place == "home":  # they stated nothing, so 07:00 stands in
+        clock = pl.col("arrival").dt.replace_time_zone(None)
+        morning = (clock + timedelta(hours=17)).dt.truncate("1d") + timedelta(hours=7)
+        sessions = sessions.with_columns(stated_departure=morning)
+    print(place, departures, file=sys.stderr)
+    return kilowait.backtest(
+        sessions=sessions,
+        start=start,
+        departures=departures,
+        shortfall_price=300,
+        sweep_readiness=(90, 95, 98, 99.5) if departures == "learned" else (),
+        reserve="none",
+        **market(),
+    )
+
+
+def departures() -> Iterator[list[str]]:
+    names = ["optimal", "certainty-equivalent", "day-ahead", "average-rate"]
+    yield ["Site", "Departures", *(f"`{name}`" for name in names)]
+    for place in DRIVERS:
+        for kind in ("known", "stated", "learned"):
+            totals = map(with_drivers(place, kind).policies.get, names)
+            yield [place, kind, *(f"{t.captured:z.1%} ({t.short_share:.1%})" for t in totals)]
+
+
+def readiness() -> Iterator[list[str]]:
+    curves = {place: with_drivers(place, "learned") for place in DRIVERS}
+    yield ["Readiness asked for", *(f"{x:g}" for x in curves["home"].saving_by_readiness[:, 0])]
+    for place, result in curves.items():
+        possible, rows = result.policies["hindsight"].saving, result.saving_by_readiness.to_dicts()
+        yield [place, *(f"{row['ready']:.1f} ({row['saving'] / possible:z.0%})" for row in rows)]
+
+
+def calibration() -> Iterator[list[str]]:
+    checks = {place: with_drivers(place, "learned").departure_calibration for place in DRIVERS}
+    yield ["Expected to have left", *(f"{share:.0%}" for share in checks["work"]["expected"])]
+    for place, check in checks.items():
+        yield [f"Had left, {place}", *(f"{share:.1%}" for share in check["left"])]
+
+
 def realities() -> Iterator[list[str]]:
     yield ["`optimal` with", "Cost", "Added cost", "Deliverable", "Tracking error", "Starts"]
     signal = {"regulation_signal": DATA / "regulation/regd_2s_two_days.csv"}
@@ -173,7 +227,11 @@ def paper() -> Iterator[list[str]]:
 
 
 TABLES = {
-    table.__name__: table for table in (captured, money, weaker, bills, limits, realities, paper)
+    table.__name__: table
+    for table in (
+        *(captured, money, weaker, bills, limits),
+        *(departures, readiness, calibration, realities, paper),
+    )
 }
 
 for name in sys.argv[2:] or TABLES:

@@ -23,6 +23,16 @@ def fleet(rng, count=8, together=False):
     )
 
 
+def with_statements(rng, count=8):
+    """A fleet whose drivers state from half to twice their real stay."""
+    cars = fleet(rng, count)
+    stay_minutes = (cars["departure"] - cars["arrival"]).dt.total_minutes()
+    stated_minutes = (stay_minutes * rng.uniform(0.5, 2, count)).cast(int)
+    return cars.with_columns(
+        stated_departure=pl.col("arrival") + pl.duration(minutes=stated_minutes)
+    )
+
+
 def limit_table(kw):
     return pl.DataFrame({"start": [START + n * SLOT for n in range(len(kw))], "kw": kw})
 

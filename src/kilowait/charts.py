@@ -1,6 +1,13 @@
 """The report's charts as Plotly figures, for notebooks."""
 
-from kilowait.report.charts.backtest import costs, daily_load, saving_over_time, savings, sizing
+from kilowait.report.charts.backtest import (
+    costs,
+    daily_load,
+    saving_by_readiness,
+    saving_over_time,
+    savings,
+    sizing,
+)
 from kilowait.report.charts.one_car import session, thresholds
 from kilowait.report.charts.study import average_day, cost_against_spread
 
@@ -9,6 +16,7 @@ __all__ = [
     "cost_against_spread",
     "costs",
     "daily_load",
+    "saving_by_readiness",
     "saving_over_time",
     "savings",
     "session",

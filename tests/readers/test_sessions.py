@@ -80,3 +80,28 @@ def test_a_stay_across_the_repeated_hour(read):
 def test_doubts_name_the_option_that_settles_them(read, text, words):
     with pytest.raises(kilowait.InputError, match=words):
         read(text)
+
+
+def test_statements_and_users_are_read_and_never_taken_for_the_departure(tmp_path):
+    (path := tmp_path / "log.csv").write_text(
+        "Requested departure,Start,End,kWh,kW,User ID\n"
+        "2025-03-04 07:00,2025-03-03 18:00,2025-03-04 06:10,9,7,007\n"
+        ",2025-03-04 18:00,2025-03-05 06:10,9,7,\n"
+        "1970-01-01 00:00,2025-03-05 18:00,2025-03-06 06:10,9,7,8\n"
+    )
+    sessions = kilowait.read_sessions(path, timezone="UTC")
+    frame = sessions.frame_with_drivers
+    assert frame["departure"].dt.hour().to_list() == [6, 6, 6]
+    assert frame["stated_departure"].dt.hour().to_list() == [7, None, None]
+    assert frame["user"].to_list() == ["007", None, "8"]
+    assert "count as none: 1" in sessions.notes[0]
+
+
+def test_a_stated_time_of_day_is_the_next_such_time(tmp_path):
+    (path := tmp_path / "log.csv").write_text(
+        "arrival,departure,stated_departure,energy_kwh,max_kw\n"
+        "2025-03-03 18:00,2025-03-04 06:10,07:00,9,7\n"
+        "2025-03-04 08:00,2025-03-04 16:10,17:30,9,7\n"
+    )
+    stated = kilowait.read_sessions(path, timezone="UTC").frame_with_drivers["stated_departure"]
+    assert stated.dt.strftime("%d %H:%M").to_list() == ["04 07:00", "04 17:30"]

@@ -110,3 +110,31 @@ def test_a_depot_with_known_prices_and_a_limit_captures_nearly_all(shared):
     ).policies["optimal"]
     assert optimal.shortfall_kwh == 0
     assert optimal.captured >= 0.97
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "least_captured", "most_short"),
+    [
+        ("home_users_2023_2024", "2024-01-01", 0.52, 0.035),
+        ("work_stated_2024", "2024-06-01", 0.37, 0.015),
+    ],
+)
+def test_learned_departures_meet_their_targets(
+    shared, ercot, name, start, least_captured, most_short
+):
+    result = kilowait.backtest(
+        sessions=shared / f"data/charging/{name}.csv",
+        day_ahead=shared / "data/ercot/dayahead_2022_2024.csv",
+        start=start,
+        departures="learned",
+        shortfall_price=300,
+        sweep_readiness=[98],
+        reserve="none",
+        policies="optimal",
+        **ercot,
+    )
+    assert result.policies["optimal"].captured >= least_captured
+    assert result.policies["optimal"].short_share <= most_short
+    assert result.saving_by_readiness["ready"].item() >= 97.8
+    for expected, left in result.departure_calibration.rows():
+        assert left == pytest.approx(expected, abs=0.05)

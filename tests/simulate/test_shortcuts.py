@@ -6,7 +6,7 @@ from datetime import timedelta
 import numpy as np
 import polars as pl
 import pytest
-from fleets import START, fleet, limit_table, signal
+from fleets import START, fleet, limit_table, signal, with_statements
 from polars.testing import assert_frame_equal
 from strategies import PRODUCTS
 
@@ -32,6 +32,23 @@ def assert_same_without_shortcuts(run, monkeypatch, sessions, **options):
 )
 def test_on_an_ideal_site(run, monkeypatch, reserve, options):
     sessions = fleet(np.random.default_rng(len(str(options))), count=20)
+    assert_same_without_shortcuts(run, monkeypatch, sessions, reserve=reserve, **options)
+
+
+@pytest.mark.parametrize("reserve", ["none", "headroom", "up-down"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"min_kwh": 4},
+        {"departures": "stated"},
+        {"departures": "stated", "shortfall_price": 25, "min_kwh": 2},
+        {"departures": "learned", "shortfall_price": 90},
+        {"departures": "learned", "readiness": 60},
+    ],
+    ids=str,
+)
+def test_with_drivers_who_leave_early(run, monkeypatch, reserve, options):
+    sessions = with_statements(np.random.default_rng(len(str(options))), count=20)
     assert_same_without_shortcuts(run, monkeypatch, sessions, reserve=reserve, **options)
 
 

@@ -40,7 +40,7 @@ def spell(time_s: float, timezone: str) -> str:
     return moment(time_s, timezone).strftime("%Y-%m-%d %H:%M %Z")
 
 
-def datetimes(times_s: Ints, timezone: str) -> pl.Series:
+def datetimes(times_s: Ints | pl.Series, timezone: str) -> pl.Series:
     """A data frame column of zoned times."""
     utc = pl.Series(times_s * 1_000_000).cast(pl.Datetime("us", "UTC"))
     return utc.dt.convert_time_zone(timezone)

@@ -7,12 +7,15 @@ from typer import Option
 import kilowait
 from kilowait.cli import options
 
+_READINESS_TO_CHART = (90, 95, 98, 99.5)
+
 
 @options.with_groups(
     options.market,
     options.terms,
     options.bill,
     options.site,
+    options.drivers,
     options.price_files,
     options.session_files,
     options.text,
@@ -56,6 +59,9 @@ def backtest(
 
         given |= {"fleet": fleet[0] if fleet else None, "model": model, "start": start, "end": end}
         given["policies"] = policy or None
+        if given["sweep_readiness"] is None:
+            is_charted = out and given["departures"] == "learned"
+            given["sweep_readiness"] = _READINESS_TO_CHART if is_charted else ()
         with terminal.working("Replaying the sessions") as progress:
             result = kilowait.backtest(
                 prices or None, sessions or None, scheduler=scheduler, progress=progress, **given

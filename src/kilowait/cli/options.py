@@ -82,6 +82,10 @@ def _site(metavar: str, help: str) -> Any:
     return Option(metavar=metavar, help=help, rich_help_panel="The site")
 
 
+def _drivers(metavar: str, help: str) -> Any:
+    return Option(metavar=metavar, help=help, rich_help_panel="The drivers")
+
+
 def _reading(metavar: str, help: str) -> Any:
     return Option(metavar=metavar, help=help, rich_help_panel="Reading the files")
 
@@ -195,7 +199,43 @@ def site(
     ] = 0,
 ) -> Keywords:
     """A real connection, real calls and real chargers."""
-    return locals() | {"sweep_limits": _limits_kw(sweep_limits)}
+    return locals() | {"sweep_limits": _listed("--sweep-limits", sweep_limits, "40,60,80")}
+
+
+def drivers(
+    departures: Annotated[
+        str,
+        _drivers(
+            "KIND",
+            "What the site knows of when a car will leave: the known time, the time that its "
+            "driver stated, or what it has learned from earlier sessions.",
+        ),
+    ] = "known",
+    readiness: Annotated[
+        float | None,
+        _drivers(
+            "N",
+            "With learned departures, be ready for so many departures in 100. The default is 98, "
+            "unless you give a shortfall price.",
+        ),
+    ] = None,
+    sweep_readiness: Annotated[
+        str | None,
+        _drivers(
+            "N,N,...",
+            "Also try each of these, for a chart of saving against readiness. With learned "
+            "departures and --out, the default is 90,95,98,99.5.",
+        ),
+    ] = None,
+    min_kwh: Annotated[
+        float, _drivers("KWH", "Give each car this much at once, whatever the price.")
+    ] = 0,
+) -> Keywords:
+    """When cars leave, and what their drivers want."""
+    given = locals() | {"sweep_readiness": None}
+    if sweep_readiness is not None:
+        given["sweep_readiness"] = _listed("--sweep-readiness", sweep_readiness, "90,95,98")
+    return given
 
 
 def text(
@@ -208,7 +248,8 @@ def text(
         _reading(
             "ROLE=NAME",
             "Say which column has a role. Prices have the roles start, end, price and location. "
-            "Sessions have id, arrival, departure, duration, energy and max_kw.",
+            "Sessions have id, arrival, departure, duration, energy, max_kw, "
+            "stated_departure and user.",
         ),
     ] = None,
     date_order: Annotated[
@@ -258,13 +299,11 @@ def session_files(
     return locals()
 
 
-def _limits_kw(listed: str) -> list[float]:
+def _listed(option: str, listed: str, example: str) -> list[float]:
     try:
-        return [float(kw) for kw in listed.split(",") if kw]
+        return [float(each) for each in listed.split(",") if each]
     except ValueError:
-        raise kilowait.InputError(
-            f"--sweep-limits is {listed!r}. Write it like 40,60,80."
-        ) from None
+        raise kilowait.InputError(f"{option} is {listed!r}. Write it like {example}.") from None
 
 
 def _role_and_name(pair: str) -> tuple[str, str]:

@@ -21,6 +21,15 @@ def plan(
         float | None,
         Option(metavar="KW", help="Under a demand charge, the site's peak so far in this period."),
     ] = None,
+    leave_chance: Annotated[
+        str,
+        Option(
+            metavar="CHANCE",
+            help="The chance that the car leaves at the end of a slot, if it is still there. Give "
+            "one number, one for each slot, or a day such as 00:00=0,06:00=0.1. It needs "
+            "--shortfall-price.",
+        ),
+    ] = "0",
     now: Annotated[
         str | None, Option(metavar="TIME", help="Plan as if it were this date and time now.")
     ] = None,
@@ -45,6 +54,7 @@ def plan(
             by=by,
             max_kw=max_kw,
             peak_kw=peak_kw,
+            leave_chance=leave_chance,
             now=now,
             model=model,
             **given,

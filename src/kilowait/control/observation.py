@@ -22,7 +22,8 @@ from kilowait.prices.known import KnownPrices
 from kilowait.prices.market import Market
 from kilowait.prices.model import Quote
 from kilowait.site.connection import Site
-from kilowait.site.loads import Loads
+from kilowait.site.drivers import PUNCTUAL, Drivers
+from kilowait.site.loads import EarlyLeaving, Loads
 
 _LONGEST_FORECAST_DAYS = 7
 
@@ -43,8 +44,8 @@ class Observation:
     A step is one slot of the prices. Under a limit or a tariff it is at most a quarter-hour. The
     arrays have an entry for each load that needs energy in the step, in order of arrival, and
     `len()` counts them. The public attributes are `time`, `step_minutes`, `ids`, `need_kwh`,
-    `max_kw`, `arrival_minute`, `departure_minute`, `prices`, `limit_kw` and `expected_prices`. The
-    others serve the built-in strategies, and may change.
+    `max_kw`, `arrival_minute`, `departure_minute`, `leave_chance`, `prices`, `limit_kw` and
+    `expected_prices`. The others serve the built-in strategies, and may change.
 
     It shows no price that is not yet published, and no load that arrives in a later step. It does
     show the loads that arrive later in this step, and it takes the site's limit as known ahead.
@@ -57,6 +58,7 @@ class Observation:
         ids: NDArray[np.object_],
         loads: Loads,
         elapsed: float,
+        drivers: Drivers = PUNCTUAL,
     ) -> None:
         self._context = context
         self.id_array = ids  # the same object for as long as the same loads wait
@@ -64,6 +66,7 @@ class Observation:
         self.step = step
         self.elapsed = elapsed
         self.loads = loads  # timed in steps from the start of this one
+        self.drivers = drivers
         self.steps_per_slot = context.market.slot_s // self.site.steps.slot_s
         self.slot, self.step_in_slot = divmod(step, self.steps_per_slot)
 
@@ -79,7 +82,8 @@ class Observation:
     def copied(self) -> "Observation":
         """The same with arrays of its own, so that a user's code cannot change the original."""
         loads = Loads._make([column.copy() for column in self.loads])
-        return Observation(self._context, self.step, self.id_array.copy(), loads, self.elapsed)
+        ids = self.id_array.copy()
+        return Observation(self._context, self.step, ids, loads, self.elapsed, self.drivers)
 
     def __len__(self) -> int:
         return self.loads.size
@@ -119,8 +123,24 @@ class Observation:
 
     @property
     def departure_minute(self) -> Floats:
-        """When each load leaves, from the start of the step."""
+        """When each load is due to leave, from the start of the step.
+
+        Unless departures are known, that is only a deadline. The load may leave sooner or later.
+        """
         return self.loads.departure * self.step_minutes
+
+    def leave_chance(self, steps: int) -> Floats:
+        """`[load, step]`: the chance that a load leaves during this step and each of the next.
+
+        Each holds if the load is there as that step begins. They are 0 unless departures are
+        learned, and beyond the 36 hours after a load's arrival.
+        """
+        count = int(number("steps", steps, at_least=1, at_most=10**4))
+        if self.drivers.stays is None:
+            return np.zeros((len(self), count))
+        edges = np.maximum(np.arange(count + 1), self.loads.arrival[:, None])
+        edges_s = self.site.steps.time_s(self.step) + self.site.steps.slot_s * edges
+        return self.drivers.stays.chance_of_leaving(edges_s)
 
     @property
     def prices(self) -> KnownPrices:
@@ -156,6 +176,14 @@ class Observation:
     def hours_left(self) -> float:
         """How much of the step is still to come."""
         return self.step_hours * (1 - self.elapsed)
+
+    @property
+    def at_once_kwh(self) -> Floats:
+        """What each load still lacks of the minimum that its driver wants at once."""
+        may_wait_kwh = self.drivers.may_wait_kwh
+        return np.maximum(
+            self.loads.need_kwh - (np.inf if may_wait_kwh is None else may_wait_kwh), 0
+        )
 
     @property
     def arrivals(self) -> ArrivalForecast:
@@ -246,6 +274,12 @@ class Observation:
     def reserve_prices(self) -> Quote:
         """The prices of up and down reserve in this slot, beside an energy price of 0."""
         return self._context.market.prices.at(self.slot)._replace(energy=np.zeros(()))
+
+    def leaving(self, origin: int) -> EarlyLeaving | None:
+        """The chances of leaving early, for a price model that starts in the slot `origin`."""
+        return self.drivers.leaving(
+            self._context.market, range(origin, self.slot + self.slots_ahead)
+        )
 
     def forecast(self, basis: Basis, slots: int | None = None) -> Forecast:
         """The forecast for this slot. By default it reaches to the last departure."""

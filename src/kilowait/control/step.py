@@ -9,6 +9,7 @@ from kilowait.control.allocator.allocate import Allocation, allocate
 from kilowait.control.observation import Observation, SiteContext
 from kilowait.control.strategy import Request, Strategy
 from kilowait.site.connection import Chargers
+from kilowait.site.drivers import PUNCTUAL, Drivers
 from kilowait.site.loads import Loads
 
 
@@ -28,6 +29,7 @@ def step(
     loads: Loads,
     chargers: Chargers,
     elapsed: float = 0.0,
+    drivers: Drivers = PUNCTUAL,
 ) -> Step:
     """Observe, ask `strategy` what each load wants, and share out what the site can give.
 
@@ -37,10 +39,10 @@ def step(
         Which of the site's steps this is.
     loads
         The loads that need energy in it, in order of arrival. Their times are in steps, counted
-        from its start.
+        from its start. Their departures are the ones that the site plans for.
     elapsed
         The share of the step that is over already.
     """
-    observation = Observation(context, number, ids, loads, elapsed)
+    observation = Observation(context, number, ids, loads, elapsed, drivers)
     request = strategy.request(observation)
     return Step(observation, request, allocate(request, observation, chargers))

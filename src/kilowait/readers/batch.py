@@ -70,6 +70,10 @@ class Run(BaseModel):
     reserve: str | None = None
     shortfall_price: float | None = None
     efficiency: float | None = None
+    departures: str | None = None
+    readiness: float | None = None
+    sweep_readiness: Annotated[list[float], BeforeValidator(_as_list)] | None = None
+    min_kwh: float | None = None
     tariff: File | None = None
     solar: Power | None = None
     site_limit: Power | None = None

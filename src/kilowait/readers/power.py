@@ -86,7 +86,7 @@ def read_past_load(
     return np.where((starts_s >= powers.from_s) & (starts_s < powers.until_s), kw, np.nan)
 
 
-def read_day_profile(field: str, profile: str) -> PowerSteps:
+def read_day_profile(field: str, profile: str, example: str = "00:00=80,17:00=40") -> PowerSteps:
     """A day such as `00:00=80,17:00=40`, timed in seconds since midnight."""
     kw_from = {}
     for part in profile.split(","):
@@ -94,7 +94,7 @@ def read_day_profile(field: str, profile: str) -> PowerSteps:
         time = clock.read_time_of_day(field, clock_time)
         is_negative_limit = "-" in kw and "limit" in field
         if not re.fullmatch(r"\s*-?\d+(\.\d*)?\s*", kw) or is_negative_limit:
-            raise InputError(f"{field} has {part!r}. Write it like 00:00=80,17:00=40.")
+            raise InputError(f"{field} has {part!r}. Write it like {example}.")
         kw_from[3600 * time.hour + 60 * time.minute] = float(kw)
     times_s = sorted(kw_from)
     return PowerSteps(np.array(times_s, float), np.array([kw_from[time_s] for time_s in times_s]))

@@ -8,9 +8,17 @@ from kilowait.readers.tables.table import Table, TextOptions, key
 # These patterns match titles without their case, spaces and punctuation.
 # "Total Duration" or "connection_time", but not "Charging Time"
 _LENGTH_OF_STAY = ".*(connect|plug|park|dwell|stay|total|session).*(time|duration|hours|minutes).*"
+_STATED = "stated|request|estimat|expect|planned|intended|declared|desired|scheduled|geplant"
 # The first pattern that fits wins. When the car was there matters more than when it drew power.
 TITLES_BY_ROLE = {
     "id": ["(charging|charge)?(session|transaction|event)(id|no|number|pk)?", "id", "cdrid"],
+    # "Requested departure" or "planned_end"
+    "stated_departure": [f"(?=.*({_STATED})).*(depart|leav|end|pickup|abfahrt).*"],
+    "user": [
+        "(user|driver|customer|member|nutzer|fahrer)(id|no|number|name)?",
+        "(id)?(tag|token)(id)?|rfid(tag|card|id)?|card(id|no|number)",
+        "(vehicle|car)(id|no|number|name)?",
+    ],
     "arrival": [
         # "Plugged in" or "connectionTime", but not "Disconnected" or "Connection end"
         ".*(arriv|plug(ged)?in|ankunft).*|(?!.*dis).*connect(?!.*(end|stop)).*",
@@ -51,12 +59,15 @@ def find_session_columns(table: Table, options: TextOptions) -> dict[str, str]:
     """Return the name of the column for each role.
 
     There is always an `arrival`, an `energy`, and either a `departure` or a `duration`.
-    There may be an `id` and a `max_kw`.
+    There may be an `id`, a `max_kw`, a `stated_departure` and a `user`.
     """
     columns: dict[str, str] = {}
+    chosen = {role: table.chosen(role, options) for role in TITLES_BY_ROLE}
     for role, candidates in _candidates_by_role(table).items():
         unused = [name for name in candidates if name not in columns.values()]
-        name = table.chosen(role, options) or table.find(TITLES_BY_ROLE[role], unused)
+        if role in ("stated_departure", "user"):  # no guess at these takes a column from a choice
+            unused = [name for name in unused if name not in chosen.values()]
+        name = chosen[role] or table.find(TITLES_BY_ROLE[role], unused)
         if name:
             columns[role] = name
 
@@ -72,6 +83,12 @@ def find_session_columns(table: Table, options: TextOptions) -> dict[str, str]:
             del columns["departure"]
         else:
             del columns["duration"]
+
+    if not columns.keys() & {"departure", "duration"} and not chosen["stated_departure"]:
+        # A plan of shifts may have no other departure than the scheduled one.
+        stated = columns.pop("stated_departure", None)
+        if stated and stated in _measured(table, "date", "clock"):
+            columns["departure"] = stated
 
     end_role = "duration" if "duration" in columns else "departure"
     for role in ("arrival", end_role, "energy"):
@@ -90,6 +107,8 @@ def _candidates_by_role(table: Table) -> dict[str, list[str]]:
     energies_as_text = [name for name in _measured(table, "text") if "wh" in key(name)]
     return {
         "id": table.cells.columns,
+        "stated_departure": table.holding("date") + table.holding("clock"),
+        "user": table.holding("text") + table.holding("number"),
         "arrival": full_times or dates_or_clocks,
         "departure": full_times + dates_or_clocks + _measured(table, "blank"),
         "duration": _measured(table, "clock", "number", "text"),

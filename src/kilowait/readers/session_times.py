@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from kilowait._support.arrays import Floats
-from kilowait._support.clock import HOUR_S
+from kilowait._support.clock import DAY_S, HOUR_S
 from kilowait._support.errors import InputError, one_of
 from kilowait.readers.session_columns import TITLES_BY_ROLE
 from kilowait.readers.tables import times
@@ -36,11 +36,13 @@ _MINUTES_FIRST_TITLE = r"(?i)(?<!:)\bmm:ss"  # "Duration (mm:ss)", but not "(hh:
 
 
 class Stays(NamedTuple):
-    """The arrival and the departure of each row as Unix times, NaN where blank."""
+    """The times of each row as Unix times, NaN where blank."""
 
     arrival_s: Floats
     departure_s: Floats
+    stated_departure_s: Floats
     zone_description: str  # tells the user which time zone or offsets were used
+    notes: tuple[str, ...] = ()
 
 
 def read_stays(
@@ -66,12 +68,44 @@ def read_stays(
         departure_s = np.where(left.earlier_s < arrival_s, left.later_s, left.earlier_s)
 
     table.refuse(departure_s < arrival_s, end_column, "The departure must come after the arrival.")
-    return Stays(arrival_s, departure_s, times.describe_zone(table, arrivals, zone))
+    none_stated_s = np.full(len(table), np.nan)
+    stays = Stays(arrival_s, departure_s, none_stated_s, times.describe_zone(table, arrivals, zone))
+    if "stated_departure" not in columns:
+        return stays
+    try:
+        stated_s = _stated_departures_s(table, columns, arrivals, zone, options)
+    except InputError as error:
+        if table.chosen("stated_departure", options):
+            raise
+        # Most backtests do without this column, so a fault in it must not stop them.
+        return stays._replace(notes=(f"The stated departures are not read. {error}",))
+    return stays._replace(stated_departure_s=stated_s)
+
+
+def _stated_departures_s(
+    table: Table, columns: dict[str, str], arrivals: Stamps, zone: str, options: TextOptions
+) -> Floats:
+    """A time of day with no date is the next such time after the arrival."""
+    name = columns["stated_departure"]
+    if name in table.holding("clock"):
+        time_of_day_s = times.read_clocks(times.clock_text(table.cells[name])).since_midnight_s
+        wait_s = (time_of_day_s - arrivals.wall_s) % DAY_S
+        return _instants(arrivals._replace(wall_s=arrivals.wall_s + wait_s), zone).earlier_s
+    # The real times are read along, because all share one order of day and month.
+    texts = [_date_and_time_text(table, role, columns[role]) for role in _timed_roles(columns)]
+    *_, stated = times.read_stamps(table, [*texts, table.cells[name]], options)
+    stated = times.with_zone_column(table, stated, _SIDE_WORDS["departure"])
+    fallback_zone = zone if arrivals.naive.any() else options.get("timezone")
+    return _instants(stated, times.needed_zone(table, stated, fallback_zone)).earlier_s
+
+
+def _timed_roles(columns: dict[str, str]) -> list[str]:
+    return [role for role in ("arrival", "departure") if role in columns]
 
 
 def _read_stamps(table: Table, columns: dict[str, str], options: TextOptions) -> dict[str, Stamps]:
     """Read the `arrival` column, and the `departure` column if there is one."""
-    roles = [role for role in ("arrival", "departure") if role in columns]
+    roles = _timed_roles(columns)
     texts = [_date_and_time_text(table, role, columns[role]) for role in roles]
     all_stamps = times.read_stamps(table, texts, options)
     return {

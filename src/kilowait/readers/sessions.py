@@ -5,6 +5,7 @@ from typing import NamedTuple, Unpack
 import numpy as np
 import polars as pl
 
+from kilowait._support.clock import DAY_S
 from kilowait._support.errors import InputError, check_keywords, number
 from kilowait.readers.session_columns import find_session_columns
 from kilowait.readers.session_energy import read_energies, read_power_kw
@@ -14,6 +15,7 @@ from kilowait.readers.tables.table import Table, TextOptions, read_tables
 from kilowait.site.sessions import Sessions
 
 SessionSource = Sessions | Source
+_LONGEST_STATED_DAYS = 7
 
 
 class SessionOptions(TextOptions, total=False):
@@ -38,6 +40,7 @@ class _Part(NamedTuple):
 
     rows: pl.DataFrame  # NaN where a time or an amount is blank
     about: dict[str, str]  # tells the user how the table was understood
+    notes: tuple[str, ...]
 
 
 def read_sessions(source: SessionSource, **options: Unpack[SessionOptions]) -> Sessions:
@@ -50,7 +53,7 @@ def read_sessions(source: SessionSource, **options: Unpack[SessionOptions]) -> S
         return source
     tables = read_tables(source)
     parts = [_read_part(table, options) for table in tables]
-    notes = [note for table in tables for note in table.notes]
+    notes = [note for part in parts for note in part.notes]
     rows = pl.concat(part.rows for part in parts)
     rows = _usable_rows(rows, notes, strict=options.get("strict", False))
     if rows.is_empty():
@@ -63,6 +66,8 @@ def read_sessions(source: SessionSource, **options: Unpack[SessionOptions]) -> S
             f"{without_power['origin'][0]}: the session has no power. Give --max-kw, such as 7.4."
         )
 
+    rows = _without_unlikely_statements(rows, notes)
+    stated_s, users = rows["stated_departure_s"], rows["user"]
     row_numbers = pl.int_range(1, len(rows) + 1, eager=True).cast(pl.String)
     return Sessions(
         ids=rows["id"].fill_null(row_numbers),
@@ -75,6 +80,8 @@ def read_sessions(source: SessionSource, **options: Unpack[SessionOptions]) -> S
         timezone=options.get("timezone") or tables[0].sheet.timezone,
         notes=tuple(dict.fromkeys(notes)),
         about=parts[0].about,
+        stated_departure_s=None if stated_s.is_nan().all() else stated_s.to_numpy(writable=True),
+        users=None if users.is_null().all() else users,
     )
 
 
@@ -98,19 +105,39 @@ def _read_part(table: Table, options: SessionOptions) -> _Part:
         departure_s=stays.departure_s,
         energy_kwh=energies.kwh,
         max_kw=max_kw,
+        stated_departure_s=stays.stated_departure_s,
+        user=table.cells[columns["user"]] if "user" in columns else pl.lit(None, pl.String),
     )
     about = {
         "Columns": ", ".join(f"{role}={name}" for role, name in columns.items()),
         "Times": stays.zone_description,
         "Unit": energies.unit_in_file,
     }
-    return _Part(rows, about)
+    return _Part(rows, about, (*table.notes, *stays.notes))
+
+
+def _without_unlikely_statements(rows: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
+    """Blank each stated departure that cannot be meant, and say so in `notes`."""
+    stated_s = pl.col("stated_departure_s")
+    stated_stay_s = (stated_s - pl.col("arrival_s")).fill_nan(None)
+    is_unlikely = (stated_stay_s <= 0) | (stated_stay_s > _LONGEST_STATED_DAYS * DAY_S)
+    unlikely = rows.filter(is_unlikely)
+    if len(unlikely):
+        notes.append(
+            f"Stated departures that are not within {_LONGEST_STATED_DAYS} days after the arrival, "
+            f"and count as none: {len(unlikely):,} (the first is {unlikely['origin'][0]})."
+        )
+    return rows.with_columns(
+        stated_departure_s=pl.when(is_unlikely).then(np.nan).otherwise(stated_s)
+    )
 
 
 def _usable_rows(rows: pl.DataFrame, notes: list[str], *, strict: bool) -> pl.DataFrame:
     """Leave out incomplete and repeated rows, and say so in `notes`. If `strict`, refuse them."""
     # Without an id, two equal rows may well be two cars.
-    equals_earlier_row = ~pl.struct(pl.exclude("origin")).is_first_distinct()
+    equals_earlier_row = ~pl.struct(
+        pl.exclude("origin", "stated_departure_s", "user")
+    ).is_first_distinct()
     rows = rows.with_columns(is_repeat=equals_earlier_row & pl.col("id").is_not_null())
     faults = {
         "with no arrival": pl.col("arrival_s").is_nan(),

@@ -16,6 +16,7 @@ _MEANINGS = {
     "95%": "The saving is give or take the column beside it.",
     "Captured": "Captured is the share of the saving that perfect hindsight would make.",
     "Short": "Short is energy that was not delivered.",
+    "Left": "A stay counts as left short if it lacked over 0.5 kWh.",
 }
 
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from kilowait._support import clock
 from kilowait._support.clock import DAY_S
-from kilowait.report import words
+from kilowait.report import departures, words
 from kilowait.report.policies import wording
 from kilowait.report.tables import Grid
+from kilowait.simulate.departures import Departures
 from kilowait.simulate.hindsight import HINDSIGHT
 from kilowait.simulate.results import Backtest
 
@@ -68,6 +69,7 @@ def _bill(result: Backtest, policy: str) -> dict[str, float]:
             "Exported energy": -paid["export"],
         }
     lines["Reserve revenue"] = -totals.reserve_revenue
+    lines["Energy left short"] = totals.shortfall_cost
     return lines | {"Total": sum(lines.values())}
 
 
@@ -89,7 +91,7 @@ def _headline(result: Backtest, ours: str, before: float, after: float) -> str:
     saving = round(before, decimals) - round(after, decimals)
     delivered_kwh = result.policies[result.reference].delivered_kwh
     less = 1 - result.policies[ours].delivered_kwh / delivered_kwh if delivered_kwh else 0
-    if less >= _UNFAIRLY_LESS:
+    if less >= _UNFAIRLY_LESS and result.setup.shortfall_price == np.inf:
         return f"{who} would have delivered {less:.0%} less energy, so the bills do not compare."
     if abs(saving) < 0.005:
         return f"{who} would have left {what} as it is."
@@ -105,6 +107,7 @@ def _basis(result: Backtest) -> str:
     setup, meter = result.setup, result.setup.site.meter
     first, last = (clock.moment(s, setup.market.timezone).date() for s in _period_s(result))
     sentences = [f"From {first} to {last}. Before means {wording(result.reference).doing}."]
+    sentences.append(departures.premise(setup))
     if meter and meter.has_base_load:
         sentences.append("The bill is that of the whole site.")
     if meter and meter.tariff.vat:
@@ -139,6 +142,8 @@ def _on_vanishing(result: Backtest) -> str | None:
 
 
 def _on_readiness(result: Backtest, ours: str) -> str:
+    if result.setup.drivers.departures is not Departures.KNOWN:
+        return departures.on_surprises(result, ours)
     stays = words.count(len(result.setup.sessions), "stay")
     short_kwh, before_kwh = (result.accounts[p].shortfall_kwh for p in (ours, result.reference))
     short, before = (np.count_nonzero(kwh > _ROUNDING_KWH) for kwh in (short_kwh, before_kwh))

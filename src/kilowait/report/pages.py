@@ -12,7 +12,7 @@ import polars.selectors as cs
 from plotly.offline import get_plotlyjs
 
 from kilowait._support.files import PathLike, write_atomically, write_csv
-from kilowait.report import answer, comparison, inputs, style, tables, words
+from kilowait.report import answer, comparison, departures, inputs, style, tables, words
 from kilowait.report.caveats import caveats
 from kilowait.report.charts import backtest as charts
 from kilowait.report.charts.one_car import session, thresholds
@@ -83,6 +83,8 @@ def _backtest(result: Backtest) -> str:
         setup=setup,
         lead=lead(result),
         sizing=tables.sizing(result),
+        by_readiness=departures.by_readiness(result),
+        calibration=departures.calibration(result),
         rival=comparison.against_the_best_simple_policy(result),
         comparison=comparison.table(result),
         legend=comparison.legend(result),
@@ -104,6 +106,8 @@ def _backtest_figures(result: Backtest, labels: Mapping[str, str]) -> dict[str, 
     if len(result.sizing):
         swept_labels = {name: wording(name).label for name in result.sizing["policy"]}
         figures["sizing"] = charts.sizing(result, swept_labels)
+    if len(result.saving_by_readiness):
+        figures["readiness"] = charts.saving_by_readiness(result)
     if len(labels) > 1:
         figures["savings"] = charts.savings(result, labels)
     parts = result.summary.select("energy_cost", "fee_cost", "demand_cost", "reserve_revenue")

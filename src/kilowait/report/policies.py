@@ -26,7 +26,7 @@ _BUILT_IN = {
     ),
     "immediate": Wording("On arrival", "charging at full power on arrival"),
     "hindsight": Wording(
-        "Perfect hindsight", "knowing every price and arrival ahead, which nobody can"
+        "Perfect hindsight", "knowing every price, arrival and departure ahead, which nobody can"
     ),
 }
 

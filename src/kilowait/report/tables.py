@@ -37,11 +37,12 @@ class Grid(NamedTuple):
 def outcome(totals: PolicyResult, currency: str | None, decimals: int) -> dict[str, str]:
     """The cells of one policy."""
     return {
-        _in_money("Cost", currency): amount(totals.cost, decimals),
-        _in_money("Saving", currency): amount(totals.saving, decimals),
+        in_money("Cost", currency): amount(totals.cost, decimals),
+        in_money("Saving", currency): amount(totals.saving, decimals),
         "95%\n±": words.margin(totals),
         "Captured": percent(totals.captured),
         "Short\nkWh": amount(totals.shortfall_kwh, 1),
+        "Left\nshort": f"{totals.short_share:.1%}",
         "Peak\nkW": f"{words.whole_kw(totals.site_peak_kw):,}",
     }
 
@@ -64,7 +65,7 @@ def sizing(result: Backtest) -> Grid:
         {
             "Limit\nkW": f"{row['limit_kw']:,g}",
             "Way of charging": wording(row["policy"]).label,
-            _in_money("Cost", currency): amount(row["cost"], decimals),
+            in_money("Cost", currency): amount(row["cost"], decimals),
             "Short\nkWh": amount(row["shortfall_kwh"], 1),
             "Peak\nkW": f"{words.whole_kw(row['peak_kw']):,}",
         }
@@ -142,7 +143,8 @@ def solutions(results: Mapping[str, Mapping[str, float | None]]) -> Grid:
     return Grid.of(rows)
 
 
-def _in_money(heading: str, currency: str | None) -> str:
+def in_money(heading: str, currency: str | None) -> str:
+    """A heading with the currency under it."""
     return f"{heading}\n{currency}" if currency else heading
 
 

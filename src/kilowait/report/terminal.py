@@ -16,7 +16,7 @@ from kilowait._support.files import csv_text
 from kilowait._support.progress import Progress
 from kilowait.prices.fitted import FittedModel
 from kilowait.prices.series import PriceSeries
-from kilowait.report import answer, comparison, inputs, tables, words
+from kilowait.report import answer, comparison, departures, inputs, tables, words
 from kilowait.report.caveats import caveats
 from kilowait.report.lead import lead
 from kilowait.report.policies import distinct_labels
@@ -127,6 +127,8 @@ def show_backtest(result: Backtest) -> None:
     out.print(*first.findings, sep="\n")
     if len(result.sizing):
         show_table(tables.sizing(result))
+    if len(result.saving_by_readiness):
+        show_table(departures.by_readiness(result))
 
     compared = comparison.table(result)
     named = [[*row, name] for row, name in zip(compared.rows, distinct_labels(result), strict=True)]

@@ -38,6 +38,10 @@ def backtest(
     reserve: str | None = None,
     shortfall_price: float = math.inf,
     efficiency: float = 1.0,
+    departures: str = "known",
+    readiness: float | None = None,
+    sweep_readiness: Iterable[float] = (),
+    min_kwh: float = 0,
     tariff: PathLike | None = None,
     solar: Power | None = None,
     site_limit: Power | None = None,
@@ -93,6 +97,17 @@ def backtest(
         Leave energy undelivered rather than pay more than this. [per MWh]
     efficiency
         The share of the drawn energy that reaches the battery.
+    departures
+        What the site knows of when each car will leave: the `known` time, the time that its driver
+        `stated`, or what it has `learned` from the sessions that had ended, also those before
+        `start`. A car always leaves at its real time.
+    readiness
+        With learned departures, for how many departures in 100 a car is to be full. It is 98 by
+        default, unless there is a `shortfall_price`.
+    sweep_readiness
+        Settings of `readiness` to try as well, for `Backtest.saving_by_readiness`.
+    min_kwh
+        Each car draws this much at once, whatever the price. The rest is an ordinary need.
     tariff
         A TOML file or an OpenEI URDB record with the terms of the site's bill. Each policy's cost
         is then what the cars add to that bill. `kilowait example tariff` prints one.

@@ -10,6 +10,7 @@ from kilowait._support.threads import small_matrices
 from kilowait.control.arrivals import ArrivalForecast
 from kilowait.control.observation import Observation, SiteContext
 from kilowait.control.strategies.catalogue import optimal
+from kilowait.simulate.beliefs import beliefs_of, with_time_for_the_overdue
 from kilowait.simulate.results import Backtest
 
 
@@ -37,8 +38,8 @@ def closeup(result: Backtest, session: int) -> pl.DataFrame:
     setup, run = result.setup, result.runs["optimal"]
     meter = run.site.meter and run.site.meter.without_demand_charges().without_base_load()
     site = replace(run.site, capacity_kw=None, meter=meter)
-    car = run.rows.loads.take(np.array([session]))
-    arrivals = ArrivalForecast(car, site.steps)
+    number, beliefs = np.array([session]), beliefs_of("optimal", run, setup.drivers.readiness)
+    arrivals = ArrivalForecast(run.rows.loads.take(number), site.steps)
     context = SiteContext(site, setup.market, setup.forecasters(), arrivals)
     ids, strategy = setup.sessions.ids.to_numpy()[[session]], optimal(site)
 
@@ -48,8 +49,12 @@ def closeup(result: Backtest, session: int) -> pl.DataFrame:
     limits = []
     with small_matrices():
         for step, need_then_kwh in zip(steps.tolist(), need_kwh, strict=True):
-            loads = car.needing(np.array([need_then_kwh])).since(step)
-            observation = Observation(context, step, ids, loads, elapsed=0.0)
+            beliefs.revise(step)
+            loads = beliefs.planned.take(number).needing(np.array([need_then_kwh])).since(step)
+            drivers = beliefs.drivers.take(number)
+            if beliefs.may_be_wrong:
+                loads, drivers = with_time_for_the_overdue(loads, drivers)
+            observation = Observation(context, step, ids, loads, elapsed=0.0, drivers=drivers)
             limits.append(strategy.price_limits(observation).item())
     return pl.DataFrame(
         {

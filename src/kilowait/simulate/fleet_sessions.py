@@ -134,4 +134,5 @@ def _as_sessions(stays: pl.DataFrame, fleet: Fleet, timezone: str) -> Sessions:
         timezone=timezone,
         about={"Simulated": f"a fleet of {vehicles:,}, with the seed {fleet.seed}"},
         from_fleet=True,
+        users=stays.select(user=pl.format("{}-{}", "name", "number"))["user"],
     )

@@ -1,4 +1,4 @@
-"""The best that anyone could have done, knowing every price and every arrival.
+"""The best that anyone could have done, knowing every price, arrival and departure.
 
 It is a bound and not a strategy, so it does not go through `step`. It keeps the site's limit, but
 its chargers are ideal and its reserve is never called.
@@ -15,6 +15,7 @@ from kilowait.control.site_plan.program import ReserveSale, cheapest_schedule
 from kilowait.control.site_plan.supply import Supply
 from kilowait.prices.forecasters import PerfectForecaster
 from kilowait.prices.model import Quote
+from kilowait.simulate.beliefs import Beliefs
 from kilowait.simulate.run import Run
 from kilowait.simulate.shortcut import plan_by_plan
 from kilowait.site.connection import Site
@@ -32,7 +33,8 @@ def site_of_hindsight(site: Site) -> Site:
 def hindsight(run: Run) -> Iterator[int]:
     """Fill in `run`, and yield the slots that have been reached."""
     if run.site.is_ideal:
-        return plan_by_plan(run, PerfectForecaster(run.setup.market, run.setup.slots.start))
+        forecaster = PerfectForecaster(run.setup.market, run.setup.slots.start)
+        return plan_by_plan(run, forecaster, Beliefs(run))
     return _group_by_group(run)
 
 

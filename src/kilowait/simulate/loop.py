@@ -12,20 +12,22 @@ from kilowait.control.arrivals import ArrivalForecast
 from kilowait.control.observation import Observation, SiteContext
 from kilowait.control.readings import MeterReadings
 from kilowait.control.regulation import respond
-from kilowait.control.step import step
+from kilowait.control.step import Step, step
 from kilowait.control.strategy import Strategy
 from kilowait.prices.forecasters import Basis, Forecaster
+from kilowait.simulate.beliefs import Beliefs, with_time_for_the_overdue
 from kilowait.simulate.run import Run
 from kilowait.simulate.waiting import Waiting
 from kilowait.site.connection import Chargers
+from kilowait.site.drivers import Drivers
 from kilowait.site.loads import Loads
 
 
 def step_by_step(
-    run: Run, strategy: Strategy, forecasters: Mapping[Basis, Forecaster]
+    run: Run, strategy: Strategy, beliefs: Beliefs, forecasters: Mapping[Basis, Forecaster]
 ) -> Iterator[int]:
     """Fill in `run`. Before each step it yields the market's slot, so that runs can keep pace."""
-    stepper, steps_per_slot = Stepper(run, strategy, forecasters), run.steps_per_slot
+    stepper, steps_per_slot = Stepper(run, strategy, beliefs, forecasters), run.steps_per_slot
     for now in run.rows.loads.slots:
         yield now // steps_per_slot
         stepper.take(now)
@@ -34,16 +36,22 @@ def step_by_step(
 class Stepper:
     """Stands in for the cars and their meters: it does what `step` decides, and records it."""
 
-    def __init__(self, run: Run, strategy: Strategy, forecasters: Mapping[Basis, Forecaster]):
-        fleet = run.rows.loads
-        self.waiting = Waiting(fleet)
+    def __init__(
+        self,
+        run: Run,
+        strategy: Strategy,
+        beliefs: Beliefs,
+        forecasters: Mapping[Basis, Forecaster],
+    ) -> None:
+        self.waiting = Waiting(run.rows.loads)
         self._run = run
         self._strategy = strategy
-        site, arrivals = run.site, ArrivalForecast(fleet, run.site.steps)
+        self._beliefs = beliefs
+        site, arrivals = run.site, ArrivalForecast(beliefs.planned, run.site.steps)
         self._readings = MeterReadings(site.meter) if site.meter else None
         self._context = SiteContext(site, run.setup.market, forecasters, arrivals, self._readings)
         self._ids = run.setup.sessions.ids.to_numpy()
-        self._on_since = np.full(fleet.size, np.nan)
+        self._on_since = np.full(run.rows.loads.size, np.nan)
         self._present = self._gathered(np.empty(0, np.int64))
 
     def take(self, now: int) -> None:
@@ -51,29 +59,48 @@ class Stepper:
         here = self.waiting.during(now, now + 1)
         if not len(here):
             return
-        if here is not self._present.numbers:
+        is_revised = self._beliefs.revise(now)
+        if is_revised and self._run.site.couples_loads:
+            self._context.arrivals.update(self._beliefs.planned, self._run.site.steps)
+        if is_revised or here is not self._present.numbers:
             self._present = self._gathered(here)
-        present = self._present
-        loads = present.loads.needing(self.waiting.need_kwh[here]).since(now)
-        taken = step(self._strategy, self._context, now, present.ids, loads, present.chargers)
+        present, need_kwh = self._present, self.waiting.need_kwh[here]
+        loads, drivers = present.loads.needing(need_kwh).since(now), present.drivers
+        if self._beliefs.may_be_wrong:
+            loads, drivers = with_time_for_the_overdue(loads, drivers)
+        ids, chargers = present.ids, present.chargers
+        taken = step(self._strategy, self._context, now, ids, loads, chargers, drivers=drivers)
 
-        rows, allocation = present.row_offset + now, taken.allocation
-        energy_kwh = allocation.energy_kwh
-        if allocation.reserve:
-            energy_kwh = energy_kwh + _sell(self._run, rows, taken.observation, allocation.reserve)
-        self._run.schedule.energy_kwh[rows] = energy_kwh
-        self.waiting.need_kwh[here] = loads.need_kwh - energy_kwh
+        energy_kwh = self._follow(taken, rows=present.row_offset + now)
+        self.waiting.need_kwh[here] = need_kwh - energy_kwh
         if self._readings:
             self._readings.cars_kw[now] = energy_kwh.sum() / taken.observation.step_hours
-        if allocation.chargers is not present.chargers:
-            self._present = present._replace(chargers=allocation.chargers)
-            self._on_since[here] = allocation.chargers.on_since
+        if taken.allocation.chargers is not chargers:
+            self._present = present._replace(chargers=taken.allocation.chargers)
+            self._on_since[here] = taken.allocation.chargers.on_since
+
+    def _follow(self, taken: Step, rows: Ints) -> Floats:
+        """Record what the cars do, and return what each draws."""
+        run, energy_kwh, offer = self._run, taken.allocation.energy_kwh, taken.allocation.reserve
+        if offer and self._beliefs.may_be_wrong:
+            offer = offer.only_of(~self._beliefs.leaves_by_surprise[rows])
+        if offer:
+            energy_kwh = energy_kwh + _sell(run, rows, taken.observation, offer)
+        if self._beliefs.may_be_wrong:  # a car that leaves has drawn at full power until then
+            energy_kwh = np.minimum(energy_kwh, run.rows.cap_kwh[rows])
+        run.schedule.energy_kwh[rows] = energy_kwh
+        return energy_kwh
 
     def _gathered(self, here: Ints) -> "_Present":
         min_kw = np.full(len(here), float(self._run.site.min_kw))
-        chargers = Chargers(min_kw, self._on_since[here], charge_now=np.zeros(len(here), bool))
-        row_offset = self._run.rows.row_offset[here]
-        return _Present(here, self._ids[here], self.waiting.loads(here), chargers, row_offset)
+        return _Present(
+            numbers=here,
+            ids=self._ids[here],
+            loads=self._beliefs.planned.take(here),
+            drivers=self._beliefs.drivers.take(here),
+            chargers=Chargers(min_kw, self._on_since[here], charge_now=np.zeros(len(here), bool)),
+            row_offset=self._run.rows.row_offset[here],
+        )
 
 
 class _Present(NamedTuple):
@@ -82,6 +109,7 @@ class _Present(NamedTuple):
     numbers: Ints
     ids: NDArray[np.object_]
     loads: Loads
+    drivers: Drivers
     chargers: Chargers
     row_offset: Ints
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kilowait.simulate.departures import Departures
 from kilowait.simulate.setup import Setup
 from kilowait.site.loads import DUST_KWH
 from kilowait.site.meter import Meter
@@ -11,7 +12,7 @@ _LEAST_LIKELY_SHORTFALL_PRICE = 5
 
 def notes_on(setup: Setup) -> list[str]:
     """A sentence or two for each matter that applies."""
-    notes = [_on_short_stays(setup), _on_low_shortfall_price(setup)]
+    notes = [_on_short_stays(setup), _on_low_shortfall_price(setup), _on_statements(setup)]
     if meter := setup.site.meter:
         notes += [
             _on_part_months(meter),
@@ -33,6 +34,19 @@ def _on_short_stays(setup: Setup) -> str | None:
         f"Sessions that ask for more than their window allows: {len(short):,} (the first is "
         f"{setup.sessions.origins[int(short[0])]}). Even flat out they are "
         f"{lacking_kwh[short].sum():,.2f} kWh short."
+    )
+
+
+def _on_statements(setup: Setup) -> str | None:
+    stated_s = setup.sessions.stated_departure_s
+    if setup.drivers.departures is not Departures.STATED or stated_s is None:
+        return None
+    blank = np.flatnonzero(np.isnan(stated_s))
+    if not len(blank):
+        return None
+    return (
+        f"Sessions with no stated departure, which charge at once: {len(blank):,} (the first is "
+        f"{setup.sessions.origins[int(blank[0])]})."
     )
 
 

@@ -13,6 +13,7 @@ from kilowait._support.threads import small_matrices
 from kilowait.billing.bill import Schedule
 from kilowait.control.strategies.catalogue import BUILT_IN
 from kilowait.prices.forecasters import Basis, Forecaster
+from kilowait.simulate.beliefs import beliefs_of
 from kilowait.simulate.hindsight import HINDSIGHT, hindsight
 from kilowait.simulate.loop import step_by_step
 from kilowait.simulate.run import Calls, Run
@@ -31,6 +32,12 @@ class Case(NamedTuple):
 
     policy: str
     site: Site
+    readiness: float | None
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether no session affects another. A readiness ties them: it learns from shortfalls."""
+        return self.site.is_ideal and self.readiness is None
 
 
 class Part(NamedTuple):
@@ -60,16 +67,16 @@ def divided(setup: Setup, cases: Sequence[Case]) -> list[Part]:
     if everything.work < _WORTH_HELPERS or setup.forecast_function:
         return [everything]
     own = [n for n, case in enumerate(cases) if case.policy in setup.own_strategies]
-    ideal = [n for n, case in enumerate(cases) if case.site.is_ideal and n not in own]
-    coupled = [n for n in everything.cases if n not in own + ideal]
+    separable = [n for n, case in enumerate(cases) if case.is_separable and n not in own]
+    coupled = [n for n in everything.cases if n not in own + separable]
 
     # This process starts at the front and the helpers at the back. So the slowest cases, which are
     # the first ones, go to both ends.
     front = [_part(setup, cases, group) for group in (own, coupled[:1]) if group]
     back = [_part(setup, cases, [number]) for number in reversed(coupled[1:])]
-    # On an ideal site, sessions do not interact. So those of each month are a part of their own.
+    # Where sessions do not interact, those of each month are a part of their own.
     month = month_of(setup.sessions.arrival_s // DAY_S)
-    months = [_part(setup, cases, ideal, month == each) for each in np.unique(month) if ideal]
+    months = [_part(setup, cases, separable, month == m) for m in np.unique(month) if separable]
     return [*front, *months, *back]
 
 
@@ -96,7 +103,7 @@ class PartReplayer:
         runs = [Run.empty(setup, self._cases[number].site) for number in part.cases]
         with small_matrices():
             replays = [
-                self._replay(run, self._cases[number].policy)
+                self._replay(run, self._cases[number])
                 for run, number in zip(runs, part.cases, strict=True)
             ]
             reached, work_of_a_slot = setup.slots.start, part.work / len(setup.slots)
@@ -106,15 +113,16 @@ class PartReplayer:
                     reached = slot
         return [Outcome(run.schedule, run.calls) for run in runs]
 
-    def _replay(self, run: Run, policy: str) -> Iterator[int]:
+    def _replay(self, run: Run, case: Case) -> Iterator[int]:
         """The work that fills in `run`. It yields the slots that it has reached."""
-        if policy == HINDSIGHT:
+        if case.policy == HINDSIGHT:
             return hindsight(run)
-        if policy not in BUILT_IN:
-            return step_by_step(run, self._setup.own_strategies[policy], self._forecasters)
-        strategy = BUILT_IN[policy].make(run.site)
-        faster = shortcut(run, strategy, self._forecasters)
-        return faster or step_by_step(run, strategy, self._forecasters)
+        beliefs, forecasters = beliefs_of(case.policy, run, case.readiness), self._forecasters
+        if case.policy not in BUILT_IN:
+            return step_by_step(run, self._setup.own_strategies[case.policy], beliefs, forecasters)
+        strategy = BUILT_IN[case.policy].make(run.site)
+        faster = shortcut(run, strategy, beliefs, forecasters)
+        return faster or step_by_step(run, strategy, beliefs, forecasters)
 
     @cached_property
     def _forecasters(self) -> Mapping[Basis, Forecaster]:

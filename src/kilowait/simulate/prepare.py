@@ -16,6 +16,7 @@ from kilowait.readers.sessions import SessionOptions, read_sessions
 from kilowait.readers.site import SiteOptions, SiteReader
 from kilowait.readers.tables.table import TextOptions
 from kilowait.simulate.coverage import days_s, with_all_prices, within_days
+from kilowait.simulate.departures import driver_terms
 from kilowait.simulate.fleet_sessions import sessions_of
 from kilowait.simulate.hindsight import HINDSIGHT
 from kilowait.simulate.setup import Setup, reference_policy
@@ -58,6 +59,7 @@ def prepare(arguments: Mapping[str, Any]) -> Setup:
             math.inf if shortfall_price == math.inf else number("shortfall_price", shortfall_price)
         ),
         efficiency=number("efficiency", arguments["efficiency"], above=0, at_most=1),
+        drivers=driver_terms(arguments, recorded, sessions, market.timezone),
         site=site,
         signal=reader.signal(),
         swept_sites=swept_sites,

@@ -27,9 +27,11 @@ def replay(setup: Setup, progress: Progress | None = None, helpers: int = 0) -> 
     """
     site, all_runs = setup.site, dict[Case, Run]()
 
-    def run_of(policy: str, site: Site) -> Run:
-        case = _case(policy, site)
-        return all_runs.setdefault(case, Run.empty(setup, case.site))
+    def run_of(policy: str, site: Site, readiness: float | None = setup.drivers.readiness) -> Run:
+        case = _case(policy, site, readiness)
+        if case not in all_runs:
+            all_runs[case] = Run.empty(setup, case.site)
+        return all_runs[case]
 
     runs = {policy: run_of(policy, site) for policy in setup.policies}
     ideal_runs = {}
@@ -42,24 +44,25 @@ def replay(setup: Setup, progress: Progress | None = None, helpers: int = 0) -> 
         for limit_kw, other_site in setup.swept_sites.items()
         for policy in _POLICIES_OF_A_SWEEP
     }
+    by_readiness = {each: run_of("optimal", site, each) for each in setup.drivers.swept_readiness}
 
     cases = list(all_runs)
     for part, outcomes in _replayed_parts(setup, cases, progress, helpers):
         for number, outcome in zip(part.cases, outcomes, strict=True):
             all_runs[cases[number]].fill_in(part.sessions, outcome.schedule, outcome.calls)
-    return Backtest(setup, runs, ideal_runs, swept_runs)
+    return Backtest(setup, runs, ideal_runs, swept_runs, by_readiness)
 
 
-def _case(policy: str, site: Site) -> Case:
+def _case(policy: str, site: Site, readiness: float | None) -> Case:
     """What is really replayed for a policy on a site."""
     if policy == HINDSIGHT:
-        return Case(policy, site_of_hindsight(site))
+        return Case(policy, site_of_hindsight(site), readiness=None)
     without_reserve = BUILT_IN[policy].without_reserve_of if policy in BUILT_IN else None
     if without_reserve is None:
-        return Case(policy, site)
+        return Case(policy, site, readiness)
     if site.product is not Product.NONE:
         site = replace(site, product=Product.NONE, has_calls=False)
-    return Case(without_reserve, site)
+    return Case(without_reserve, site, readiness)
 
 
 def _replayed_parts(

@@ -11,6 +11,7 @@ import polars as pl
 from kilowait._support import clock
 from kilowait._support.errors import one_of
 from kilowait._support.notebook import html_table, text_table
+from kilowait.simulate import readiness
 from kilowait.simulate.comparison import Captured, break_even_demand_charge, saving_interval
 from kilowait.simulate.hindsight import HINDSIGHT
 from kilowait.simulate.notes import notes_on
@@ -56,6 +57,9 @@ class PolicyResult:
     deliverable_share, tracking_error
         Under a regulation signal: the share of the offered reserve that chargers and site could
         carry, and the share of the called energy that was not delivered. Else None.
+    short_share, mean_short_kwh
+        The share of the cars that left over 0.5 kWh short, and what those lacked on average. The
+        second is None if no car did.
     """
 
     cost: float
@@ -76,6 +80,8 @@ class PolicyResult:
     fee_cost: float = 0.0
     demand_cost: float = 0.0
     site_peak_kw: float = 0.0
+    short_share: float = 0.0
+    mean_short_kwh: float | None = None
 
 
 class Backtest:
@@ -99,6 +105,13 @@ class Backtest:
     break_even_demand_charge
         Without a tariff, the charge per kW of each month's peak at which the saving of `optimal`
         would vanish. None if it would not, or if there is a tariff.
+    saving_by_readiness
+        For each `readiness` of `sweep_readiness`: how many cars in 100 `optimal` really had
+        `ready`, its `saving` and its `shortfall_kwh`. Without a shortfall price, this saving is
+        charged for the missing energy at the mean price of the reference policy.
+    departure_calibration
+        With learned departures: the share of the cars that the model `expected` to leave by some
+        times, and the share that had `left` by then.
     notes
         How the input was read, and what was left out.
     simulated
@@ -116,6 +129,7 @@ class Backtest:
         runs: Mapping[str, Run],
         ideal_runs: Mapping[str, Run],
         swept_runs: Mapping[tuple[float, str], Run],
+        runs_by_readiness: Mapping[float, Run],
     ) -> None:
         self.setup = setup
         self.runs = runs
@@ -139,6 +153,10 @@ class Backtest:
         self.sizing = sizing.table
         self.sufficient_limits = sizing.sufficient
         self.cheapest_limit_kw = sizing.cheapest_kw
+        self.saving_by_readiness = readiness.saving_by_readiness(
+            runs_by_readiness, self.accounts[self.reference]
+        )
+        self.departure_calibration = readiness.departure_calibration(setup)
         self.break_even_demand_charge = None
         if "optimal" in runs and setup.site.meter is None:
             self.break_even_demand_charge = break_even_demand_charge(
@@ -260,6 +278,10 @@ class Backtest:
             "cheapest_limit_kw": self.cheapest_limit_kw,
             "break_even_demand_charge": self.break_even_demand_charge,
             "bills": self.bills.to_dicts(),
+            "departures": self.setup.drivers.departures,
+            "readiness": self.setup.drivers.readiness,
+            "saving_by_readiness": self.saving_by_readiness.to_dicts(),
+            "departure_calibration": self.departure_calibration.to_dicts(),
             "notes": self.notes,
         }
         return json.dumps(document, indent=2, allow_nan=False)
@@ -296,6 +318,8 @@ class Backtest:
             fee_cost=fee_cost,
             demand_cost=demand_cost,
             site_peak_kw=float(run.monthly_peaks_kw().max()),
+            short_share=readiness.share_short(accounts),
+            mean_short_kwh=readiness.mean_short_kwh(accounts),
         )
 
 

@@ -15,6 +15,7 @@ from kilowait.prices.forecasters import Basis, Forecaster, forecasters_of
 from kilowait.prices.market import Market
 from kilowait.prices.series import PriceSeries
 from kilowait.prices.walk import WalkForward
+from kilowait.simulate.departures import DriverTerms
 from kilowait.site.connection import Site
 from kilowait.site.session_slots import SessionSlots
 from kilowait.site.sessions import Sessions
@@ -31,6 +32,7 @@ class Setup:
     sessions: Sessions
     shortfall_price: float
     efficiency: float
+    drivers: DriverTerms
     site: Site
     signal: Signal | None
     swept_sites: Mapping[float, Site]  # by their limit in kW
@@ -70,7 +72,11 @@ class Setup:
 
     def of_sessions(self, kept: Bools) -> "Setup":
         """The same setup with only some of the sessions."""
-        return self if kept.all() else replace(self, sessions=self.sessions.take(kept))
+        if kept.all():
+            return self
+        return replace(
+            self, sessions=self.sessions.take(kept), drivers=self.drivers.of_sessions(kept)
+        )
 
     def with_own_copies(self) -> "Setup":
         """The same setup with copies of the user's strategies, whose state no other run shares."""

@@ -7,47 +7,59 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
+from kilowait._support.arrays import Floats, Ints
 from kilowait.billing.bill import Schedule
 from kilowait.control.strategies.price_blind import PriceBlind
 from kilowait.control.strategies.thresholds import ThresholdStrategy
 from kilowait.control.strategy import Strategy
 from kilowait.policy import tables
+from kilowait.policy.index import index_of
 from kilowait.policy.records import StageCosts
 from kilowait.prices.forecasters import Basis, Forecaster
 from kilowait.prices.products import Product
+from kilowait.simulate.beliefs import Beliefs
 from kilowait.simulate.loop import Stepper
 from kilowait.simulate.run import Run
 from kilowait.simulate.waiting import Waiting
-from kilowait.site.loads import DUST_KWH
+from kilowait.site.drivers import PUNCTUAL
+from kilowait.site.loads import DUST_KWH, Loads
 
 
 def shortcut(
-    run: Run, strategy: Strategy, forecasters: Mapping[Basis, Forecaster]
+    run: Run, strategy: Strategy, beliefs: Beliefs, forecasters: Mapping[Basis, Forecaster]
 ) -> Iterator[int] | None:
     """What `step_by_step` returns, if there is a faster way for this strategy on this site."""
     site = run.site
     if isinstance(strategy, ThresholdStrategy) and site.is_ideal:
-        return plan_by_plan(run, forecasters[strategy.basis])
-    if isinstance(strategy, PriceBlind) and replace(site, meter=None).is_ideal:
+        return plan_by_plan(run, forecasters[strategy.basis], beliefs, strategy.weighs_leaving)
+    has_plain_drivers = not beliefs.may_be_wrong and beliefs.drivers is PUNCTUAL
+    if not (isinstance(strategy, PriceBlind) and has_plain_drivers):
+        return None
+    if replace(site, meter=None).is_ideal:
         run.schedule.energy_kwh[:] = strategy.alone_kwh(run.rows)
         _offer_all_reserve(run)
         return iter(())
-    if isinstance(strategy, PriceBlind) and not site.min_kw and site.product is Product.NONE:
+    if not site.min_kw and site.product is Product.NONE:
         return _only_where_the_limit_binds(run, strategy)
     return None
 
 
-def plan_by_plan(run: Run, forecaster: Forecaster) -> Iterator[int]:
+def plan_by_plan(
+    run: Run, forecaster: Forecaster, beliefs: Beliefs, weighs_leaving: bool = False
+) -> Iterator[int]:
     """Fill in `run` by the thresholds on each forecast. Before each plan it yields its slot.
 
     An ideal site grants every request, so a load can follow its thresholds through a whole plan.
     """
-    product, waiting = run.site.product, Waiting(run.rows.loads)
-    energy_kwh = run.schedule.energy_kwh[:, None]
-    slots, replans = run.rows.loads.slots, forecaster.replans
+    real = run.rows.loads
+    if beliefs.may_be_wrong:  # a car decides for all of its last slot, and is cut off afterwards
+        real = real._replace(departure=np.ceil(real.departure))
+    waiting, slots = Waiting(real), real.slots
+    replans = np.union1d(forecaster.replans, beliefs.revisions)
     later_replans = replans[(slots.start < replans) & (replans < slots.stop)].tolist()
     for start, next_replan in pairwise([slots.start, *later_replans, slots.stop]):
         here = waiting.during(start, next_replan)
@@ -55,21 +67,51 @@ def plan_by_plan(run: Run, forecaster: Forecaster) -> Iterator[int]:
             continue
         yield start
         loads = waiting.loads(here)
-        stop = math.ceil(loads.last_departure)
-        origin, model, observed = forecaster.forecast(range(start, min(next_replan, stop)), stop)
-        loads = loads.since(origin)
-        index = tables.index_of(loads, product.pieces)
-        stack = tables.compute(StageCosts.of(model, product), index.specs, observed.slots)
-        row_offset = run.rows.row_offset[here] + origin
-        waiting.need_kwh[here] = tables.follow(
-            [stack], index, loads, product, observed, row_offset, energy_kwh
-        )
+        coming = range(start, min(next_replan, math.ceil(loads.last_departure)))
+        plan = _Plan(here, loads, coming)
+        waiting.need_kwh[here] = _follow(run, plan, forecaster, beliefs, weighs_leaving)
+    if beliefs.may_be_wrong:
+        np.minimum(run.schedule.energy_kwh, run.rows.cap_kwh, out=run.schedule.energy_kwh)
     _offer_all_reserve(run)
+    run.schedule.reserve_up_kwh[beliefs.leaves_by_surprise] = 0
+    run.schedule.reserve_down_kwh[beliefs.leaves_by_surprise] = 0
+
+
+class _Plan(NamedTuple):
+    """The loads that wait during the slots of one forecast."""
+
+    numbers: Ints
+    loads: Loads
+    slots: range
+
+
+def _follow(
+    run: Run, plan: _Plan, forecaster: Forecaster, beliefs: Beliefs, weighs_leaving: bool
+) -> Floats:
+    """Charge the loads of `plan`, and return what each then still needs."""
+    beliefs.revise(plan.slots.start)
+    product, believed, drivers = run.site.product, plan.loads, beliefs.drivers.take(plan.numbers)
+    if beliefs.may_be_wrong:
+        believed = beliefs.planned.take(plan.numbers).needing(plan.loads.need_kwh)
+        believed = believed._replace(departure=np.maximum(believed.departure, plan.slots.start + 1))
+    stop = max(math.ceil(believed.last_departure), plan.slots.stop)
+    origin, model, observed = forecaster.forecast(plan.slots, stop)
+    leaving = drivers.leaving(run.site.steps, range(origin, stop)) if weighs_leaving else None
+    loads = plan.loads.since(origin)
+    index = index_of(
+        believed.since(origin) if beliefs.may_be_wrong else loads, product.pieces, leaving
+    )
+    stack = tables.compute(StageCosts.of(model, product), index.specs, observed.slots)
+    row_offset = run.rows.row_offset[plan.numbers] + origin
+    energy_kwh = run.schedule.energy_kwh[:, None]
+    return tables.follow(
+        [stack], index, loads, product, observed, row_offset, energy_kwh, drivers.may_wait_kwh
+    )
 
 
 def _only_where_the_limit_binds(run: Run, strategy: PriceBlind) -> Iterator[int]:
     """Take steps from each overload on, until every load is back on the schedule it has alone."""
-    rows, stepper = run.rows, Stepper(run, strategy, forecasters={})
+    rows, stepper = run.rows, Stepper(run, strategy, Beliefs(run), forecasters={})
     run.schedule.energy_kwh[:] = alone_kwh = strategy.alone_kwh(rows)
     need_alone_kwh, waiting = rows.need_kwh(alone_kwh), stepper.waiting
     total_kwh = np.bincount(rows.slot, alone_kwh)

@@ -18,7 +18,7 @@ from kilowait.site.loads import Loads
 class Sessions:
     """Charging sessions, as `read_sessions` returns them.
 
-    Only `frame`, `timezone`, `notes` and `len()` are public.
+    Only `frame`, `frame_with_drivers`, `timezone`, `notes` and `len()` are public.
     """
 
     ids: pl.Series
@@ -32,6 +32,9 @@ class Sessions:
     notes: tuple[str, ...] = ()
     about: Mapping[str, str] = field(default_factory=dict)  # how the file was understood
     from_fleet: bool = False  # whether they were simulated from a fleet file
+    stated_departure_s: Floats | None = None  # NaN where the driver stated none
+    users: pl.Series | None = None
+    taken_from: Ints | None = None  # if these are only some of those read, their numbers there
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -41,6 +44,11 @@ class Sessions:
 
     def _repr_html_(self) -> str:
         return html_table(repr(self), self.frame)
+
+    @property
+    def numbers(self) -> Ints:
+        """The number of each among all the sessions that were read."""
+        return np.arange(len(self)) if self.taken_from is None else self.taken_from
 
     @property
     def frame(self) -> pl.DataFrame:
@@ -55,6 +63,16 @@ class Sessions:
             }
         )
 
+    @property
+    def frame_with_drivers(self) -> pl.DataFrame:
+        """`frame`, and after it `stated_departure` and `user` if the sessions have them."""
+        frame = self.frame
+        if self.stated_departure_s is not None:
+            stated_s = pl.Series(self.stated_departure_s, nan_to_null=True).cast(pl.Int64)
+            stated = clock.datetimes(stated_s, self.timezone or "UTC")
+            frame = frame.with_columns(stated_departure=stated)
+        return frame if self.users is None else frame.with_columns(user=self.users)
+
     def without(self, unwanted: Bools, reason: str) -> "Sessions":
         """Leave out the sessions marked `unwanted`, and note why."""
         if not unwanted.any():
@@ -65,6 +83,7 @@ class Sessions:
 
     def take(self, kept: Bools) -> "Sessions":
         """Some of the sessions."""
+        stated_s = self.stated_departure_s
         return replace(
             self,
             ids=self.ids.filter(kept),
@@ -73,6 +92,9 @@ class Sessions:
             energy_kwh=self.energy_kwh[kept],
             max_kw=self.max_kw[kept],
             origins=self.origins.filter(kept),
+            stated_departure_s=None if stated_s is None else stated_s[kept],
+            users=None if self.users is None else self.users.filter(kept),
+            taken_from=self.numbers[kept],
         )
 
     def loads(

@@ -2,13 +2,14 @@
 
 The site's capacity is handed out in this order:
 
-1. what cannot wait, if all loads that are there are to finish;
+1. what cannot wait, if all loads that are there are to finish, first those with a firm deadline;
 2. what chargers need to complete their minimum run time;
-3. what cannot wait, if as many loads arrive as on similar days;
-4. the loads that were told to charge now;
-5. what the strategy asks for.
+3. the minimum charge that each driver wants at once;
+4. what cannot wait, if as many loads arrive as on similar days;
+5. the loads that were told to charge now;
+6. what the strategy asks for.
 
-A request with `guard=False` skips 1 and 3. Its `cap_kw` holds from 3 on.
+A request with `guard=False` skips 1 and 4. Its `cap_kw` holds from 4 on.
 """
 
 from typing import NamedTuple
@@ -46,12 +47,17 @@ def allocate(request: Request, observation: Observation, chargers: Chargers) -> 
 
     # Reserve calls and minimum run times also need to know what cannot wait.
     needs_deadlines = request.guard or site.has_calls or site.min_run_minutes
-    due_kwh = guard.due_kwh(observation) if needs_deadlines else np.zeros(loads.size)
-    if request.guard:
-        # If even this does not fit, each load is left short by the same charging time.
-        shares.raise_to(due_kwh, urgency=due_kwh / loads.slot_kwh + loads.arrival)
+    due_kwh = np.zeros(loads.size)
+    for round_kwh in guard.rounds_due_kwh(observation) if needs_deadlines else ():
+        due_kwh = np.maximum(due_kwh, round_kwh)
+        if request.guard:
+            # If even this does not fit, each load is left short by the same charging time.
+            shares.raise_to(round_kwh, urgency=round_kwh / loads.slot_kwh + loads.arrival)
     if least_power:
         shares.raise_to(least_power.committed_kwh)
+    if observation.drivers.may_wait_kwh is not None:
+        due_kwh = np.maximum(due_kwh, at_once_kwh := observation.at_once_kwh)
+        shares.raise_to(at_once_kwh)
     capped_kwh = observation.capacity_within(request.cap_kw)
     if request.guard and (site.is_limited or request.cap_kw is not None):
         due_kwh = np.maximum(due_kwh, guard.due_with_arrivals_kwh(observation, capped_kwh))

@@ -38,13 +38,20 @@ def unplaced_on_busier_days_kwh(observation: Observation, capacity_kwh: Floats) 
     return known[key]
 
 
-def due_kwh(observation: Observation) -> Floats:
-    """What each load must draw now, so that all who are there can finish."""
-    loads = observation.loads
-    if observation.site.is_limited:
-        return _of_those_who_must_finish(loads, unplaced_kwh(loads, observation.capacity_kwh))
-    alone_kwh = np.maximum(loads.need_kwh - loads.deliverable_kwh(slot=1), 0)
-    return _of_those_who_must_finish(loads, alone_kwh)
+def rounds_due_kwh(observation: Observation) -> list[Floats]:
+    """What each load must draw now, so that all who are there can finish.
+
+    If only some deadlines are firm, a round before that one serves those alone.
+    """
+    loads, is_firm = observation.loads, observation.drivers.is_firm
+    if not observation.site.is_limited:
+        rounds_kwh = [np.maximum(loads.need_kwh - loads.deliverable_kwh(slot=1), 0)]
+    else:
+        rounds = [loads]
+        if is_firm is not None and not is_firm.all():
+            rounds.insert(0, loads.needing(np.where(is_firm, loads.need_kwh, 0)))
+        rounds_kwh = [unplaced_kwh(each, observation.capacity_kwh) for each in rounds]
+    return [_of_those_who_must_finish(loads, each) for each in rounds_kwh]
 
 
 def due_with_arrivals_kwh(observation: Observation, capacity_kwh: Floats) -> Floats:
@@ -57,8 +64,7 @@ def due_with_arrivals_kwh(observation: Observation, capacity_kwh: Floats) -> Flo
         by_day_kwh = unplaced_on_busier_days_kwh(observation, capacity_kwh)
     due_kwh = by_day_kwh.max(axis=0)
     shortfall_price = observation.loads.shortfall_price[0]
-    may_go_short = observation.site.meter and np.isfinite(shortfall_price)
-    if may_go_short and observation.latest_price <= shortfall_price:
+    if np.isfinite(shortfall_price) and observation.latest_price <= shortfall_price:
         return np.asarray(due_kwh)  # it stays within the cap, so it costs less than a shortfall
     return _of_those_who_must_finish(observation.loads, due_kwh)
 

@@ -18,7 +18,7 @@ from kilowait.policy.tables import TableStack
 from kilowait.prices.forecast.cases import REPLAN_HOURS
 from kilowait.prices.forecasters import Basis, Forecast
 from kilowait.prices.model import ObservedPrices, PriceModel, Quote
-from kilowait.site.loads import Loads
+from kilowait.site.loads import DUST_KWH, Loads
 
 # On a full site, loads are asked what they would draw at these surcharges on the current price.
 # Those that would pay most are served first. The unit is the typical price.
@@ -54,6 +54,8 @@ class ThresholdStrategy:
     def __init__(self, name: str, basis: Basis) -> None:
         self.name = name
         self.basis = basis
+        # The baselines take their prices as certain, and their deadlines too.
+        self.weighs_leaving = basis is Basis.DISTRIBUTION
         self._peaks = PeakTargets()
         self._congestion: Congestion | None = None
         self._planned_in: object = None
@@ -84,7 +86,7 @@ class ThresholdStrategy:
         problem, stack, index, loads, observed = self._look_up_again(observation)
         reserve = observed.prices.at((0, 0))
         parts = BidParts.of(problem, [stack.tables], index, loads, observed.first_slot, reserve)
-        return parts.highest_limit
+        return np.where(observation.at_once_kwh > DUST_KWH, np.inf, parts.highest_limit)
 
     def bid(self, observation: Observation, need_kwh: Floats) -> Bid:
         """The demand curve of the loads for this slot, if they needed only `need_kwh`."""
@@ -92,6 +94,14 @@ class ThresholdStrategy:
         reserve_price = (observed.prices.up.item(), observed.prices.down.item())
         bidders = loads.needing(need_kwh)
         return bid(problem, [stack.tables], index, bidders, observed.first_slot, reserve_price)
+
+    def expected_prices(self, observation: Observation) -> Floats:
+        """For each step ahead, the mean price that the thresholds weigh, net of reserve."""
+        problem, _, _, _, observed = self._look_up_again(observation)
+        forecast = Forecast(observation.slot - observed.first_slot, problem.model, observed)
+        by_slot = problem.product.piece_prices(forecast.expected(observation.slots_ahead))
+        steps = observation.step_in_slot + np.arange(observation.steps_ahead)
+        return np.asarray(by_slot.mean(axis=0)[steps // observation.steps_per_slot])
 
     def _look_up_again(self, observation: Observation) -> _Lookup:
         capacity_kwh = observation.capacity_within(self._peaks.cap_kw(observation))
@@ -107,24 +117,26 @@ class ThresholdStrategy:
             self._model = forecast.model
             model = self._model_at_the_meter(observation, forecast)
             self._problem = DecisionProblem(model, observation.site.product)
-        self._tables = kept = self._tables_for(self._problem, observation.id_array, loads, now)
+        self._tables = kept = self._tables_for(self._problem, observation, loads, now)
         if meter := observation.site.meter:
             price = meter.buying.at(observed.prices.energy, np.array(observation.step))
             observed = observed._replace(prices=observed.prices._replace(energy=price))
         return _Lookup(self._problem, kept.stack, kept.table_index, loads, observed)
 
     def _tables_for(
-        self, problem: DecisionProblem, ids: object, loads: Loads, now: int
+        self, problem: DecisionProblem, observation: Observation, loads: Loads, now: int
     ) -> _KeptTables:
         """They are computed again for a new problem, or for a load that finds no table in them."""
-        kept = self._tables
+        kept, ids = self._tables, observation.id_array
         if kept and kept.problem is problem and now in kept.stack.slots:
             if ids is kept.ids:  # needs only fall, so the same loads read the same tables
                 return kept
-            if index := kept.stack.index(loads):
+            shares_tables = observation.drivers.stays is None or not self.weighs_leaving
+            if shares_tables and (index := kept.stack.index(loads)):
                 return _KeptTables(problem, kept.stack, ids, index)
         slots_until_replan = int(60 * REPLAN_HOURS // problem.model.slot_minutes)
-        stack = TableStack(problem.costs, loads, range(now, now + slots_until_replan))
+        leaving = observation.leaving(observation.slot - now) if self.weighs_leaving else None
+        stack = TableStack(problem.costs, loads, range(now, now + slots_until_replan), leaving)
         return _KeptTables(problem, stack, ids, stack.first_index)
 
     def _update_plan(

@@ -18,7 +18,10 @@ from kilowait.readers.tables.kinds import KINDS, cell_kind
 from kilowait.readers.tables.sheets import Sheet
 
 PRICE_ROLES = ("start", "end", "price", "location")
-SESSION_ROLES = ("id", "arrival", "departure", "duration", "energy", "max_kw")
+SESSION_ROLES = (
+    *("id", "arrival", "departure", "duration", "energy", "max_kw"),
+    *("stated_departure", "user"),
+)
 
 _BLANKS = [
     "", "-", "–", "--", "n/a", "N/A", "n/e", "NA", "na", "#N/A", "null", "NULL", "None", "NaT",

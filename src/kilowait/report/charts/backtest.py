@@ -136,6 +136,26 @@ def sizing(result: Backtest, labels: Labels = None) -> go.Figure:
     return style.finish(figure, 600)
 
 
+def saving_by_readiness(result: Backtest) -> go.Figure:
+    """The saving of `optimal` against the share of the cars that it had ready, at each setting."""
+    rows = result.saving_by_readiness
+    line = style.Looks(["optimal"]).line(
+        "optimal",
+        x=rows["ready"].to_list(),
+        y=rows["saving"].to_list(),
+        text=[f"{readiness:g}" for readiness in rows["readiness"]],
+        mode="lines+markers+text",
+        marker={"size": 9},
+        textposition="top right",
+        cliponaxis=False,
+        hovertemplate="Asked for %{text}, got %{x:.1f}, and saved %{y:,.2f}<extra></extra>",
+    )
+    figure = go.Figure(line, layout={"hovermode": "closest"})
+    figure.update_xaxes(title="Vehicles ready, in 100")
+    figure.update_yaxes(title=_in_money("Saving", result), rangemode="tozero")
+    return style.finish(figure)
+
+
 def _shown(result: Backtest, labels: Labels) -> list[tuple[str, str]]:
     """Each policy to draw, and what to call it."""
     if labels is None:

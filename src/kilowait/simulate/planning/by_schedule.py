@@ -10,11 +10,12 @@ from kilowait.billing.site_bill import added_prices
 from kilowait.control.site_plan.program import ReserveSale, cheapest_schedule
 from kilowait.control.site_plan.supply import Supply
 from kilowait.policy.decisions import decision_of
+from kilowait.prices.model import Quote
 from kilowait.prices.products import Product
 from kilowait.simulate.planning.metered import MeteredWindow
 from kilowait.simulate.planning.result import COST_RANGE_LEVELS, SIMULATED_FUTURES, Course
 from kilowait.simulate.planning.window import Window
-from kilowait.site.loads import DUST_KWH, Load, Loads
+from kilowait.site.loads import DUST_KWH, EarlyLeaving, Load, Loads
 from kilowait.site.meter import KWH_PER_MWH, Meter
 from kilowait.site.session_slots import SessionSlots
 
@@ -29,17 +30,19 @@ def by_schedule(window: Window, load: Load, product: Product, site: MeteredWindo
     no_limit_kwh = np.full(len(steps), np.inf)
     supply = Supply.at_meter(meter, steps, prices.energy, surplus_left_kw, no_limit_kwh)
     peak_costs = site.peak_costs(site.cautious_kw)
-    schedule = cheapest_schedule(rows, supply, ReserveSale(product, prices), peak_costs)
+    is_there = _chance_of_being_there(window, load)[site.slot]
+    sale = ReserveSale(product, Quote._make(is_there * price for price in prices))
+    schedule = cheapest_schedule(rows, _at_risk(supply, is_there, load), sale, peak_costs)
 
     car_kw = np.bincount(rows.slot, schedule.energy_kwh, len(steps)) / meter.steps.slot_hours
     demand_cost = site.demand_cost(car_kw, site.base_load.expected_kw)
-    undrawn_kwh = car.need_kwh.item() - schedule.energy_kwh.sum()
+    expected = Schedule._make(is_there[rows.slot] * column for column in schedule)
     energy_bill = bill(
-        schedule,
+        expected,
         prices.at(rows.slot),
         product,
         added=added_prices(meter.without_demand_charges(), car_kw, prices.energy).at(rows.slot),
-        undrawn_kwh=undrawn_kwh,
+        undrawn_kwh=car.need_kwh.item() - expected.energy_kwh.sum(),
         shortfall_price=load.shortfall_price,
     )
     cost = demand_cost + float(energy_bill.total)
@@ -51,8 +54,27 @@ def by_schedule(window: Window, load: Load, product: Product, site: MeteredWindo
         cost_range=(float(low_cost), float(high_cost)),
         slots=_coming_slots(rows, schedule.energy_kwh, load, meter, prices.energy),
         demand_cost=demand_cost,
-        left_out_kwh=undrawn_kwh * load.efficiency,
+        left_out_kwh=load.energy_kwh - schedule.energy_kwh.sum() * load.efficiency,
     )
+
+
+def _chance_of_being_there(window: Window, load: Load) -> Floats:
+    """For each slot of the outlook."""
+    minutes = window.market.slot_minutes
+    leaving = EarlyLeaving.of([load], minutes)
+    if leaving is None:
+        return np.ones(window.outlook.slots)
+    return np.asarray(leaving.still_there(Loads.of([load], minutes))[0])
+
+
+def _at_risk(supply: Supply, is_there: Floats, load: Load) -> Supply:
+    """Energy that is planned for after the car has left costs the shortfall price instead."""
+    if (is_there == 1).all():
+        return supply
+    if_gone = (1 - is_there) * load.shortfall_price
+    surplus = supply.surplus
+    surplus = surplus and surplus._replace(price=is_there * surplus.price + if_gone)
+    return supply._replace(price=is_there * supply.price + if_gone, surplus=surplus)
 
 
 def _coming_slots(

@@ -1,15 +1,17 @@
 """From the arguments of `plan` to a `Plan`."""
 
 import math
+from collections.abc import Sequence
 from datetime import datetime, time
 from typing import Unpack
 
+from kilowait._support.clock import DAY_S
 from kilowait._support.errors import InputError
 from kilowait._support.files import PathLike
 from kilowait.prices.fitted import FittedModel
 from kilowait.prices.products import Product
 from kilowait.readers.market import MarketFiles, MarketOptions
-from kilowait.readers.power import Power
+from kilowait.readers.power import Power, read_day_profile
 from kilowait.readers.prices import Prices
 from kilowait.readers.tables.table import TextOptions
 from kilowait.simulate.planning.by_schedule import by_schedule
@@ -17,7 +19,7 @@ from kilowait.simulate.planning.by_thresholds import by_thresholds
 from kilowait.simulate.planning.metered import GivenSite, MeteredWindow, metered
 from kilowait.simulate.planning.result import Course, Plan
 from kilowait.simulate.planning.window import Window, window_of
-from kilowait.site.loads import Load
+from kilowait.site.loads import EarlyLeaving, Load, Loads
 from kilowait.site.tariff import Tariff
 
 
@@ -32,6 +34,7 @@ def plan(
     reserve: str | None = None,
     shortfall_price: float = math.inf,
     efficiency: float = 1.0,
+    leave_chance: Sequence[float] | float | str = 0.0,
     tariff: PathLike | None = None,
     building_load: Power | None = None,
     solar: Power | None = None,
@@ -46,10 +49,15 @@ def plan(
         Real-time prices up to now. Later ones are not looked at. A time-of-use tariff needs none.
     by
         A date and time, or the next time that the market's clocks show a time such as "07:00".
+        That time may differ by weekday, as in "Mon-Fri=07:00,Sat-Sun=10:00".
     now
         By default the present; or, if the prices end more than a day ago, their last slot.
     model
         What `fit` returned, or its file, or the name of a model to fit to `prices`.
+    leave_chance
+        The chance that the car leaves at the end of a slot, if it is still there. It is one number,
+        a number for each slot, or a day such as `"00:00=0,06:00=0.1"`. What the car then lacks
+        costs `shortfall_price`.
     peak_kw
         Under a demand charge, the peak that the site has had so far in this billing period. Power
         up to it costs nothing more. By default it is the peak of the building alone. Of several
@@ -61,7 +69,16 @@ def plan(
     given_site = GivenSite(building_load, solar, peak_kw)
     _refuse_what_has_no_effect(given_site, files)
     window, product = window_of(files, now, by, model), files.product(reserve)
-    load = _load(window, energy_kwh, max_kw, shortfall_price, efficiency)
+    arrival_minute, departure_minute = window.minutes
+    load = Load(
+        energy_kwh,
+        max_kw,
+        departure_minute=departure_minute,
+        arrival_minute=arrival_minute,
+        shortfall_price=shortfall_price,
+        efficiency=efficiency,
+        leave_chance=_by_slot(leave_chance, window),
+    )
     site = None
     if files.tariff:
         text = TextOptions(
@@ -73,6 +90,7 @@ def plan(
     course = _course(window, load, product, site)
 
     notes = [*files.notes, *window.notes, *_notes_on_shortfall(window, load, course)]
+    notes += _notes_on_leaving(window, load)
     if files.tariff and course.demand_cost:
         notes += _notes_on_the_peak(files.tariff, peak_kw)
     return Plan(
@@ -99,19 +117,25 @@ def _refuse_what_has_no_effect(site: GivenSite, files: MarketFiles) -> None:
         raise InputError("--building-load and --solar count in the bill. Give --tariff too.")
 
 
-def _load(
-    window: Window, energy_kwh: float, max_kw: float, shortfall_price: float, efficiency: float
-) -> Load:
-    """The car, timed from the start of the window's first slot."""
-    arrival, departure = window.position_in(window.market)
-    return Load(
-        energy_kwh,
-        max_kw,
-        departure_minute=(departure - window.first_slot) * window.market.slot_minutes,
-        arrival_minute=(arrival - window.first_slot) * window.market.slot_minutes,
-        shortfall_price=shortfall_price,
-        efficiency=efficiency,
-    )
+def _by_slot(
+    leave_chance: Sequence[float] | float | str, window: Window
+) -> Sequence[float] | float:
+    """A text is a day, or numbers with commas between them."""
+    if not isinstance(leave_chance, str):
+        return leave_chance
+    if "=" in leave_chance:
+        day = read_day_profile("leave_chance", leave_chance, example="00:00=0,06:00=0.1")
+        slots = slice(window.first_slot, window.first_slot + window.outlook.slots)
+        (chances, *_) = day.over(window.market.wall_clock_s[slots] % DAY_S, window.market.slot_s)
+        return [float(chance) for chance in chances]
+    try:
+        listed = [float(each) for each in leave_chance.split(",")]
+    except ValueError:
+        raise InputError(
+            f"leave_chance is {leave_chance!r}. Write it like 0.01, like 0,0,0.1,0.2, or like "
+            "00:00=0,06:00=0.1."
+        ) from None
+    return listed if len(listed) > 1 else listed[0]
 
 
 def _course(window: Window, load: Load, product: Product, site: MeteredWindow | None) -> Course:
@@ -128,6 +152,18 @@ def _notes_on_the_peak(tariff: Tariff, peak_kw: float | None) -> list[str]:
     if len(tariff.demand) > 1 and not all(charge.is_all_day for charge in tariff.demand):
         return ["--peak-kw does not count for the demand charges that have a time window."]
     return []
+
+
+def _notes_on_leaving(window: Window, load: Load) -> list[str]:
+    minutes = window.market.slot_minutes
+    leaving = EarlyLeaving.of([load], minutes)
+    if leaving is None:
+        return []
+    chance = 1 - leaving.still_there(Loads.of([load], minutes))[0, -1]
+    return [
+        f"The chance that the car leaves before {window.end:%H:%M} is {chance:.0%}. The cost "
+        "counts what it would then lack. The powers hold for as long as it is there."
+    ]
 
 
 def _notes_on_shortfall(window: Window, load: Load, course: Course) -> list[str]:

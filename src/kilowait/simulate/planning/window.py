@@ -3,7 +3,7 @@
 import math
 import time as system_time
 from dataclasses import replace
-from datetime import datetime, time, timedelta
+from datetime import datetime, time
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from kilowait.prices.market import Market
 from kilowait.prices.model import PriceModel, Quote
 from kilowait.prices.timeline import Timeline
 from kilowait.readers.market import MarketFiles
+from kilowait.readers.weekly import read_weekly_times
 
 MAX_PLAN_DAYS = 8
 
@@ -34,6 +35,12 @@ class Window(NamedTuple):
     def first_slot(self) -> int:
         """The market's slot in which it starts."""
         return math.floor(self.position_in(self.market)[0])
+
+    @property
+    def minutes(self) -> tuple[float, float]:
+        """Its start and its end, counted from the start of its first slot."""
+        start, end = (np.array(self.position_in(self.market)) - self.first_slot).tolist()
+        return start * self.market.slot_minutes, end * self.market.slot_minutes
 
     def position_in(self, timeline: Timeline) -> tuple[float, float]:
         """Its start and its end, counted in the slots of `timeline`."""
@@ -83,11 +90,8 @@ def _start(now: datetime | str | None, files: MarketFiles) -> tuple[datetime, li
 
 
 def _deadline(by: datetime | time | str, start: datetime) -> datetime:
-    if isinstance(by, str) and len(by) <= len("07:00:00"):
-        by = clock.read_time_of_day("by", by)
-    if isinstance(by, time):
-        end = datetime.combine(start.date(), by, start.tzinfo)
-        return end if end.timestamp() > start.timestamp() else end + timedelta(days=1)
+    if isinstance(by, time) or (isinstance(by, str) and (len(by) <= len("07:00:00") or "=" in by)):
+        return read_weekly_times("by", by).next_after(start)
     end = clock.read_moment("by", by, str(start.tzinfo))
     if not 0 < end.timestamp() - start.timestamp() <= MAX_PLAN_DAYS * DAY_S:
         raise InputError(

@@ -1,0 +1,1 @@
+"""Learning when cars leave, from the stays that have ended."""

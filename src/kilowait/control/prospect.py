@@ -1,0 +1,69 @@
+"""What the loads will probably do, if prices come as expected and nobody else arrives."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kilowait._support.arrays import Bools, Floats
+from kilowait.control.allocator.guard import unplaced_kwh
+from kilowait.control.allocator.sharing import Shares, urgency_of
+from kilowait.policy._kernels import TIE
+from kilowait.site.loads import DUST_KWH, EarlyLeaving, Loads
+
+
+@dataclass(frozen=True, eq=False)
+class Prospect:
+    """It is for people to read, and decides nothing. All times count in steps from this one."""
+
+    loads: Loads
+    prices: Floats  # [step], as the loads weigh them
+    capacity_kwh: Floats  # [step]
+    may_wait_kwh: Floats  # [load]: a need above this is drawn at once
+    leaving: EarlyLeaving | None
+
+    @cached_property
+    def energy_kwh(self) -> Floats:
+        """`[step, load]`: each takes its cheapest steps, as far as the site has room."""
+        loads, steps = self.loads, np.arange(len(self.prices))
+        cap_kwh, cost = loads.cap_kwh(steps[:, None]), self._expected_cost()
+        energy_kwh, need_kwh = np.zeros_like(cap_kwh), loads.need_kwh.copy()
+        is_limited = np.isfinite(self.capacity_kwh).any()
+        for step in steps.tolist():
+            if need_kwh.max() <= DUST_KWH:
+                break
+            here = loads.needing(need_kwh).since(step)
+            is_cheaper = cost[step + 1 :] < cost[step] - TIE
+            cheaper_later_kwh = cap_kwh[step + 1 :].sum(axis=0, where=is_cheaper)
+            most_kwh = np.minimum(need_kwh, cap_kwh[step])
+            shares = Shares(self.capacity_kwh[step], most_kwh, urgency_of(here), loads.slot_kwh)
+            if is_limited:
+                shares.raise_to(self._due_kwh(here, step))
+            shares.raise_to(need_kwh - np.minimum(cheaper_later_kwh, self.may_wait_kwh))
+            energy_kwh[step] = shares.given
+            need_kwh = need_kwh - shares.given
+        return energy_kwh
+
+    @cached_property
+    def is_finished(self) -> Bools:
+        """Whether each load gets all that it needs by its deadline."""
+        return np.asarray(self.energy_kwh.sum(axis=0) >= self.loads.need_kwh - 100 * DUST_KWH)
+
+    @cached_property
+    def finish(self) -> Floats:
+        """When each load stops drawing. It spreads its last energy over its last step."""
+        steps = np.arange(len(self.prices))[:, None]
+        last_step = np.where(self.energy_kwh > DUST_KWH, steps, 0).max(axis=0)
+        return np.asarray(np.minimum(last_step + 1, self.loads.departure))
+
+    def _due_kwh(self, loads: Loads, step: int) -> Floats:
+        due_kwh, is_here = np.zeros(loads.size), loads.departure > 0
+        due_kwh[is_here] = unplaced_kwh(loads.take(is_here), self.capacity_kwh[step:])
+        return due_kwh
+
+    def _expected_cost(self) -> Floats:
+        """`[step, load]`: what a unit costs that is left for that step."""
+        if self.leaving is None:
+            return self.prices[:, None]
+        is_there = self.leaving.still_there(self.loads).T
+        return np.asarray(is_there * self.prices[:, None] + (1 - is_there) * self.leaving.price)
