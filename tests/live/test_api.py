@@ -213,7 +213,7 @@ def test_a_database_of_version_1_opens_whole_and_a_later_one_is_refused(tmp_path
         database.executescript((Path(__file__).parents[1] / "stored/service_v1.sql").read_text())
     with closing(Store(path)) as store:
         assert store.open_sessions() == [
-            Session("a", 1, 9, 20, 7, True, 3, 2, 0.5, None, "c", 1, "5", 100, "van")
+            Session("a", 1, 9, 20, 7, True, 3, 2, 0.5, None, "c", 1, "5", 100, "van", "driver van")
         ]
         assert store.prices("real-time") == [(0, 900, 31.5)]
         assert store.profiles() == {("c", 1): (3.5, 60)}

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kilowait._support.clock import HOUR_S
 from kilowait.live.config import Config
-from kilowait.live.deciding import Cars
+from kilowait.live.deciding import Cars, Unsure
+from kilowait.live.habits import Arrival
 from kilowait.live.outlets import Outlets
 from kilowait.live.setpoints import Reason, Setpoint
 from kilowait.live.store import Session
@@ -38,7 +40,7 @@ def sort_sessions(
         outlet = outlets.get(session.charger, session.connector)
         if session.id in unsteered_kw:
             settled[session.id] = Setpoint(unsteered_kw[session.id], Reason.UNSTEERED)
-        elif session.energy_kwh - session.delivered_kwh <= DUST_KWH:
+        elif session.need_kwh <= DUST_KWH:
             settled[session.id] = Setpoint(0, Reason.FULL)
         elif outlet and outlet.idle_s >= MEASURING_S:
             idle_min_kw[session.id] = outlet.charger.min_kw
@@ -67,6 +69,10 @@ def as_cars(
         outlet = outlets.get(session.charger, session.connector)
         return bool(outlet and not outlet.is_measured and now_s - session.arrival_s < MEASURING_S)
 
+    def may_wait_kwh(session: Session) -> float:
+        lacks_minimum = session.delivered_kwh < min(session.min_kwh, session.energy_kwh)
+        return max(session.energy_kwh - session.min_kwh, 0) if lacks_minimum else math.inf
+
     # Profiles change seldom. So a charger's car aims to finish early, and follows no signal.
     has_charger = np.array([session.charger in config.chargers for session in sessions])
     margin_s = np.where(has_charger, 60 * config.profiles.margin_minutes, 0)
@@ -74,11 +80,22 @@ def as_cars(
         ids=np.array([s.id for s in sessions], object),
         arrival_s=np.array([s.arrival_s for s in sessions], float),
         departure_s=np.array([s.departure_s for s in sessions], float) - margin_s,
-        need_kwh=np.array([s.energy_kwh - s.delivered_kwh for s in sessions], float),
+        need_kwh=np.array([s.need_kwh for s in sessions], float),
+        may_wait_kwh=np.array([may_wait_kwh(s) for s in sessions], float),
         max_kw=np.array([s.max_kw for s in sessions], float),
         min_kw=np.array([min_kw(s) for s in sessions], float),
         on_since_s=np.array([on_since_s.get(s.id, math.nan) for s in sessions], float),
         charge_now=np.array([s.charge_now for s in sessions], bool),
         is_new=np.array([is_new(s) for s in sessions], bool),
+        is_topping_up=np.array([s.is_topping_up for s in sessions], bool),
         can_regulate=~has_charger,
+        unsure=_unsure(sessions) if config.site.departures == "learned" else None,
+    )
+
+
+def _unsure(sessions: list[Session]) -> Unsure:
+    return Unsure(
+        arrivals=list(map(Arrival.of, sessions)),
+        full_s=np.array([s.arrival_s + HOUR_S * s.energy_kwh / s.max_kw for s in sessions], float),
+        is_firm=np.array([s.is_firm for s in sessions], bool),
     )

@@ -2,19 +2,30 @@
 
 import logging
 import secrets
+from collections.abc import Iterator
 from datetime import time
 from importlib import resources
 from pathlib import Path
 from string import Template
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, SecretStr, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    SecretStr,
+    ValidationError,
+)
 
 from kilowait._support import clock
 from kilowait._support.documents import describe, read_toml
 from kilowait._support.errors import InputError
 from kilowait._support.files import write_atomically
+from kilowait.control.departures.readiness import LEAST_READINESS, MOST_READINESS, USUAL_READINESS
 from kilowait.prices.products import Product
+from kilowait.readers.weekly import WeeklyTimes, read_weekly_times
 
 FILE_NAME = "kilowait.toml"
 # IEC 61851 allows no charging current below this.
@@ -26,6 +37,8 @@ Positive = Annotated[float, Field(gt=0, le=1e6)]
 Minutes = Annotated[float, Field(ge=0, le=1440)]
 ChargerName = Annotated[str, Field(pattern=r"^[\w.\-]{1,48}$")]
 Timezone = Annotated[str, AfterValidator(lambda name: clock.zone(name).key)]
+Percent = Annotated[float, Field(ge=0, le=100)]
+Departure = Annotated[WeeklyTimes, PlainValidator(lambda given: read_weekly_times("it", given))]
 
 
 class Section(BaseModel):
@@ -56,14 +69,30 @@ class MarketTerms(Section):
     tariff: Path | None = None  # It is found from the state folder.
 
 
-class SiteTerms(Section):
-    """The site's power limit, and the needs that a car has by default."""
+class Needs(Section):
+    """What a car needs by default. A driver's keys go before a charger's, and those the site's."""
+
+    departure: Departure | None = None
+    firm: bool | None = None  # whether that departure holds even if departures are learned
+    energy_kwh: Positive | None = None
+    until_full: bool | None = None
+    min_kwh: float | None = Field(default=None, ge=0, le=1e6)
+    battery_kwh: Positive | None = None
+    target_percent: Percent | None = None
+    min_percent: Percent | None = None
+
+
+class SiteTerms(Needs):
+    """The site's power limit, how it treats departures, and the needs that a car has by default."""
 
     limit_kw: Positive | str | None = None
     min_kw: float = Field(default=1.38, ge=0)
     min_run_minutes: Minutes = 0
     energy_kwh: Positive = 20
-    departure: time = time(7)
+    departure: Departure = read_weekly_times("departure", "07:00")
+    departures: Literal["stated", "learned"] = "stated"
+    readiness: float = Field(default=USUAL_READINESS, ge=LEAST_READINESS, le=MOST_READINESS)
+    efficiency: float = Field(default=0.9, gt=0, le=1)
 
 
 class Profiles(Section):
@@ -72,13 +101,6 @@ class Profiles(Section):
     min_interval_minutes: Minutes = 10
     valid_minutes: float = Field(default=60, ge=10, le=1440)
     margin_minutes: Minutes = 10
-
-
-class Needs(Section):
-    """Default needs that override those of the site."""
-
-    energy_kwh: Positive | None = None
-    departure: time | None = None
 
 
 class Charger(Needs):
@@ -147,6 +169,25 @@ def write_config(folder: Path, timezone: str = "UTC") -> Path:
 def read_config(path: Path) -> Config:
     """Read and check the settings. Errors never repeat a value, because it may be a secret."""
     try:
-        return Config.model_validate(read_toml(path, limit_mb=5))
+        config = Config.model_validate(read_toml(path, limit_mb=5))
     except ValidationError as error:
         raise InputError(f"{path}: {describe(error)} Mend that setting.") from None
+    for fault in _faults(config):
+        raise InputError(f"{path}: {fault}")
+    return config
+
+
+def _faults(config: Config) -> Iterator[str]:
+    """What is wrong between keys."""
+    site = config.site
+    if "readiness" in site.model_fields_set and site.departures != "learned":
+        yield 'site.readiness needs the departure model. Add departures = "learned" to [site].'
+    tables: dict[str, Needs] = {"site": site}
+    tables |= {f"chargers.{name}": charger for name, charger in config.chargers.items()}
+    tables |= {f"drivers.{name}": driver for name, driver in config.drivers.items()}
+    for name, needs in tables.items():
+        for key in ("target_percent", "min_percent"):
+            if getattr(needs, key) is not None and not (needs.battery_kwh or site.battery_kwh):
+                yield f"{name}.{key} needs the size of the battery. Add battery_kwh to [{name}]."
+        if needs.until_full and needs.target_percent is not None:
+            yield f"{name} has both until_full and target_percent. Keep one of them."

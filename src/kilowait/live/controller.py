@@ -21,17 +21,20 @@ from kilowait.control.regulation import respond
 from kilowait.live.cars import as_cars, sort_sessions
 from kilowait.live.config import Config, log
 from kilowait.live.deciding import Decider, Outcome, Situation
+from kilowait.live.habits import Habits
 from kilowait.live.limits import SiteLimit
 from kilowait.live.meter import MeanPower, MeterLog
+from kilowait.live.needs import CarNeeds
 from kilowait.live.outlets import Outlets
 from kilowait.live.past_sessions import PastSessions
+from kilowait.live.plans import CarPlan
 from kilowait.live.prices import Fit, Interval, Kind, MarketSnapshot, PriceBook
 from kilowait.live.setpoints import Reason, Setpoint
-from kilowait.live.store import Session, Store
+from kilowait.live.store import MAX_STAY_DAYS, Session, Store
 from kilowait.site.meter import StepPrices
 from kilowait.site.tariff import Tariff
 
-MAX_SESSIONS, MAX_STAY_DAYS = 50_000, 7
+MAX_SESSIONS = 50_000
 # Without a reading, a charger's car is taken to follow its setpoint for at most this long.
 _TRUSTED_S = 900
 _OLDEST_DECISION_S = 10
@@ -66,6 +69,7 @@ class Controller:
         self.meter_log = MeterLog(store, tariff, now()) if tariff else None
         self.sessions = {session.id: session for session in store.open_sessions()}
         self.outlets = Outlets(config, store, self.sessions.values())
+        self.needs = CarNeeds(config, store)
         self.fit: Fit | None = None
         self.fitting: asyncio.Task[None] | None = None
         self.faults: dict[str, str] = {}
@@ -79,7 +83,8 @@ class Controller:
         self.step_seconds = 0.0
         self.limit_falls_s = math.inf
 
-        self._decider = Decider(config)
+        self._habits = Habits(config, store) if config.site.departures == "learned" else None
+        self._decider = Decider(config, self._habits)
         self._deciding = asyncio.Lock()
         self._accrued_s = now()
         self._snapshot: MarketSnapshot | None = None
@@ -110,6 +115,8 @@ class Controller:
                     f"{MAX_STAY_DAYS} days from now."
                 )
         self.store.save(sessions)
+        if self._habits:
+            self._habits.note_ended(s for s in sessions if s.id in self.sessions)
         for session in sessions:
             if session.ended_s is None:
                 self.sessions[session.id] = session
@@ -189,6 +196,12 @@ class Controller:
                 powers_kw[id] += change_kw
         return powers_kw
 
+    async def plans(self) -> dict[str, CarPlan]:
+        """What is expected of each car that is steered and needs energy."""
+        await self.refresh()
+        outcome = self.outcome
+        return await asyncio.to_thread(lambda: outcome.plans.by_id) if outcome else {}
+
     def report(self, source: str, fault: str | None) -> None:
         """Show or clear a fault, and log it if it is new."""
         if fault is None:
@@ -220,6 +233,8 @@ class Controller:
         step_end_s = float(limit.steps.time_s(limit.step_at(now_s) + 1))
         sessions = sort_sessions(self.sessions.values(), self.outlets, unsteered_kw, step_end_s)
 
+        self._note_full_cars(sessions.idle_min_kw)
+
         outcome = None
         if sessions.to_decide:
             on_since_s = self.outcome.on_since_s if self.outcome else {}
@@ -237,6 +252,12 @@ class Controller:
         self.decided_s = now_s
         self.limit_falls_s = limit.next_fall_s(now_s)
         self._record(now_s, snapshot)
+
+    def _note_full_cars(self, ids: Iterable[str]) -> None:
+        """They have stopped drawing by themselves, so they will not count as short."""
+        newly_full = [self.sessions[id] for id in ids if not self.sessions[id].is_full]
+        if newly_full:
+            self.put([replace(session, is_full=True) for session in newly_full])
 
     def _arrivals(self, snapshot: MarketSnapshot, now_s: float) -> Floats:
         """The past sessions. They matter only if cars share a limit or a bill."""

@@ -14,6 +14,7 @@ from kilowait._support.clock import DAY_S
 from kilowait.control.allocator.reserve import ReserveOffer
 from kilowait.control.allocator.setpoints import setpoints
 from kilowait.control.arrivals import ArrivalForecast
+from kilowait.control.departures.readiness import Stance
 from kilowait.control.observation import Observation, SiteContext
 from kilowait.control.readings import MeterReadings
 from kilowait.control.step import Step, step
@@ -23,14 +24,25 @@ from kilowait.control.strategies.price_blind import LeastLaxity
 from kilowait.control.strategies.thresholds import ThresholdStrategy
 from kilowait.control.strategy import Strategy
 from kilowait.live.config import Config
+from kilowait.live.habits import Arrival, Habits
 from kilowait.live.limits import SiteLimit
+from kilowait.live.plans import Plans
 from kilowait.live.prices import Fit, MarketSnapshot
 from kilowait.live.setpoints import Reason, Setpoint
 from kilowait.policy.bids import Bid
 from kilowait.prices.forecasters import Basis, Forecaster
 from kilowait.prices.timeline import Timeline
 from kilowait.site.connection import Chargers, Site
+from kilowait.site.drivers import Drivers
 from kilowait.site.loads import DUST_KWH, Loads
+
+
+class Unsure(NamedTuple):
+    """What a site with learned departures needs to know of its cars."""
+
+    arrivals: list[Arrival]
+    full_s: Floats  # when each would have been full, had it charged on arrival
+    is_firm: Bools
 
 
 class Cars(NamedTuple):
@@ -40,12 +52,15 @@ class Cars(NamedTuple):
     arrival_s: Floats
     departure_s: Floats
     need_kwh: Floats
+    may_wait_kwh: Floats  # a need above this is the driver's minimum
     max_kw: Floats
     min_kw: Floats
     on_since_s: Floats
     charge_now: Bools  # a person has asked for it
     is_new: Bools  # it charges for a while, to show how much power it takes
+    is_topping_up: Bools
     can_regulate: Bools
+    unsure: Unsure | None
 
 
 class Situation(NamedTuple):
@@ -80,13 +95,16 @@ class Outcome(NamedTuple):
     on_since_s: dict[str, float]
     bid: Bid | None
     cap_kw: float  # what the cars are held to for the sake of the peak; infinite if nothing
+    plans: Plans
 
 
 class Decider:
     """Keeps the strategy and its forecasts between decisions. One thread uses it at a time."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, habits: Habits | None) -> None:
         self._config = config
+        self._habits = habits
+        self._stance: Stance | None = None
         self._last: Situation | None = None
         self._strategy: ThresholdStrategy
         self._load_manager: LoadManager
@@ -95,8 +113,9 @@ class Decider:
 
     def decide(self, situation: Situation) -> Outcome:
         """Take one step. Without a model or fresh prices, cars charge without waiting."""
-        now_s, cars, steps = situation.now_s, situation.cars, situation.limit.steps
         context = self._context(situation)
+        situation, drivers = self._with_drivers(situation, context.site)
+        now_s, cars, steps = situation.now_s, situation.cars, situation.limit.steps
         strategy = self._strategy_for(situation, context.site)
 
         # A car past its deadline goes on charging, but not at the expense of others' deadlines.
@@ -105,18 +124,37 @@ class Decider:
         loads = _loads(
             steps, np.maximum(cars.arrival_s, now_s), departure_s, cars.need_kwh, cars.max_kw
         )
-        goes_first = cars.charge_now | cars.is_new | is_overdue
+        goes_first = cars.charge_now | cars.is_new | cars.is_topping_up | is_overdue
         chargers = Chargers(cars.min_kw, steps.position(cars.on_since_s), charge_now=goes_first)
         number = situation.limit.step_at(now_s)
         elapsed = float(steps.position(np.array(now_s))) - number
-        taken = step(strategy, context, number, cars.ids, loads.since(number), chargers, elapsed)
+        loads = loads.since(number)
+        taken = step(strategy, context, number, cars.ids, loads, chargers, elapsed, drivers)
 
-        price_limits, bid = np.full(len(cars.ids), np.inf), None
+        observation, bid = taken.observation, None
+        price_limits, prices = np.full(len(cars.ids), np.inf), np.zeros(observation.steps_ahead)
         if situation.follows_prices:
-            price_limits = self._strategy.price_limits(taken.observation)
+            price_limits = self._strategy.price_limits(observation)
+            prices = self._strategy.expected_prices(observation)
             most_kw = min(situation.limit.kw_at(now_s), _cap_kw(taken))
-            bid = self._bid(taken.observation, goes_first, most_kw)
-        return _outcome(situation, taken, price_limits, bid)
+            bid = self._bid(observation, goes_first, most_kw)
+        return _outcome(situation, taken, price_limits, bid, Plans(taken, prices))
+
+    def _with_drivers(self, situation: Situation, site: Site) -> tuple[Situation, Drivers]:
+        """If departures are learned, each car without a firm one gets its deadline here."""
+        cars, habits = situation.cars, self._habits
+        drivers = Drivers(cars.may_wait_kwh)
+        if habits is None or cars.unsure is None or situation.has_failed:
+            return situation, drivers
+        stays, is_firm = habits.forecast(cars.unsure.arrivals), cars.unsure.is_firm
+        if self._stance is None:
+            number = situation.limit.step_at(situation.now_s)
+            self._stance = habits.caution.stance(situation.snapshot.market, site, number)
+        learned_s = stays.deadline_s(cars.unsure.full_s, self._stance.deadline_risk)
+        learned_s = np.minimum(learned_s, situation.now_s + 2 * DAY_S)  # the prices go no further
+        cars = cars._replace(departure_s=np.where(is_firm, cars.departure_s, learned_s))
+        drivers = Drivers(cars.may_wait_kwh, is_firm, stays, self._stance.leave_price)
+        return situation._replace(cars=cars), drivers
 
     def _strategy_for(self, situation: Situation, site: Site) -> Strategy:
         if situation.follows_prices:
@@ -144,6 +182,7 @@ class Decider:
             self._arrivals.update(_loads(steps, *situation.past_sessions), steps)
         if last is None or last.fit is not fit or last.snapshot is not snapshot:
             self._forecasters = snapshot.forecasters(fit)
+            self._stance = None
         return SiteContext(
             site, snapshot.market, self._forecasters, self._arrivals, situation.readings
         )
@@ -152,10 +191,9 @@ class Decider:
         """The fleet's demand curve for the rest of the slot, within the limit."""
         loads = observation.in_slots(observation.loads)
         slot_hours = observation.site.steps.slot_hours * observation.steps_per_slot
-        at_any_price_kw = (
-            np.minimum(loads.need_kwh, loads.cap_kwh(0))[goes_first].sum() / slot_hours
-        )
-        curve = self._strategy.bid(observation, need_kwh=np.where(goes_first, 0, loads.need_kwh))
+        is_urgent = goes_first | (observation.at_once_kwh > DUST_KWH)
+        at_any_price_kw = np.minimum(loads.need_kwh, loads.cap_kwh(0))[is_urgent].sum() / slot_hours
+        curve = self._strategy.bid(observation, need_kwh=np.where(is_urgent, 0, loads.need_kwh))
         # A bid's powers are means over the whole slot, of which a part is over.
         share_left = (
             1 - (observation.step_in_slot + observation.elapsed) / observation.steps_per_slot
@@ -197,7 +235,9 @@ def _loads(
     )
 
 
-def _outcome(situation: Situation, taken: Step, price_limits: Floats, bid: Bid | None) -> Outcome:
+def _outcome(
+    situation: Situation, taken: Step, price_limits: Floats, bid: Bid | None, plans: Plans
+) -> Outcome:
     observation, allocation, cars = taken.observation, taken.allocation, situation.cars
     power_kw, reserve = setpoints(allocation, observation, cars.can_regulate)
     # The API speaks of the slot, which may go on after this step.
@@ -220,6 +260,7 @@ def _outcome(situation: Situation, taken: Step, price_limits: Floats, bid: Bid |
         on_since_s=dict(zip(cars.ids, on_since_s.tolist(), strict=True)),
         bid=bid,
         cap_kw=_cap_kw(taken),
+        plans=plans,
     )
 
 
@@ -235,13 +276,16 @@ def _reasons(
     would_rather_wait = asked_kwh < observation.most_kwh - DUST_KWH
     is_guarded = (taken.allocation.must_run_kwh > DUST_KWH) & would_rather_wait
     pays_any_price = np.isposinf(price_limits) & situation.follows_prices
-    wants_power = taken.allocation.chargers.charge_now | (asked_kwh > DUST_KWH)
+    lacks_minimum = observation.at_once_kwh > DUST_KWH
+    wants_power = taken.allocation.chargers.charge_now | lacks_minimum | (asked_kwh > DUST_KWH)
     applies: dict[Reason, Bools | bool] = {
         Reason.NOT_ARRIVED: cars.arrival_s > situation.now_s,
+        Reason.MINIMUM: is_on & lacks_minimum,
         Reason.DEADLINE: is_on & (is_guarded | pays_any_price),
         Reason.SITE_FULL: ~is_on & wants_power,
         Reason.CHARGE_NOW: cars.charge_now,
         Reason.MEASURING: cars.is_new,
+        Reason.TOPPING_UP: cars.is_topping_up,
         Reason.OVERDUE: cars.departure_s <= situation.now_s,
         Reason.PRICES_STALE: situation.snapshot.is_stale,
         Reason.NO_MODEL: situation.lacks_model,

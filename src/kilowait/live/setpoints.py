@@ -21,6 +21,8 @@ class Reason(StrEnum):
     UNSTEERED = "unsteered"
     MEASURING = "measuring"
     NOT_DRAWING = "not-drawing"
+    MINIMUM = "minimum"
+    TOPPING_UP = "topping-up"
 
 
 class Setpoint(NamedTuple):

@@ -27,7 +27,10 @@ from kilowait.live.outlets import Outlet
 from kilowait.live.setpoints import Reason
 from kilowait.live.store import ProfileLimit
 
-_URGENT = {Reason.DEADLINE, Reason.CHARGE_NOW, Reason.OVERDUE, Reason.FULL, Reason.MEASURING}
+_URGENT = {
+    *(Reason.DEADLINE, Reason.CHARGE_NOW, Reason.OVERDUE, Reason.FULL, Reason.MEASURING),
+    *(Reason.MINIMUM, Reason.TOPPING_UP),
+}
 _URGENT_INTERVAL_S = 60
 # The smallest change that is worth a new profile, normally and when it is urgent.
 _SMALLEST_CHANGE_KW = 0.25

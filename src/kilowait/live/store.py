@@ -12,6 +12,7 @@ import numpy as np
 from kilowait._support.arrays import Floats
 from kilowait._support.clock import HOUR_S
 from kilowait._support.errors import InputError
+from kilowait.site.loads import DUST_KWH
 
 # Each entry takes the schema one version further. Add new entries, and never change an old one.
 _MIGRATIONS = [
@@ -37,7 +38,23 @@ _MIGRATIONS = [
         start_s INTEGER PRIMARY KEY, cars_kwh REAL NOT NULL, base_kw REAL, readings INTEGER NOT NULL
     );
     """,
+    """
+    ALTER TABLE sessions ADD user TEXT;
+    ALTER TABLE sessions ADD is_firm INTEGER NOT NULL DEFAULT 1;
+    ALTER TABLE sessions ADD min_kwh REAL NOT NULL DEFAULT 0;
+    ALTER TABLE sessions ADD until_full INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE sessions ADD is_full INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE sessions ADD battery_kwh REAL;
+    ALTER TABLE sessions ADD target_percent REAL;
+    ALTER TABLE sessions ADD min_percent REAL;
+    ALTER TABLE sessions ADD soc_percent REAL;
+    ALTER TABLE sessions ADD delivered_at_soc_kwh REAL NOT NULL DEFAULT 0;
+    UPDATE sessions SET user = coalesce('driver ' || driver, 'charger ' || charger);
+    CREATE INDEX sessions_until_full ON sessions (user, ended_s) WHERE until_full;
+    """,
 ]
+
+MAX_STAY_DAYS = 7
 
 ConnectorKey = tuple[str, int]  # The charger's name and the connector's number.
 
@@ -72,12 +89,23 @@ class Session:
     metered_s: float | None = None  # The time of that reading.
     assumed_kwh: float = 0.0  # The energy drawn since then, if the car followed its setpoints.
     ended_s: float | None = None
-    # Only sessions that began over OCPP have the fields below.
+    # Only sessions that began over OCPP have the next four fields.
     charger: str | None = None
     connector: int | None = None
     transaction: str | None = None
     register_kwh: float | None = None  # What the meter showed when the session began.
     driver: str | None = None
+    user: str | None = None  # Whose habits it follows: a driver's, an id tag's or a charger's.
+    is_firm: bool = True  # If not, the departure is only a hint for the departure model.
+    min_kwh: float = 0.0  # This part of the need is drawn at once.
+    until_full: bool = False  # Then `energy_kwh` is only what the car is expected to take.
+    is_full: bool = False  # Whether the car has shown that it takes no more.
+    # With a battery size and a state of charge, the percents decide `energy_kwh` and `min_kwh`.
+    battery_kwh: float | None = None
+    target_percent: float | None = None
+    min_percent: float | None = None
+    soc_percent: float | None = None  # The last state of charge that was reported.
+    delivered_at_soc_kwh: float = 0.0  # The energy drawn up to that report.
 
     def could_have_drawn(self, kwh: float, now_s: float) -> bool:
         """Whether a reading is believable. A reading in the wrong unit would stop the charge."""
@@ -90,6 +118,18 @@ class Session:
     def delivered_kwh(self) -> float:
         """The best estimate of the energy that the car has drawn."""
         return self.metered_kwh + self.assumed_kwh
+
+    @property
+    def is_topping_up(self) -> bool:
+        """Whether it is to charge until full, and has taken all that was expected."""
+        return bool(self.until_full) and self.delivered_kwh >= self.energy_kwh - DUST_KWH
+
+    @property
+    def need_kwh(self) -> float:
+        """What it has yet to draw. A car that is topping up is given another quarter-hour."""
+        if self.is_full and not self.charger:  # A charger's car shows by itself if it wants more.
+            return 0.0
+        return self.max_kw / 4 if self.is_topping_up else self.energy_kwh - self.delivered_kwh
 
 
 # The table has the same columns as `Session` has fields, in the same order.
@@ -129,6 +169,15 @@ class Store:
     def open_sessions(self) -> list[Session]:
         """Return the sessions that have not ended."""
         return self._sessions_where("ended_s IS NULL")
+
+    def ended_sessions(self, most: int) -> list[Session]:
+        """Return the last sessions that have ended, in the order in which they did."""
+        return self._sessions_where("ended_s NOT NULL ORDER BY ended_s DESC LIMIT ?", most)[::-1]
+
+    def charges_until_full(self, user: str | None, most: int) -> list[Session]:
+        """Return the last ended sessions in which a user charged until full."""
+        condition = "until_full AND user IS ? AND ended_s NOT NULL ORDER BY ended_s DESC LIMIT ?"
+        return self._sessions_where(condition, user, most)
 
     def session(self, id: str) -> Session | None:
         """Return the session with this id, even if it has ended."""
@@ -204,7 +253,7 @@ class Store:
         with self._db:
             self._db.executemany(f"REPLACE INTO {table} VALUES ({placeholders})", rows)
 
-    def _sessions_where(self, condition: str, *values: str) -> list[Session]:
+    def _sessions_where(self, condition: str, *values: str | int | None) -> list[Session]:
         """Return the sessions that meet an SQL condition, with `values` for its question marks."""
         rows = self._db.execute(f"SELECT * FROM sessions WHERE {condition}", values)
         return [Session(**dict(zip(_SESSION_COLUMNS, row, strict=True))) for row in rows]

@@ -3,13 +3,12 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import datetime, time, timedelta
 
 from kilowait._support import clock
-from kilowait.live.config import Config, Needs, log
-from kilowait.live.controller import MAX_STAY_DAYS, Controller
+from kilowait.live.config import log
+from kilowait.live.controller import Controller
 from kilowait.live.outlets import Outlet
-from kilowait.live.store import Session
+from kilowait.live.store import MAX_STAY_DAYS, Session
 
 _LARGEST_REPORTED_NEED_KWH = 1e4
 
@@ -20,15 +19,6 @@ class MeterReading:
 
     time_s: float
     register_kwh: float
-
-
-@dataclass(frozen=True)
-class _DefaultNeeds:
-    """What the settings say that a car needs, and the driver's name if it is known."""
-
-    departure_s: float
-    energy_kwh: float
-    driver: str | None
 
 
 class ChargerSessions:
@@ -69,18 +59,17 @@ class ChargerSessions:
         elif outlet.session and outlet.session.arrival_s <= arrival_s:
             controller.end(outlet.session, arrival_s)  # The previous car must have left.
 
-        needs = self._default_needs(id_tag, arrival_s)
         session = Session(
             id=session_id,
             arrival_s=arrival_s,
-            departure_s=needs.departure_s,
-            energy_kwh=needs.energy_kwh,
+            departure_s=math.nan,  # The settings fill in the needs.
+            energy_kwh=math.nan,
             max_kw=self._charger.max_kw,
             charger=self._name,
             connector=connector,
             transaction=transaction,
-            driver=needs.driver,
         )
+        session = controller.needs.by_default(controller.needs.identified(session, id_tag))
         if outlet and outlet.session:
             # A later car is at the connector, so this start is an old message from a queue.
             session.ended_s = arrival_s
@@ -90,27 +79,31 @@ class ChargerSessions:
 
     def identify_driver(self, session: Session, id_tag: str | None) -> Session:
         """Apply a driver's own needs, if the id tag comes after the session has begun."""
-        if session.driver:
+        if session.driver or not id_tag:
             return session
-        needs = self._default_needs(id_tag, session.arrival_s)
-        if not needs.driver:
-            return session
-        return self._controller.change(
-            session, departure_s=needs.departure_s, energy_kwh=needs.energy_kwh, driver=needs.driver
-        )
+        known = self._controller.needs.identified(session, id_tag)
+        if known.driver:
+            known = self._controller.needs.by_default(known)
+        return session if known == session else self._controller.change(known)
 
     def record_needs(
         self, session: Session, remaining_kwh: float, departure_s: float | None
-    ) -> None:
+    ) -> Session:
         """Apply the needs that the car itself reports. An unlikely departure is ignored."""
         now_s = self._controller.now()
-        latest_s = now_s + MAX_STAY_DAYS * clock.DAY_S
-        if departure_s is None or not now_s < departure_s <= latest_s:
-            departure_s = session.departure_s
         remaining_kwh = min(max(remaining_kwh, 0), _LARGEST_REPORTED_NEED_KWH)
-        self._controller.change(
-            session, energy_kwh=session.metered_kwh + remaining_kwh, departure_s=departure_s
-        )
+        asked: dict[str, object] = {"energy_kwh": session.metered_kwh + remaining_kwh}
+        if departure_s and now_s < departure_s <= now_s + MAX_STAY_DAYS * clock.DAY_S:
+            asked |= {"departure_s": departure_s, "is_firm": True}
+        return self._controller.change(self._controller.needs.as_asked(session, asked))
+
+    def record_state_of_charge(self, session: Session, percents: Iterable[float]) -> Session:
+        """Apply the last of the reports. A charger that cannot ask the car often reports 0."""
+        likely = [percent for percent in percents if 0 < percent <= 100]
+        if not likely or session.ended_s:
+            return session
+        reported = self._controller.needs.as_reported(session, likely[-1])
+        return session if reported is session else self._controller.change(reported)
 
     def record_readings(self, session: Session, readings: Iterable[MeterReading]) -> Session:
         """Apply meter readings in order of time, and return the updated session."""
@@ -143,35 +136,5 @@ class ChargerSessions:
             return session
         return controller.meter(session, delivered_kwh, reading.time_s)
 
-    def _default_needs(self, id_tag: str | None, arrival_s: float) -> _DefaultNeeds:
-        """Take each need from the driver's settings, or else the charger's, or else the site's."""
-        config = self._controller.config
-        driver = _driver_with_tag(config, id_tag)
-        own = config.drivers[driver] if driver else Needs()
-        departure = own.departure or self._charger.departure or config.site.departure
-        return _DefaultNeeds(
-            departure_s=_next_time_s(departure, arrival_s, config.market.timezone),
-            energy_kwh=own.energy_kwh or self._charger.energy_kwh or config.site.energy_kwh,
-            driver=driver,
-        )
-
     def _outlet(self, connector: int | None) -> Outlet | None:
         return self._controller.outlets.get(self._name, connector)
-
-
-def _driver_with_tag(config: Config, id_tag: str | None) -> str | None:
-    """The name of the driver who has this id tag. OCPP compares tags without regard to case."""
-    wanted = (id_tag or "").lower()
-    for name, driver in config.drivers.items():
-        if driver.id_tag.get_secret_value().lower() == wanted:
-            return name
-    return None
-
-
-def _next_time_s(time_of_day: time, after_s: float, timezone: str) -> float:
-    """The first moment after `after_s` at which the local clock shows `time_of_day`."""
-    after = clock.moment(max(after_s, 0), timezone)
-    moment = datetime.combine(after.date(), time_of_day, after.tzinfo)
-    if moment.timestamp() <= after_s:
-        moment += timedelta(days=1)
-    return moment.timestamp()

@@ -10,7 +10,7 @@ from ocpp.v16 import call, call_result
 from kilowait.live.ocpp.link import METER_INTERVAL_S, ChargerLink
 from kilowait.live.ocpp.profiles import Profile, Style
 from kilowait.live.ocpp.sessions import MeterReading
-from kilowait.live.ocpp.wire import ACCEPTED, Payload, is_energy_register, seconds
+from kilowait.live.ocpp.wire import ACCEPTED, Payload, is_energy_register, seconds, states_of_charge
 
 
 class Link16(ChargerLink, v16.ChargePoint):  # type: ignore[misc]
@@ -74,7 +74,8 @@ class Link16(ChargerLink, v16.ChargePoint):  # type: ignore[misc]
         if session is None:
             session = self.sessions.at_connector(connector_id)
         if session:
-            self.sessions.record_readings(session, readings)
+            session = self.sessions.record_readings(session, readings)
+            self.sessions.record_state_of_charge(session, states_of_charge(meter_value))
         return call_result.MeterValues()
 
     @on("StopTransaction")

@@ -10,7 +10,7 @@ from ocpp.v201 import call, call_result
 from kilowait.live.ocpp.link import METER_INTERVAL_S, ChargerLink
 from kilowait.live.ocpp.profiles import Profile, Style
 from kilowait.live.ocpp.sessions import MeterReading
-from kilowait.live.ocpp.wire import ACCEPTED, Payload, is_energy_register, seconds
+from kilowait.live.ocpp.wire import ACCEPTED, Payload, is_energy_register, seconds, states_of_charge
 
 
 class Link201(ChargerLink, v201.ChargePoint):  # type: ignore[misc]
@@ -84,6 +84,7 @@ class Link201(ChargerLink, v201.ChargePoint):  # type: ignore[misc]
         if session:
             session = self.sessions.identify_driver(session, id_tag)
             session = self.sessions.record_readings(session, readings)
+            session = self.sessions.record_state_of_charge(session, states_of_charge(meter_value))
             if has_ended:
                 self.controller.end(session, at_s)
         return call_result.TransactionEvent(id_token_info=ACCEPTED if id_token else None)
@@ -92,7 +93,8 @@ class Link201(ChargerLink, v201.ChargePoint):  # type: ignore[misc]
     def meter_values(self, evse_id: int, meter_value: list[Payload], **_: Any) -> object:
         """Record readings for the car at a connector."""
         if session := self.sessions.at_connector(evse_id):
-            self.sessions.record_readings(session, _energy_readings(meter_value))
+            session = self.sessions.record_readings(session, _energy_readings(meter_value))
+            self.sessions.record_state_of_charge(session, states_of_charge(meter_value))
         return call_result.MeterValues()
 
     @on("NotifyEVChargingNeeds")
@@ -109,7 +111,8 @@ class Link201(ChargerLink, v201.ChargePoint):  # type: ignore[misc]
         remaining_kwh = parameters["energy_amount"] / 1000
         departure = charging_needs.get("departure_time")
         departure_s = seconds(departure) if departure else None
-        self.sessions.record_needs(session, remaining_kwh, departure_s)
+        session = self.sessions.record_needs(session, remaining_kwh, departure_s)
+        self.sessions.record_state_of_charge(session, [parameters.get("state_of_charge", 0)])
         return call_result.NotifyEVChargingNeeds(status="Accepted")
 
 

@@ -1,6 +1,7 @@
 """The constants and the time format that both versions of OCPP use in their messages."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 
@@ -37,3 +38,12 @@ def is_energy_register(sample: Payload) -> bool:
     """Whether a sampled value is the total energy that the meter has counted on all phases."""
     measurand = sample.get("measurand", ENERGY_REGISTER)
     return measurand == ENERGY_REGISTER and "phase" not in sample
+
+
+def states_of_charge(meter_values: Iterable[Payload]) -> Iterator[float]:
+    """Pick out the states of charge, in percent. One that is no number is skipped."""
+    for meter_value in meter_values:
+        for sample in meter_value["sampled_value"]:
+            if sample.get("measurand") == "SoC":
+                with suppress(ValueError):
+                    yield float(sample["value"])

@@ -1,6 +1,6 @@
 """Version 1 of the HTTP API. Every request is safe to repeat."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from fastapi import APIRouter, Body, HTTPException, Security
 from fastapi.security import HTTPBearer
@@ -20,6 +20,7 @@ from kilowait.live.web.schemas import (
     PriceRow,
     Reading,
     SessionChange,
+    SessionPlan,
     SessionState,
     Stored,
     finite,
@@ -63,12 +64,12 @@ def _add_session_list_routes(api: APIRouter, controller: Controller) -> None:
     async def add_sessions(sessions: Annotated[list[NewSession] | NewSession, Body()]) -> Stored:
         """Add one session or many. An id names one visit, so it cannot be used again."""
         requested = sessions if isinstance(sessions, list) else [sessions]
-        now_s = controller.now()
+        now_s, learns = controller.now(), controller.config.site.departures == "learned"
         new_sessions = {}
         for given in requested:
             known = controller.find(given.id)
             if known is None:
-                new_sessions[given.id] = given.to_session(now_s)
+                new_sessions[given.id] = given.to_session(now_s, controller.needs, learns)
             elif not given.repeats(known):
                 raise HTTPException(
                     409, f"{given.id!r} is taken. PATCH it, or give a new visit a new id."
@@ -99,14 +100,13 @@ def _add_single_session_routes(api: APIRouter, controller: Controller) -> None:
 
     @api.patch("/sessions/{id:path}")
     async def change_session(id: str, change: SessionChange) -> SessionState:
-        """Change a session's departure, energy or power, or make it charge now."""
-        changes: dict[str, Any] = change.model_dump(exclude_none=True, exclude={"departure"})
-        if change.departure:
-            changes["departure_s"] = change.departure.timestamp()
+        """Change a session's departure, need or power, or make it charge now."""
         session = _find_session(controller, id)
         if session.ended_s:
             raise HTTPException(409, "This session has ended. Add a new one, with a new id.")
-        return SessionState.of(controller.change(session, **changes))
+        return SessionState.of(
+            controller.change(controller.needs.as_asked(session, change.asked()))
+        )
 
     @api.delete("/sessions/{id:path}")
     async def end_session(id: str) -> SessionState:
@@ -114,7 +114,8 @@ def _add_single_session_routes(api: APIRouter, controller: Controller) -> None:
         session = _find_session(controller, id)
         if session.charger and not session.ended_s:
             # Only the charger can end its transaction. With no need left, the car stops drawing.
-            return SessionState.of(controller.change(session, energy_kwh=session.metered_kwh))
+            done = controller.needs.as_asked(session, {"energy_kwh": session.metered_kwh})
+            return SessionState.of(controller.change(done))
         return SessionState.of(controller.end(session))
 
 
@@ -124,6 +125,11 @@ def _add_decision_routes(api: APIRouter, controller: Controller) -> None:
         """List what each car is to do now, and why."""
         await controller.refresh()
         return [CarSetpoint.of(id, setpoint) for id, setpoint in controller.setpoints.items()]
+
+    @api.get("/plans")
+    async def list_plans() -> list[SessionPlan]:
+        """List when each car that is steered and needs energy is expected to be ready."""
+        return [SessionPlan.of(id, plan) for id, plan in (await controller.plans()).items()]
 
     @api.get("/bid")
     async def get_bid() -> FleetBid:

@@ -57,10 +57,9 @@ def _add_dashboard_routes(router: APIRouter, controller: Controller, simulated: 
 
     @router.get("/status")
     async def status() -> dict[str, Any]:
-        await controller.refresh()
-        return site_status(controller)
+        return site_status(controller, await controller.plans())
 
-    @router.post("/local-time")
+    @router.post("/local-time", response_model_exclude_none=True)
     async def from_local_time(given: dict[str, str]) -> SessionChange:
         """Read a departure on the site's clock. The browser may be in another time zone."""
         timezone = controller.config.market.timezone

@@ -2,16 +2,20 @@
 
 import math
 from datetime import UTC, datetime
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
+from kilowait._support.errors import InputError
+from kilowait.live.needs import CarNeeds
+from kilowait.live.plans import CarPlan
 from kilowait.live.setpoints import Reason, Setpoint
 from kilowait.live.store import Session
 
 Id = Annotated[str, Field(min_length=1, max_length=128)]
 Kwh = Annotated[float, Field(ge=0, le=1e6)]
 Kw = Annotated[float, Field(ge=0.01, le=1e6)]
+Percent = Annotated[float, Field(ge=0, le=100)]
 Price = Annotated[float, Field(ge=-1e9, le=1e9)]
 _EARLIEST = datetime(2000, 1, 1, tzinfo=UTC)
 _LATEST = datetime(2200, 1, 1, tzinfo=UTC)
@@ -32,41 +36,74 @@ class PriceRow(Request):
     price: Price
 
 
-class NewSession(Request):
-    """A car that needs energy by its departure."""
-
-    id: Id
-    arrival: Time | None = Field(None, description="By default, now.")
-    departure: Time
-    energy_kwh: Kwh
-    max_kw: Kw
-
-    def to_session(self, now_s: float) -> Session:
-        """Make the session to store. It arrives at `now_s` unless an arrival was given."""
-        return Session(
-            id=self.id,
-            arrival_s=self.arrival.timestamp() if self.arrival else now_s,
-            departure_s=self.departure.timestamp(),
-            energy_kwh=self.energy_kwh,
-            max_kw=self.max_kw,
-        )
-
-    def repeats(self, known: Session) -> bool:
-        """Whether this asks for the same as a session that is already stored."""
-        return (
-            self.departure.timestamp() == known.departure_s
-            and self.energy_kwh == known.energy_kwh
-            and self.max_kw == known.max_kw
-        )
-
-
 class SessionChange(Request):
     """Changes to a session. A field that is left out keeps its value."""
 
     departure: Time | None = None
+    firm: bool | None = Field(
+        None,
+        description="Where departures are learned, whether the departure is still met for certain. "
+        "One that you give is firm, unless this is false.",
+    )
     energy_kwh: Kwh | None = Field(None, description="The whole need, with what has been drawn.")
+    min_kwh: Kwh | None = Field(None, description="This part of the need is drawn at once.")
+    until_full: bool | None = Field(None, description="Charge until the car takes no more.")
+    is_full: bool | None = Field(None, description="Say so when a car without OCPP takes no more.")
+    battery_kwh: float | None = Field(None, gt=0, le=1e6, description="Each percent needs it.")
+    soc_percent: Percent | None = Field(None, description="The state of charge now.")
+    target_percent: Percent | None = Field(None, description="It takes the place of energy_kwh.")
+    min_percent: Percent | None = Field(None, description="It takes the place of min_kwh.")
     max_kw: Kw | None = None
     charge_now: bool | None = None
+
+    def asked(self) -> dict[str, Any]:
+        """What was given, as fields of a `Session`."""
+        renamed = {"departure", "firm"}
+        asked = self.model_dump(
+            include=set(SessionChange.model_fields) - renamed, exclude_none=True
+        )
+        if self.departure:
+            asked |= {"departure_s": self.departure.timestamp(), "is_firm": True}
+        return asked if self.firm is None else asked | {"is_firm": self.firm}
+
+
+class NewSession(SessionChange):
+    """A car that needs energy by its departure.
+
+    It must have an `energy_kwh`, a `target_percent` or `until_full`. It must have a `departure`,
+    unless those are learned. All else comes from the settings of its driver, or of the site.
+    """
+
+    id: Id
+    arrival: Time | None = Field(None, description="By default, now.")
+    max_kw: Kw
+    driver: Id | None = Field(None, description="Whose habits and settings the car follows.")
+
+    def to_session(self, now_s: float, needs: CarNeeds, learns_departures: bool) -> Session:
+        """Make the session to store. It arrives at `now_s` unless an arrival was given."""
+        if self.departure is None and not learns_departures:
+            raise InputError(f"The departure of {self.id!r} is missing. Give it, with an offset.")
+        if self.energy_kwh is None and self.target_percent is None and not self.until_full:
+            raise InputError(
+                f"{self.id!r} has no need. Give energy_kwh, target_percent or until_full."
+            )
+        session = Session(
+            id=self.id,
+            arrival_s=self.arrival.timestamp() if self.arrival else now_s,
+            departure_s=math.nan,  # The settings fill in the needs.
+            energy_kwh=math.nan,
+            max_kw=self.max_kw,
+            driver=self.driver,
+            user=self.driver and f"driver {self.driver}",
+        )
+        return needs.as_asked(needs.by_default(session), self.asked())
+
+    def repeats(self, known: Session) -> bool:
+        """Whether this asks for the same as a session that is already stored."""
+        # The state of charge moves on, and a percent changes the energy with it.
+        moving = {"soc_percent", "energy_kwh"} if known.soc_percent is not None else set()
+        asked = self.asked()
+        return all(asked[field] == getattr(known, field) for field in asked.keys() - moving)
 
 
 class Reading(Request):
@@ -108,24 +145,40 @@ class SessionState(BaseModel):
     delivered_kwh: float = Field(description="With what the setpoints add since that reading.")
     charger: str | None
     driver: str | None
+    firm: bool = Field(description="If not, the departure is only a hint for the learned one.")
+    min_kwh: float
+    until_full: bool = Field(description="Then energy_kwh is what the car is expected to take.")
+    is_full: bool
+    battery_kwh: float | None
+    soc_percent: float | None = Field(description="The last state of charge that was given.")
+    target_percent: float | None
+    min_percent: float | None
 
     @classmethod
     def of(cls, session: Session) -> Self:
         """Describe a stored session. Pydantic turns its seconds since 1970 into times."""
+        renamed = {
+            "arrival": session.arrival_s,
+            "departure": session.departure_s,
+            "ended": session.ended_s,
+            "firm": session.is_firm,
+        }
+        alike = {field: getattr(session, field) for field in cls.model_fields.keys() - renamed}
+        return cls.model_validate(alike | renamed)
+
+
+class SessionPlan(BaseModel):
+    """What is expected of a car, if prices come as forecast and no other car arrives."""
+
+    id: str
+    ready: datetime | None = Field(description="When it is full; null if not by its departure.")
+    likely_departure: datetime | None = Field(description="Only where departures are learned.")
+
+    @classmethod
+    def of(cls, id: str, plan: CarPlan) -> Self:
+        """Describe the plan of the session with this id."""
         return cls.model_validate(
-            {
-                "id": session.id,
-                "arrival": session.arrival_s,
-                "departure": session.departure_s,
-                "ended": session.ended_s,
-                "energy_kwh": session.energy_kwh,
-                "max_kw": session.max_kw,
-                "charge_now": session.charge_now,
-                "metered_kwh": session.metered_kwh,
-                "delivered_kwh": session.delivered_kwh,
-                "charger": session.charger,
-                "driver": session.driver,
-            }
+            {"id": id, "ready": plan.ready_s, "likely_departure": plan.likely_departure_s}
         )
 
 

@@ -1,0 +1,136 @@
+"""What a car needs: from the settings, in percent of its battery, or until it is full."""
+
+import hashlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kilowait._support import clock
+from kilowait._support.errors import InputError
+from kilowait.live.config import Config, Needs
+from kilowait.live.store import MAX_STAY_DAYS, Session, Store
+
+# A car that charges until full is expected to take as much as in nine of ten of its last charges.
+_CHARGES_TO_GO_BY, _LEAST_CHARGES, _USUAL_QUANTILE = 20, 3, 0.9
+# Cars report whole percents. A smaller surprise than this is no reason for a new plan.
+_NOTABLE_PERCENT = 1.5
+
+
+class CarNeeds:
+    """Works out the needs of sessions. It changes none, but returns changed copies."""
+
+    def __init__(self, config: Config, store: Store) -> None:
+        self._config = config
+        self._store = store
+
+    def identified(self, session: Session, id_tag: str | None) -> Session:
+        """`session` with the driver who has this id tag. OCPP compares tags regardless of case."""
+        tag = (id_tag or "").lower()
+        for name, driver in self._config.drivers.items():
+            if tag and driver.id_tag.get_secret_value().lower() == tag:
+                return replace(session, driver=name, user=f"driver {name}")
+        if not tag:
+            return replace(session, user=session.user or f"charger {session.charger}")
+        # A tag may open doors too, so it is not stored.
+        secret = self._config.server.token.get_secret_value()
+        return replace(session, user=f"tag {hashlib.sha256((secret + tag).encode()).hexdigest()}")
+
+    def by_default(self, session: Session) -> Session:
+        """`session` with each need from its driver's settings, its charger's, or the site's."""
+        config = self._config
+        own = [config.drivers.get(session.driver or ""), config.chargers.get(session.charger or "")]
+        tables: list[Needs] = [table for table in (*own, config.site) if table is not None]
+
+        def setting(key: str) -> Any:
+            return next((v for table in tables if (v := getattr(table, key)) is not None), None)
+
+        # One table says what kind of need it is. So a driver's kWh go before the site's percent.
+        kind = next(
+            t for t in tables if t.energy_kwh or t.until_full or t.target_percent is not None
+        )
+        arrival = clock.moment(max(session.arrival_s, 0), config.market.timezone)
+        departure_s = setting("departure").next_after(arrival).timestamp()
+        session = replace(
+            session,
+            # A week in which the clocks go back is an hour too long.
+            departure_s=min(departure_s, arrival.timestamp() + MAX_STAY_DAYS * clock.DAY_S),
+            is_firm=config.site.departures != "learned" or bool(setting("firm")),
+            energy_kwh=setting("energy_kwh"),
+            min_kwh=setting("min_kwh") or 0.0,
+            until_full=bool(kind.until_full and setting("until_full")),
+            battery_kwh=setting("battery_kwh"),
+            target_percent=kind.target_percent,
+            min_percent=setting("min_percent"),
+        )
+        return self._in_kwh(self._with_usual_energy(session))
+
+    def as_asked(self, session: Session, asked: dict[str, Any]) -> Session:
+        """`session` with the fields that a person has set. A new kind of need replaces the old."""
+        if asked.get("until_full") and "target_percent" in asked:
+            raise InputError("Give either until_full or target_percent, but not both.")
+        if asked.get("until_full") or asked.keys() & {"energy_kwh", "target_percent"}:
+            session = replace(session, until_full=False, target_percent=None, is_full=False)
+        if "min_kwh" in asked:
+            session = replace(session, min_percent=None)
+        if "soc_percent" in asked:
+            session = replace(session, delivered_at_soc_kwh=session.delivered_kwh)
+        session = replace(session, **asked)
+
+        for field in sorted(asked.keys() & {"min_percent", "soc_percent", "target_percent"}):
+            if session.battery_kwh is None:
+                raise InputError(f"{field} needs the size of the battery. Give battery_kwh too.")
+            if session.soc_percent is None:
+                raise InputError(f"{field} needs the state of charge. Give soc_percent too.")
+        if asked.get("until_full") and "energy_kwh" not in asked:
+            session = self._with_usual_energy(session)
+        return self._in_kwh(session)
+
+    def as_reported(self, session: Session, soc_percent: float) -> Session:
+        """`session` after its car has reported a state of charge, or itself if that is no news."""
+        expected = self.likely_percent(session)
+        if expected is not None and abs(soc_percent - expected) < _NOTABLE_PERCENT:
+            target = session.target_percent
+            if target is None or (soc_percent >= target) == (expected >= target - 1e-6):
+                return session
+        at_kwh = session.delivered_kwh
+        return self._in_kwh(replace(session, soc_percent=soc_percent, delivered_at_soc_kwh=at_kwh))
+
+    def likely_percent(self, session: Session) -> float | None:
+        """The state of charge now, from the last report and the energy that was drawn since."""
+        if session.soc_percent is None or session.battery_kwh is None:
+            return session.soc_percent
+        drawn_kwh = session.delivered_kwh - session.delivered_at_soc_kwh
+        return min(session.soc_percent + drawn_kwh / self._kwh_per_percent(session), 100)
+
+    def _kwh_per_percent(self, session: Session) -> float:
+        return (session.battery_kwh or 0) / 100 / self._config.site.efficiency
+
+    def _in_kwh(self, session: Session) -> Session:
+        """Turn the percents into energy at the meter, once the state of charge is known."""
+        soc_percent = session.soc_percent
+        if soc_percent is None or session.battery_kwh is None:
+            return session
+
+        def up_to_kwh(percent: float) -> float:
+            more_kwh = max(percent - soc_percent, 0) * self._kwh_per_percent(session)
+            return session.delivered_at_soc_kwh + more_kwh
+
+        target_percent = 100 if session.until_full else session.target_percent
+        if target_percent is not None:
+            session = replace(session, energy_kwh=up_to_kwh(target_percent))
+        if session.min_percent is not None:
+            session = replace(session, min_kwh=up_to_kwh(session.min_percent))
+        return replace(session, is_full=session.is_full or soc_percent >= 100)
+
+    def _with_usual_energy(self, session: Session) -> Session:
+        if not session.until_full:
+            return session
+        # A car that left before it was full would have taken more, so it lowers no estimate.
+        took_kwh = [
+            past.delivered_kwh if past.is_full else max(past.metered_kwh, past.energy_kwh)
+            for past in self._store.charges_until_full(session.user, _CHARGES_TO_GO_BY)
+        ]
+        if len(took_kwh) < _LEAST_CHARGES:
+            return replace(session, energy_kwh=max([session.energy_kwh, *took_kwh]))
+        return replace(session, energy_kwh=float(np.quantile(took_kwh, _USUAL_QUANTILE)))
