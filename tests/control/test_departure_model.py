@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from kilowait.control.departures.features import Stays
+from kilowait.control.departures.features import StayFacts
 from kilowait.control.departures.model import DepartureModel
 
 HOUR_S, DAY_S = 3600, 86_400
@@ -13,7 +13,7 @@ MONDAY_S = 1_750_032_000  # 2025-06-16 00:00 UTC
 def stays(arrival_s, user=None, stated_s=np.nan):
     arrival_s = np.array(arrival_s, float, ndmin=1)
     users = np.full(len(arrival_s), user, object)
-    return Stays(arrival_s, np.full(len(arrival_s), stated_s, float), users)
+    return StayFacts(arrival_s, np.full(len(arrival_s), stated_s, float), users)
 
 
 def evenings(days):

@@ -9,7 +9,7 @@ from sites import EVENING_S, PASSWORD, TOKEN, iso, running
 import kilowait
 from kilowait.live.config import read_config
 from kilowait.live.ocpp.wire import stamp
-from kilowait.live.simulated import _Request
+from kilowait.live.simulated import _Event, _Request
 
 HOUR_S, DAY_S = 3600, 86_400
 # It is 20:00 on a Tuesday, and energy is cheap from 02:00.
@@ -43,7 +43,7 @@ async def session(site):
 
 
 async def follow(site, hours, minutes=15):
-    for _ in range(int(60 * hours / minutes)):
+    for _ in range(round(60 * hours / minutes)):
         await site.steer()
         await site.advance(60 * minutes)
     await site.steer()
@@ -83,12 +83,13 @@ def test_cars_under_a_limit_are_ready_by_when_they_were_expected_to_be(serve):
         await site.ask("POST", "/v1/sessions", [*cars, CAR | {"energy_kwh": 200, "max_kw": 1}])
         plans = {plan["id"]: plan["ready"] for plan in await site.ask("GET", "/v1/plans")}
         assert plans.pop("car") is None
-        while plans:
+        for _ in range(4 * 11):
             await follow(site, hours=0.25)
             for id, setpoint in (await setpoints(site)).items():
                 if setpoint["reason"] == "full" and id in plans:
                     now_hours = (site.now_s - EVENING_S) / HOUR_S
                     assert 0 <= hours_until(plans.pop(id)) - now_hours < 1.5
+        assert plans == {}
 
     serve(scenario, limit_kw=12, min_kw=0)
 
@@ -105,6 +106,10 @@ def test_a_need_in_percent_follows_what_the_driver_enters(serve):
         assert changed["energy_kwh"] == pytest.approx(10 + 18 / 0.8)
         changed = await site.ask("PATCH", "/v1/sessions/car", {"energy_kwh": 12})
         assert (changed["energy_kwh"], changed["target_percent"]) == (12, None)
+        await site.ask("PATCH", "/v1/sessions/car", {"until_full": True, "soc_percent": 100})
+        assert (await setpoints(site))["car"]["reason"] == "full"
+        await site.ask("PATCH", "/v1/sessions/car", {"soc_percent": 10})  # it was a slip
+        assert (await setpoints(site))["car"]["reason"] != "full"
 
     serve(scenario, efficiency=0.8)
 
@@ -172,15 +177,46 @@ def test_learned_departures_outlast_a_restart(serve):
     assert delivered_kwh == pytest.approx([14, 0])
 
 
-def test_a_firm_departure_is_met_though_learned_ones_fill_the_site(serve):
+@pytest.mark.parametrize("min_kw", [0, 4.2])
+def test_firm_departures_are_met_though_learned_ones_fill_the_site(serve, min_kw):
     async def scenario(site):
-        others = [{"id": str(n), "energy_kwh": 60, "max_kw": 7} for n in range(4)]
-        firm = CAR | {"departure": iso(EVENING_S + 3 * HOUR_S), "energy_kwh": 14}
-        await site.ask("POST", "/v1/sessions", [*others, firm])
-        await follow(site, hours=3)
-        return (await site.ask("GET", "/v1/sessions/car"))["delivered_kwh"]
+        others = [{"id": str(n), "energy_kwh": 60, "max_kw": 7} for n in range(3)]
+        firm = [
+            CAR | {"id": str(minute), "departure": iso(EVENING_S + 60 * minute), "energy_kwh": 3.3}
+            for minute in (38, 66, 101)
+        ]
+        await site.ask("POST", "/v1/sessions", others + firm)
+        for minute in range(1, 102):
+            await follow(site, hours=1 / 60, minutes=1)
+            if minute in (38, 66, 101):
+                left = await site.ask("DELETE", f"/v1/sessions/{minute}")
+                assert left["delivered_kwh"] > 3.29
 
-    assert serve(scenario, departures="learned", limit_kw=7) == pytest.approx(14)
+    serve(scenario, departures="learned", limit_kw=8, min_kw=min_kw)
+
+
+def test_a_firm_car_waits_for_a_low_price_where_a_strange_one_does_not(serve):
+    async def scenario(site):
+        cars = [CAR | {"id": str(firm), "energy_kwh": 7, "firm": firm} for firm in (True, False)]
+        await site.ask("POST", "/v1/sessions", cars)
+        return [each["power_kw"] for each in (await setpoints(site)).values()]
+
+    assert serve(scenario, departures="learned") == [0, 7]
+
+
+def test_a_late_id_tag_brings_its_needs_but_keeps_a_departure_that_was_set(serve):
+    async def scenario(site):
+        await (charger := await site.charger("a", "2.0.1")).plug_in(60)
+        path = f"/v1/sessions/{(await session(site))['id']}"
+        await site.ask("PATCH", path, {"departure": iso(EVENING_S + 3 * HOUR_S)})
+        event = charger._request_201(_Event("Updated", site.now_s, 1_000_000))
+        event.payload["idToken"] = {"idToken": "AB12", "type": "ISO14443"}
+        await charger._call(event)
+        known = await session(site)
+        return hours_until(known["departure"]), known["firm"], known["energy_kwh"], known["min_kwh"]
+
+    drivers = {"ann": {"id_tag": "ab12", "energy_kwh": 9, "min_kwh": 2, "departure": "09:00"}}
+    assert serve(scenario, chargers="a", drivers=drivers, departures="learned") == (3, True, 9, 2)
 
 
 @pytest.mark.parametrize(
@@ -190,6 +226,7 @@ def test_a_firm_departure_is_met_though_learned_ones_fill_the_site(serve):
         ({"target_percent": 80, "battery_kwh": 60}, "Give soc_percent"),
         ({"target_percent": 120, "battery_kwh": 60, "soc_percent": 20}, "target_percent"),
         ({"target_percent": 80, "until_full": True}, "not both"),
+        ({"target_percent": 0.8, "battery_kwh": 60, "soc_percent": 20}, "looks like a share"),
         ({}, "energy_kwh"),
         ({"energy_kwh": 5, "departure": None}, "departure"),
     ],
@@ -212,7 +249,7 @@ def test_a_bad_need_is_refused_by_name(serve, body, words):
         ("[site]\nreadiness = 95", "site.readiness needs"),
         ('[site]\ndeparture = "Mon-Fri=07:00,Fri=09:00"', "site.departure.*Friday twice"),
         ('[site]\ndeparture = "Mo-Fr=07:00"', "site.departure.*Write it like"),
-        ("[site]\ndeparture = 7", "site.departure.*Write it like"),
+        ("[site]\ndeparture = '7 am'", "site.departure.*Write it like"),
     ],
 )
 def test_bad_settings_are_refused_by_name(tmp_path, lines, words):

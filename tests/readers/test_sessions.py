@@ -88,13 +88,14 @@ def test_statements_and_users_are_read_and_never_taken_for_the_departure(tmp_pat
         "2025-03-04 07:00,2025-03-03 18:00,2025-03-04 06:10,9,7,007\n"
         ",2025-03-04 18:00,2025-03-05 06:10,9,7,\n"
         "1970-01-01 00:00,2025-03-05 18:00,2025-03-06 06:10,9,7,8\n"
+        "unknown,2025-03-06 18:00,2025-03-07 06:10,9,7,8\n"
     )
     sessions = kilowait.read_sessions(path, timezone="UTC")
     frame = sessions.frame_with_drivers
-    assert frame["departure"].dt.hour().to_list() == [6, 6, 6]
-    assert frame["stated_departure"].dt.hour().to_list() == [7, None, None]
-    assert frame["user"].to_list() == ["007", None, "8"]
-    assert "count as none: 1" in sessions.notes[0]
+    assert frame["departure"].dt.hour().to_list() == [6, 6, 6, 6]
+    assert frame["stated_departure"].dt.hour().to_list() == [7, None, None, None]
+    assert frame["user"].to_list() == ["007", None, "8", "8"]
+    assert "count as none: 2" in sessions.notes[0]
 
 
 def test_a_stated_time_of_day_is_the_next_such_time(tmp_path):
@@ -105,3 +106,14 @@ def test_a_stated_time_of_day_is_the_next_such_time(tmp_path):
     )
     stated = kilowait.read_sessions(path, timezone="UTC").frame_with_drivers["stated_departure"]
     assert stated.dt.strftime("%d %H:%M").to_list() == ["04 07:00", "04 17:30"]
+
+
+@pytest.mark.parametrize(
+    "titles",
+    ["Intended arrival,Intended departure,Note", "Arrival,Scheduled departure,Charging end"],
+)
+def test_a_plan_of_shifts_keeps_its_departure(tmp_path, titles):
+    (path := tmp_path / "log.csv").write_text(
+        f"{titles},kWh,kW\n2025-03-03 18:00,2025-03-04 07:00,2025-03-03 20:00,9,7\n"
+    )
+    assert kilowait.read_sessions(path, timezone="UTC").frame["departure"].dt.hour().item() == 7

@@ -15,10 +15,10 @@ CHEAP_NIGHTS = 'import = {per_kwh = 0.3, periods = [{per_kwh = -0.2, hours = "00
 ZONE = {"timezone": "America/Chicago"}
 
 
-@pytest.fixture(params=["alone", "limit", "tariff"])
+@pytest.fixture(params=["alone", "limit", "tariff", "reserve"])
 def site(request, tariff):
     options = {"alone": {}, "limit": {"site_limit": 25}, "tariff": {"tariff": tariff(*DEMAND)}}
-    return options[request.param] | {"reserve": "none"}
+    return {"reserve": "none"} | options.get(request.param, {"reserve": "up-down"})
 
 
 def one_car(leaves_hours, stated_hours, kwh=14):
@@ -57,6 +57,11 @@ def test_when_a_car_really_leaves_changes_no_decision_before_it_leaves(run, site
         is_same = np.allclose(*early, atol=1e-6)
         assert is_same == (policy != "hindsight"), policy
         assert late[0].sum() > late[1].sum()
+        if policy != "hindsight":  # in the step in which it leaves, the others do as they did
+            of_others = (pl.col("start") == leaves) & (pl.col("id") != str(len(others) + 1))
+            assert np.allclose(
+                *(r.schedule(policy).filter(of_others)["energy_kwh"] for r in results)
+            )
 
 
 def test_true_statements_are_as_good_as_known_departures(run, site):
@@ -64,9 +69,11 @@ def test_true_statements_are_as_good_as_known_departures(run, site):
     cars = cars.with_columns(stated_departure="departure")
     known, stated = (run(cars, departures=kind, **site) for kind in ("known", "stated"))
     assert stated.policies["optimal"].shortfall_kwh == 0
-    assert stated.policies["optimal"].cost == pytest.approx(
-        known.policies["optimal"].cost, rel=0.02
+    known_cost, stated_cost = (
+        each.policies["optimal"].energy_cost + each.policies["optimal"].demand_cost
+        for each in (known, stated)
     )
+    assert stated_cost == pytest.approx(known_cost, rel=0.02)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import numpy as np
 
 from kilowait._support.clock import HOUR_S
 from kilowait.live.config import Config
-from kilowait.live.deciding import Cars, Unsure
+from kilowait.live.deciding import Cars, StayInputs
 from kilowait.live.habits import Arrival
 from kilowait.live.outlets import Outlets
 from kilowait.live.setpoints import Reason, Setpoint
@@ -89,12 +89,12 @@ def as_cars(
         is_new=np.array([is_new(s) for s in sessions], bool),
         is_topping_up=np.array([s.is_topping_up for s in sessions], bool),
         can_regulate=~has_charger,
-        unsure=_unsure(sessions) if config.site.departures == "learned" else None,
+        stay_inputs=_stay_inputs(sessions) if config.site.departures == "learned" else None,
     )
 
 
-def _unsure(sessions: list[Session]) -> Unsure:
-    return Unsure(
+def _stay_inputs(sessions: list[Session]) -> StayInputs:
+    return StayInputs(
         arrivals=list(map(Arrival.of, sessions)),
         full_s=np.array([s.arrival_s + HOUR_S * s.energy_kwh / s.max_kw for s in sessions], float),
         is_firm=np.array([s.is_firm for s in sessions], bool),

@@ -4,6 +4,7 @@ import logging
 import secrets
 from collections.abc import Iterator
 from datetime import time
+from functools import partial
 from importlib import resources
 from pathlib import Path
 from string import Template
@@ -12,10 +13,11 @@ from typing import Annotated, Literal
 from pydantic import (
     AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
-    PlainValidator,
     SecretStr,
+    TypeAdapter,
     ValidationError,
 )
 
@@ -23,9 +25,9 @@ from kilowait._support import clock
 from kilowait._support.documents import describe, read_toml
 from kilowait._support.errors import InputError
 from kilowait._support.files import write_atomically
-from kilowait.control.departures.readiness import LEAST_READINESS, MOST_READINESS, USUAL_READINESS
+from kilowait.control.departures.readiness import USUAL_READINESS, read_readiness
 from kilowait.prices.products import Product
-from kilowait.readers.weekly import WeeklyTimes, read_weekly_times
+from kilowait.readers.weekly import read_weekly_times
 
 FILE_NAME = "kilowait.toml"
 # IEC 61851 allows no charging current below this.
@@ -37,8 +39,28 @@ Positive = Annotated[float, Field(gt=0, le=1e6)]
 Minutes = Annotated[float, Field(ge=0, le=1440)]
 ChargerName = Annotated[str, Field(pattern=r"^[\w.\-]{1,48}$")]
 Timezone = Annotated[str, AfterValidator(lambda name: clock.zone(name).key)]
-Percent = Annotated[float, Field(ge=0, le=100)]
-Departure = Annotated[WeeklyTimes, PlainValidator(lambda given: read_weekly_times("it", given))]
+BatteryKwh = Annotated[float, Field(gt=0, le=2000)]
+Readiness = Annotated[float, AfterValidator(partial(read_readiness, "it"))]
+
+
+def _whole_percent(percent: float) -> float:
+    if 0 < percent < 1:
+        raise ValueError("It looks like a share. Give a percent, such as 80")
+    return percent
+
+
+def _time_or_weekdays(given: object) -> time | str:
+    if isinstance(given, str) and "=" in given:
+        read_weekly_times("it", given)
+        return given
+    try:
+        return TypeAdapter(time).validate_python(given).replace(tzinfo=None)
+    except ValidationError:
+        raise ValueError('Write it like "07:00", or like "Mon-Fri=07:00,Sat-Sun=10:00"') from None
+
+
+Percent = Annotated[float, Field(ge=0, le=100), AfterValidator(_whole_percent)]
+Departure = Annotated[time | str, BeforeValidator(_time_or_weekdays)]
 
 
 class Section(BaseModel):
@@ -77,7 +99,7 @@ class Needs(Section):
     energy_kwh: Positive | None = None
     until_full: bool | None = None
     min_kwh: float | None = Field(default=None, ge=0, le=1e6)
-    battery_kwh: Positive | None = None
+    battery_kwh: BatteryKwh | None = None
     target_percent: Percent | None = None
     min_percent: Percent | None = None
 
@@ -89,9 +111,9 @@ class SiteTerms(Needs):
     min_kw: float = Field(default=1.38, ge=0)
     min_run_minutes: Minutes = 0
     energy_kwh: Positive = 20
-    departure: Departure = read_weekly_times("departure", "07:00")
+    departure: Departure = time(7)
     departures: Literal["stated", "learned"] = "stated"
-    readiness: float = Field(default=USUAL_READINESS, ge=LEAST_READINESS, le=MOST_READINESS)
+    readiness: Readiness = USUAL_READINESS
     efficiency: float = Field(default=0.9, gt=0, le=1)
 
 
@@ -189,5 +211,5 @@ def _faults(config: Config) -> Iterator[str]:
         for key in ("target_percent", "min_percent"):
             if getattr(needs, key) is not None and not (needs.battery_kwh or site.battery_kwh):
                 yield f"{name}.{key} needs the size of the battery. Add battery_kwh to [{name}]."
-        if needs.until_full and needs.target_percent is not None:
-            yield f"{name} has both until_full and target_percent. Keep one of them."
+        if (needs.min_percent or 0) > (needs.target_percent or 100):
+            yield f"{name}.min_percent is above its target_percent. Lower it."

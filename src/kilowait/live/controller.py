@@ -150,8 +150,13 @@ class Controller:
         # The next step adds the time since the last one. If this reading covers a part of that
         # time, the amount here is negative, so that the part is not counted twice.
         assumed_kwh = power_kw * min(self._accrued_s - at_s, _TRUSTED_S) / HOUR_S
+        has_resumed = bool(session.charger) and delivered_kwh > session.metered_kwh
         return self.change(
-            session, metered_kwh=delivered_kwh, metered_s=at_s, assumed_kwh=assumed_kwh
+            session,
+            metered_kwh=delivered_kwh,
+            metered_s=at_s,
+            assumed_kwh=assumed_kwh,
+            is_full=session.is_full and not has_resumed,
         )
 
     def read_site_meter(self, means: list[MeanPower], present_kw: float | None) -> int:

@@ -14,7 +14,7 @@ from kilowait._support.clock import DAY_S
 from kilowait.control.allocator.reserve import ReserveOffer
 from kilowait.control.allocator.setpoints import setpoints
 from kilowait.control.arrivals import ArrivalForecast
-from kilowait.control.departures.readiness import Stance
+from kilowait.control.departures.readiness import RiskSettings
 from kilowait.control.observation import Observation, SiteContext
 from kilowait.control.readings import MeterReadings
 from kilowait.control.step import Step, step
@@ -37,7 +37,7 @@ from kilowait.site.drivers import Drivers
 from kilowait.site.loads import DUST_KWH, Loads
 
 
-class Unsure(NamedTuple):
+class StayInputs(NamedTuple):
     """What a site with learned departures needs to know of its cars."""
 
     arrivals: list[Arrival]
@@ -60,7 +60,7 @@ class Cars(NamedTuple):
     is_new: Bools  # it charges for a while, to show how much power it takes
     is_topping_up: Bools
     can_regulate: Bools
-    unsure: Unsure | None
+    stay_inputs: StayInputs | None
 
 
 class Situation(NamedTuple):
@@ -104,7 +104,7 @@ class Decider:
     def __init__(self, config: Config, habits: Habits | None) -> None:
         self._config = config
         self._habits = habits
-        self._stance: Stance | None = None
+        self._risk_settings: RiskSettings | None = None
         self._last: Situation | None = None
         self._strategy: ThresholdStrategy
         self._load_manager: LoadManager
@@ -144,16 +144,18 @@ class Decider:
         """If departures are learned, each car without a firm one gets its deadline here."""
         cars, habits = situation.cars, self._habits
         drivers = Drivers(cars.may_wait_kwh)
-        if habits is None or cars.unsure is None or situation.has_failed:
+        if habits is None or cars.stay_inputs is None or situation.has_failed:
             return situation, drivers
-        stays, is_firm = habits.forecast(cars.unsure.arrivals), cars.unsure.is_firm
-        if self._stance is None:
+        stays, is_firm = habits.forecast(cars.stay_inputs.arrivals), cars.stay_inputs.is_firm
+        if self._risk_settings is None:
             number = situation.limit.step_at(situation.now_s)
-            self._stance = habits.caution.stance(situation.snapshot.market, site, number)
-        learned_s = stays.deadline_s(cars.unsure.full_s, self._stance.deadline_risk)
+            self._risk_settings = habits.risk.settings(situation.snapshot.market, site, number)
+        learned_s = stays.deadline_s(cars.stay_inputs.full_s, self._risk_settings.deadline_risk)
         learned_s = np.minimum(learned_s, situation.now_s + 2 * DAY_S)  # the prices go no further
         cars = cars._replace(departure_s=np.where(is_firm, cars.departure_s, learned_s))
-        drivers = Drivers(cars.may_wait_kwh, is_firm, stays, self._stance.leave_price)
+        drivers = Drivers(
+            cars.may_wait_kwh, is_firm, stays.only_of(~is_firm), self._risk_settings.leave_price
+        )
         return situation._replace(cars=cars), drivers
 
     def _strategy_for(self, situation: Situation, site: Site) -> Strategy:
@@ -182,7 +184,7 @@ class Decider:
             self._arrivals.update(_loads(steps, *situation.past_sessions), steps)
         if last is None or last.fit is not fit or last.snapshot is not snapshot:
             self._forecasters = snapshot.forecasters(fit)
-            self._stance = None
+            self._risk_settings = None
         return SiteContext(
             site, snapshot.market, self._forecasters, self._arrivals, situation.readings
         )

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kilowait._support.clock import HOUR_S
-from kilowait.control.departures.features import Stays
+from kilowait.control.departures.features import StayFacts
 from kilowait.control.departures.model import DepartureModel
-from kilowait.control.departures.readiness import Caution
+from kilowait.control.departures.readiness import RiskController
 from kilowait.live.config import Config
 from kilowait.live.store import Session, Store
 from kilowait.site.drivers import StayForecast
@@ -36,7 +36,7 @@ class Habits:
     """Sessions are noted on the event loop. All learning happens in the thread that decides."""
 
     def __init__(self, config: Config, store: Store) -> None:
-        self.caution = Caution("optimal", config.site.readiness)
+        self.risk = RiskController("optimal", config.site.readiness)
         self._model = DepartureModel(config.market.timezone)
         self._ended: deque[Session] = deque()
         self._forecasts: dict[Arrival, StayForecast] = {}
@@ -64,11 +64,11 @@ class Habits:
             if not session.is_firm:
                 flat_out_kwh = session.max_kw * (left_s - session.arrival_s) / HOUR_S
                 lacking_kwh = min(session.energy_kwh, flat_out_kwh) - session.delivered_kwh
-                self.caution.note_departure(0 if session.is_full else lacking_kwh)
+                self.risk.note_departure(0 if session.is_full else lacking_kwh)
 
 
-def _stays(arrivals: list[Arrival]) -> Stays:
-    return Stays(
+def _stays(arrivals: list[Arrival]) -> StayFacts:
+    return StayFacts(
         np.array([each.arrival_s for each in arrivals], np.float64),
         np.array([each.stated_departure_s for each in arrivals], np.float64),
         np.array([each.user for each in arrivals], object),

@@ -10,11 +10,18 @@ from kilowait._support import clock
 from kilowait._support.errors import InputError
 from kilowait.live.config import Config, Needs
 from kilowait.live.store import MAX_STAY_DAYS, Session, Store
+from kilowait.readers.weekly import read_weekly_times
 
 # A car that charges until full is expected to take as much as in nine of ten of its last charges.
 _CHARGES_TO_GO_BY, _LEAST_CHARGES, _USUAL_QUANTILE = 20, 3, 0.9
 # Cars report whole percents. A smaller surprise than this is no reason for a new plan.
 _NOTABLE_PERCENT = 1.5
+_FIELDS_THAT_GO_TOGETHER = (
+    ("departure_s", "is_firm"),
+    ("energy_kwh", "until_full", "target_percent"),
+    ("min_kwh", "min_percent"),
+    ("battery_kwh",),
+)
 
 
 class CarNeeds:
@@ -38,50 +45,57 @@ class CarNeeds:
 
     def by_default(self, session: Session) -> Session:
         """`session` with each need from its driver's settings, its charger's, or the site's."""
-        config = self._config
-        own = [config.drivers.get(session.driver or ""), config.chargers.get(session.charger or "")]
-        tables: list[Needs] = [table for table in (*own, config.site) if table is not None]
+        config, tables = self._config, self._tables(session)
 
         def setting(key: str) -> Any:
             return next((v for table in tables if (v := getattr(table, key)) is not None), None)
 
         # One table says what kind of need it is. So a driver's kWh go before the site's percent.
-        kind = next(
-            t for t in tables if t.energy_kwh or t.until_full or t.target_percent is not None
-        )
+        of_need = next(t for t in tables if t.energy_kwh or t.until_full or t.target_percent)
+        of_minimum = next((t for t in tables if t.min_kwh is not None or t.min_percent), Needs())
         arrival = clock.moment(max(session.arrival_s, 0), config.market.timezone)
-        departure_s = setting("departure").next_after(arrival).timestamp()
+        departure = read_weekly_times("departure", setting("departure")).next_after(arrival)
+        # A week in which the clocks go back is an hour too long.
+        latest_s = arrival.timestamp() + MAX_STAY_DAYS * clock.DAY_S
         session = replace(
             session,
-            # A week in which the clocks go back is an hour too long.
-            departure_s=min(departure_s, arrival.timestamp() + MAX_STAY_DAYS * clock.DAY_S),
+            departure_s=min(departure.timestamp(), latest_s),
             is_firm=config.site.departures != "learned" or bool(setting("firm")),
             energy_kwh=setting("energy_kwh"),
             min_kwh=setting("min_kwh") or 0.0,
-            until_full=bool(kind.until_full and setting("until_full")),
+            until_full=bool(of_need.until_full and setting("until_full")),
             battery_kwh=setting("battery_kwh"),
-            target_percent=kind.target_percent,
-            min_percent=setting("min_percent"),
+            target_percent=of_need.target_percent,
+            min_percent=of_minimum.min_percent,
         )
         return self._in_kwh(self._with_usual_energy(session))
+
+    def with_late_tag(self, session: Session, id_tag: str) -> Session:
+        """`session` with its driver's needs, but with all that a person or the car has set."""
+        known = self.identified(session, id_tag)
+        if not known.driver:
+            return known
+        anyone, driver = self.by_default(session), self.by_default(known)
+        for fields in _FIELDS_THAT_GO_TOGETHER:
+            if all(getattr(session, field) == getattr(anyone, field) for field in fields):
+                known = replace(known, **{field: getattr(driver, field) for field in fields})
+        return self._in_kwh(known)
 
     def as_asked(self, session: Session, asked: dict[str, Any]) -> Session:
         """`session` with the fields that a person has set. A new kind of need replaces the old."""
         if asked.get("until_full") and "target_percent" in asked:
             raise InputError("Give either until_full or target_percent, but not both.")
-        if asked.get("until_full") or asked.keys() & {"energy_kwh", "target_percent"}:
+        if session.until_full and asked.get("until_full") is False:
+            usual_kwh = next(t.energy_kwh for t in self._tables(session) if t.energy_kwh)
+            session = replace(session, energy_kwh=usual_kwh)
+        if asked.keys() & {"energy_kwh", "target_percent"}:
             session = replace(session, until_full=False, target_percent=None, is_full=False)
         if "min_kwh" in asked:
             session = replace(session, min_percent=None)
         if "soc_percent" in asked:
-            session = replace(session, delivered_at_soc_kwh=session.delivered_kwh)
+            session = _at_state_of_charge(session, asked["soc_percent"])
         session = replace(session, **asked)
-
-        for field in sorted(asked.keys() & {"min_percent", "soc_percent", "target_percent"}):
-            if session.battery_kwh is None:
-                raise InputError(f"{field} needs the size of the battery. Give battery_kwh too.")
-            if session.soc_percent is None:
-                raise InputError(f"{field} needs the state of charge. Give soc_percent too.")
+        _check_percents(session, asked)
         if asked.get("until_full") and "energy_kwh" not in asked:
             session = self._with_usual_energy(session)
         return self._in_kwh(session)
@@ -93,8 +107,7 @@ class CarNeeds:
             target = session.target_percent
             if target is None or (soc_percent >= target) == (expected >= target - 1e-6):
                 return session
-        at_kwh = session.delivered_kwh
-        return self._in_kwh(replace(session, soc_percent=soc_percent, delivered_at_soc_kwh=at_kwh))
+        return self._in_kwh(_at_state_of_charge(session, soc_percent))
 
     def likely_percent(self, session: Session) -> float | None:
         """The state of charge now, from the last report and the energy that was drawn since."""
@@ -102,6 +115,12 @@ class CarNeeds:
             return session.soc_percent
         drawn_kwh = session.delivered_kwh - session.delivered_at_soc_kwh
         return min(session.soc_percent + drawn_kwh / self._kwh_per_percent(session), 100)
+
+    def _tables(self, session: Session) -> list[Needs]:
+        """The settings that apply to `session`, the most particular first."""
+        config = self._config
+        own = [config.drivers.get(session.driver or ""), config.chargers.get(session.charger or "")]
+        return [table for table in (*own, config.site) if table is not None]
 
     def _kwh_per_percent(self, session: Session) -> float:
         return (session.battery_kwh or 0) / 100 / self._config.site.efficiency
@@ -121,7 +140,7 @@ class CarNeeds:
             session = replace(session, energy_kwh=up_to_kwh(target_percent))
         if session.min_percent is not None:
             session = replace(session, min_kwh=up_to_kwh(session.min_percent))
-        return replace(session, is_full=session.is_full or soc_percent >= 100)
+        return session
 
     def _with_usual_energy(self, session: Session) -> Session:
         if not session.until_full:
@@ -134,3 +153,20 @@ class CarNeeds:
         if len(took_kwh) < _LEAST_CHARGES:
             return replace(session, energy_kwh=max([session.energy_kwh, *took_kwh]))
         return replace(session, energy_kwh=float(np.quantile(took_kwh, _USUAL_QUANTILE)))
+
+
+def _at_state_of_charge(session: Session, percent: float) -> Session:
+    at_kwh = session.delivered_kwh
+    return replace(
+        session, soc_percent=percent, delivered_at_soc_kwh=at_kwh, is_full=percent >= 100
+    )
+
+
+def _check_percents(session: Session, asked: dict[str, Any]) -> None:
+    for field in sorted(asked.keys() & {"min_percent", "soc_percent", "target_percent"}):
+        if session.battery_kwh is None:
+            raise InputError(f"{field} needs the size of the battery. Give battery_kwh too.")
+        if session.soc_percent is None:
+            raise InputError(f"{field} needs the state of charge. Give soc_percent too.")
+    if asked.get("min_percent", 0) > (session.target_percent or 100):
+        raise InputError("min_percent is above target_percent. Lower it.")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kilowait._support.arrays import Floats
-from kilowait.control.prospect import Prospect
+from kilowait.control.expected_schedule import ExpectedSchedule
 from kilowait.control.step import Step
 
 
@@ -14,7 +14,7 @@ class CarPlan(NamedTuple):
     """What is expected of one car."""
 
     ready_s: float | None = None  # None if it will not be full by its deadline
-    likely_departure_s: float | None = None  # the median, if departures are learned
+    likely_departure_s: float | None = None  # the median, if its departure is learned
 
 
 class Plans:
@@ -27,27 +27,31 @@ class Plans:
     @cached_property
     def by_id(self) -> dict[str, CarPlan]:
         """The plan of each car that needs energy."""
-        observation, prospect = self._taken.observation, self._prospect()
+        observation, schedule = self._taken.observation, self._schedule()
         steps, stays = observation.site.steps, observation.drivers.stays
         step_start_s = float(steps.time_s(observation.step))
-        finish_s = step_start_s + steps.slot_s * prospect.finish
+        finish_s = step_start_s + steps.slot_s * schedule.finish
         ready_s = [
             float(s) if is_full else None
-            for s, is_full in zip(finish_s, prospect.is_finished, strict=True)
+            for s, is_full in zip(finish_s, schedule.is_finished, strict=True)
         ]
-        likely_s = [None] * len(ready_s)
+        likely_s: list[float | None] = [None] * len(ready_s)
         if stays is not None:
             there_from_s = step_start_s + steps.slot_s * observation.loads.arrival
-            likely_s = stays.deadline_s(there_from_s, risk=0.5).tolist()
+            median_s = stays.deadline_s(there_from_s, risk=0.5)
+            is_unsure = stays.cumulative_hazard[:, -1] > 0
+            likely_s = [
+                float(s) if unsure else None for s, unsure in zip(median_s, is_unsure, strict=True)
+            ]
         return dict(zip(observation.ids, map(CarPlan, ready_s, likely_s), strict=True))
 
-    def _prospect(self) -> Prospect:
+    def _schedule(self) -> ExpectedSchedule:
         observation, request, allocation = self._taken
         drivers, now = observation.drivers, observation.step
         capacity_kwh = observation.capacity_within(request.cap_kw).copy()
         capacity_kwh[0] = allocation.capacity_kwh
         may_wait_kwh = observation.loads.need_kwh - observation.at_once_kwh
-        return Prospect(
+        return ExpectedSchedule(
             observation.loads,
             self._prices,
             capacity_kwh,

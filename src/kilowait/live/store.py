@@ -55,6 +55,7 @@ _MIGRATIONS = [
 ]
 
 MAX_STAY_DAYS = 7
+_LARGE_BATTERY_KWH = 100
 
 ConnectorKey = tuple[str, int]  # The charger's name and the connector's number.
 
@@ -127,7 +128,9 @@ class Session:
     @property
     def need_kwh(self) -> float:
         """What it has yet to draw. A car that is topping up is given another quarter-hour."""
-        if self.is_full and not self.charger:  # A charger's car shows by itself if it wants more.
+        is_past_any_battery = self.delivered_kwh >= 1.25 * (self.battery_kwh or _LARGE_BATTERY_KWH)
+        seems_full = self.is_full or (self.is_topping_up and is_past_any_battery)
+        if seems_full and not self.charger:  # A charger's car shows by itself if it wants more.
             return 0.0
         return self.max_kw / 4 if self.is_topping_up else self.energy_kwh - self.delivered_kwh
 

@@ -25,6 +25,10 @@ def _depth(value: object) -> str:
 
 
 Chance = Annotated[float, Field(ge=0, le=1)]
+Chances = Annotated[
+    Annotated[Chance, Tag("number")] | Annotated[list[Chance], Tag("list")],
+    Discriminator(lambda value: "list" if isinstance(value, list) else "number"),
+]
 PerSlot = Annotated[list[float], Field(min_length=1)]
 PerState = Annotated[list[list[float]], Field(min_length=1)]
 Varying = Annotated[
@@ -94,7 +98,7 @@ class Need(_Strict):
     minutes: float = Field(gt=0)
     shortfall_price: float | None = Field(None, description="Per MWh. Without it, it is finished.")
     efficiency: float = Field(1, gt=0, le=1)
-    leave_chance: list[Chance] | None = Field(
+    leave_chance: Chances | None = Field(
         None, description="For each slot, the chance of leaving at its end, if still there."
     )
 

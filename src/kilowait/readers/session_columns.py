@@ -8,17 +8,9 @@ from kilowait.readers.tables.table import Table, TextOptions, key
 # These patterns match titles without their case, spaces and punctuation.
 # "Total Duration" or "connection_time", but not "Charging Time"
 _LENGTH_OF_STAY = ".*(connect|plug|park|dwell|stay|total|session).*(time|duration|hours|minutes).*"
-_STATED = "stated|request|estimat|expect|planned|intended|declared|desired|scheduled|geplant"
 # The first pattern that fits wins. When the car was there matters more than when it drew power.
 TITLES_BY_ROLE = {
     "id": ["(charging|charge)?(session|transaction|event)(id|no|number|pk)?", "id", "cdrid"],
-    # "Requested departure" or "planned_end"
-    "stated_departure": [f"(?=.*({_STATED})).*(depart|leav|end|pickup|abfahrt).*"],
-    "user": [
-        "(user|driver|customer|member|nutzer|fahrer)(id|no|number|name)?",
-        "(id)?(tag|token)(id)?|rfid(tag|card|id)?|card(id|no|number)",
-        "(vehicle|car)(id|no|number|name)?",
-    ],
     "arrival": [
         # "Plugged in" or "connectionTime", but not "Disconnected" or "Connection end"
         ".*(arriv|plug(ged)?in|ankunft).*|(?!.*dis).*connect(?!.*(end|stop)).*",
@@ -42,6 +34,19 @@ TITLES_BY_ROLE = {
         ".*(kw(?!h)|power|leistung).*",
     ],
 }
+# These roles get only the columns that those above leave over.
+_TITLES_OF_DRIVERS = {
+    # "Requested departure" or "planned_end"
+    "stated_departure": [
+        "(?=.*(stated|request|estimat|expect|plan|intend|declar|desir|schedul))"
+        ".*(depart|leav|pickup|abfahrt|end(time|date)?$).*"
+    ],
+    "user": [
+        "(user|driver|customer|member|nutzer|fahrer)(id|no|number|name)?",
+        "(id)?(tag|token)(id)?|rfid(tag|card|id)?|card(id|no|number)",
+        "(vehicle|car)(id|no|number|name)?",
+    ],
+}
 _REQUESTED_ENERGY = ".*request.*(wh|energy).*|.*(wh|energy).*request.*"
 # Plans, money, averages and meter readings
 _NOT_MEASURED = (
@@ -62,12 +67,10 @@ def find_session_columns(table: Table, options: TextOptions) -> dict[str, str]:
     There may be an `id`, a `max_kw`, a `stated_departure` and a `user`.
     """
     columns: dict[str, str] = {}
-    chosen = {role: table.chosen(role, options) for role in TITLES_BY_ROLE}
+    stated = table.chosen("stated_departure", options) or table.find(["stateddeparture.*"])
     for role, candidates in _candidates_by_role(table).items():
-        unused = [name for name in candidates if name not in columns.values()]
-        if role in ("stated_departure", "user"):  # no guess at these takes a column from a choice
-            unused = [name for name in unused if name not in chosen.values()]
-        name = chosen[role] or table.find(TITLES_BY_ROLE[role], unused)
+        unused = [name for name in candidates if name not in (*columns.values(), stated)]
+        name = table.chosen(role, options) or table.find(TITLES_BY_ROLE[role], unused)
         if name:
             columns[role] = name
 
@@ -84,16 +87,20 @@ def find_session_columns(table: Table, options: TextOptions) -> dict[str, str]:
         else:
             del columns["duration"]
 
-    if not columns.keys() & {"departure", "duration"} and not chosen["stated_departure"]:
-        # A plan of shifts may have no other departure than the scheduled one.
-        stated = columns.pop("stated_departure", None)
-        if stated and stated in _measured(table, "date", "clock"):
-            columns["departure"] = stated
-
     end_role = "duration" if "duration" in columns else "departure"
     for role in ("arrival", end_role, "energy"):
         if role not in columns:
             table.lacks(role)
+    return columns | _columns_of_drivers(table, options, taken=list(columns.values()))
+
+
+def _columns_of_drivers(table: Table, options: TextOptions, taken: list[str]) -> dict[str, str]:
+    kinds = {"stated_departure": ("date", "clock"), "user": ("text", "number")}
+    columns = {}
+    for role, titles in _TITLES_OF_DRIVERS.items():
+        unused = [name for kind in kinds[role] for name in table.holding(kind) if name not in taken]
+        if name := table.chosen(role, options) or table.find(titles, unused):
+            columns[role] = name
     return columns
 
 
@@ -107,8 +114,6 @@ def _candidates_by_role(table: Table) -> dict[str, list[str]]:
     energies_as_text = [name for name in _measured(table, "text") if "wh" in key(name)]
     return {
         "id": table.cells.columns,
-        "stated_departure": table.holding("date") + table.holding("clock"),
-        "user": table.holding("text") + table.holding("number"),
         "arrival": full_times or dates_or_clocks,
         "departure": full_times + dates_or_clocks + _measured(table, "blank"),
         "duration": _measured(table, "clock", "number", "text"),

@@ -42,7 +42,7 @@ class Stays(NamedTuple):
     departure_s: Floats
     stated_departure_s: Floats
     zone_description: str  # tells the user which time zone or offsets were used
-    notes: tuple[str, ...] = ()
+    fault_of_statements: str | None = None  # why the stated departures could not be read
 
 
 def read_stays(
@@ -74,29 +74,36 @@ def read_stays(
         return stays
     try:
         stated_s = _stated_departures_s(table, columns, arrivals, zone, options)
-    except InputError as error:
-        if table.chosen("stated_departure", options):
-            raise
-        # Most backtests do without this column, so a fault in it must not stop them.
-        return stays._replace(notes=(f"The stated departures are not read. {error}",))
+    except InputError as error:  # most backtests do without this column, so it must not stop them
+        return stays._replace(fault_of_statements=str(error))
     return stays._replace(stated_departure_s=stated_s)
 
 
 def _stated_departures_s(
     table: Table, columns: dict[str, str], arrivals: Stamps, zone: str, options: TextOptions
 ) -> Floats:
-    """A time of day with no date is the next such time after the arrival."""
+    """A time of day with no date is the next such time after the arrival.
+
+    A word such as "unknown" gives minus infinity, so that it is counted among the unlikely times.
+    """
     name = columns["stated_departure"]
+    is_word = ~table.cells[name].str.contains(r"\d").fill_null(True)
+    text = table.cells[name].set(is_word, None)
     if name in table.holding("clock"):
-        time_of_day_s = times.read_clocks(times.clock_text(table.cells[name])).since_midnight_s
+        time_of_day_s = times.read_clocks(times.clock_text(text)).since_midnight_s
+        is_unreadable = text.is_not_null().to_numpy() & np.isnan(time_of_day_s)
+        table.refuse(is_unreadable, name, "Write it like 07:00.")
         wait_s = (time_of_day_s - arrivals.wall_s) % DAY_S
-        return _instants(arrivals._replace(wall_s=arrivals.wall_s + wait_s), zone).earlier_s
-    # The real times are read along, because all share one order of day and month.
-    texts = [_date_and_time_text(table, role, columns[role]) for role in _timed_roles(columns)]
-    *_, stated = times.read_stamps(table, [*texts, table.cells[name]], options)
-    stated = times.with_zone_column(table, stated, _SIDE_WORDS["departure"])
-    fallback_zone = zone if arrivals.naive.any() else options.get("timezone")
-    return _instants(stated, times.needed_zone(table, stated, fallback_zone)).earlier_s
+        stated = arrivals._replace(wall_s=arrivals.wall_s + wait_s)
+    else:
+        # The real times are read along, because all share one order of day and month.
+        texts = [_date_and_time_text(table, role, columns[role]) for role in _timed_roles(columns)]
+        *_, stated = times.read_stamps(table, [*texts, text], options)
+        stated = times.with_zone_column(table, stated, _SIDE_WORDS["departure"])
+        zone = times.needed_zone(
+            table, stated, zone if arrivals.naive.any() else options.get("timezone")
+        )
+    return np.where(is_word.to_numpy(), -np.inf, _instants(stated, zone).earlier_s)
 
 
 def _timed_roles(columns: dict[str, str]) -> list[str]:

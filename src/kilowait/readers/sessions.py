@@ -40,7 +40,7 @@ class _Part(NamedTuple):
 
     rows: pl.DataFrame  # NaN where a time or an amount is blank
     about: dict[str, str]  # tells the user how the table was understood
-    notes: tuple[str, ...]
+    fault_of_statements: str | None
 
 
 def read_sessions(source: SessionSource, **options: Unpack[SessionOptions]) -> Sessions:
@@ -53,7 +53,10 @@ def read_sessions(source: SessionSource, **options: Unpack[SessionOptions]) -> S
         return source
     tables = read_tables(source)
     parts = [_read_part(table, options) for table in tables]
-    notes = [note for part in parts for note in part.notes]
+    notes = [note for table in tables for note in table.notes]
+    fault = next(filter(None, (part.fault_of_statements for part in parts)), None)
+    if fault:
+        notes.append(f"The stated departures are not read. {fault}")
     rows = pl.concat(part.rows for part in parts)
     rows = _usable_rows(rows, notes, strict=options.get("strict", False))
     if rows.is_empty():
@@ -82,6 +85,7 @@ def read_sessions(source: SessionSource, **options: Unpack[SessionOptions]) -> S
         about=parts[0].about,
         stated_departure_s=None if stated_s.is_nan().all() else stated_s.to_numpy(writable=True),
         users=None if users.is_null().all() else users,
+        fault_of_statements=fault,
     )
 
 
@@ -113,7 +117,7 @@ def _read_part(table: Table, options: SessionOptions) -> _Part:
         "Times": stays.zone_description,
         "Unit": energies.unit_in_file,
     }
-    return _Part(rows, about, (*table.notes, *stays.notes))
+    return _Part(rows, about, stays.fault_of_statements)
 
 
 def _without_unlikely_statements(rows: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
@@ -124,8 +128,8 @@ def _without_unlikely_statements(rows: pl.DataFrame, notes: list[str]) -> pl.Dat
     unlikely = rows.filter(is_unlikely)
     if len(unlikely):
         notes.append(
-            f"Stated departures that are not within {_LONGEST_STATED_DAYS} days after the arrival, "
-            f"and count as none: {len(unlikely):,} (the first is {unlikely['origin'][0]})."
+            f"Stated departures that are no time within {_LONGEST_STATED_DAYS} days after the "
+            f"arrival, and count as none: {len(unlikely):,} (the first is {unlikely['origin'][0]})."
         )
     return rows.with_columns(
         stated_departure_s=pl.when(is_unlikely).then(np.nan).otherwise(stated_s)

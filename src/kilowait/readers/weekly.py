@@ -1,5 +1,6 @@
 """A time of day that may differ by weekday, such as `Mon-Fri=07:00,Sat-Sun=10:00`."""
 
+import re
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta
 
@@ -9,6 +10,7 @@ from kilowait._support import clock
 from kilowait._support.errors import InputError
 from kilowait.readers.windows import DAYS, read_names
 
+_DAYS_AND_TIME = r"([^=\d]+)=([\d: ]+)"
 _EXAMPLE = "Mon-Fri=07:00,Sat-Sun=10:00"
 
 
@@ -38,16 +40,13 @@ def read_weekly_times(field: str, given: time | str) -> WeeklyTimes:
     if not isinstance(given, str) or "=" not in given:
         return WeeklyTimes((clock.read_time_of_day(field, given),) * len(DAYS))
     times: list[time | None] = [None] * len(DAYS)
-    waiting_days = ""  # a list of days has commas too
-    for part in given.split(","):
-        days, equals, time_of_day = (waiting_days + part).partition("=")
-        waiting_days = "" if equals else f"{days},"
-        for day in _weekdays(field, days) if equals else ():
+    if not re.fullmatch(rf"{_DAYS_AND_TIME}(,{_DAYS_AND_TIME})*", given):
+        raise InputError(f"{field} is {given!r}. Write it like {_EXAMPLE}.")
+    for days, time_of_day in re.findall(rf",?{_DAYS_AND_TIME}", given):
+        for day in _weekdays(field, days):
             if times[day] is not None:
                 raise InputError(f"{field} names {DAYS[day]} twice. Give each day one time.")
             times[day] = clock.read_time_of_day(field, time_of_day)
-    if waiting_days:
-        raise InputError(f"{field} ends without a time. Write it like {_EXAMPLE}.")
     return WeeklyTimes(tuple(times))
 
 

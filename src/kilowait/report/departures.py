@@ -3,18 +3,22 @@
 from kilowait.control.departures.readiness import SHORT_KWH
 from kilowait.report import words
 from kilowait.report.tables import Grid, in_money
-from kilowait.simulate.departures import Departures
+from kilowait.simulate.departures import DepartureKind
+from kilowait.simulate.readiness import avoidable_share_short
 from kilowait.simulate.results import Backtest
 from kilowait.simulate.setup import Setup
+
+# The share that left short varies by chance. This many times the allowed share is a miss.
+_NOTABLY_MORE = 1.25
 
 
 def premise(setup: Setup) -> str:
     """What the site knew of each departure, and what it aimed for."""
     terms = setup.drivers
     sentences = {
-        Departures.KNOWN: ["Each departure is taken as known."],
-        Departures.STATED: ["The departures that the drivers stated were trusted."],
-        Departures.LEARNED: ["Departures were learned from earlier stays."],
+        DepartureKind.KNOWN: ["Each departure is taken as known."],
+        DepartureKind.STATED: ["The departures that the drivers stated were trusted."],
+        DepartureKind.LEARNED: ["Departures were learned from earlier stays."],
     }[terms.departures]
     if terms.readiness is not None:
         sentences.append(f"The aim was to be ready for {terms.readiness:g} in 100.")
@@ -29,10 +33,17 @@ def on_surprises(result: Backtest, ours: str) -> str:
     stays = words.count(len(result.setup.sessions), "stay")
     if totals.mean_short_kwh is None:
         return f"Every vehicle was ready. In {stays}, none lacked over {SHORT_KWH} kWh."
-    return (
+    finding = (
         f"Of {stays}, {totals.short_share:.1%} ended over {SHORT_KWH} kWh short, by "
         f"{totals.mean_short_kwh:.1f} kWh on average. Before, {before.short_share:.1%} did."
     )
+    setup, aim = result.setup, result.setup.drivers.readiness
+    missed_in_100 = 100 * avoidable_share_short(setup, result.accounts[ours])
+    if aim is None or missed_in_100 <= _NOTABLY_MORE * (100 - aim):
+        return finding
+    if setup.site.is_limited:
+        return f"{finding} That misses the aim, and the site's limit may be too tight for it."
+    return f"{finding} That misses the aim. The site corrects itself only over many stays."
 
 
 def by_readiness(result: Backtest) -> Grid:

@@ -9,8 +9,9 @@ from kilowait._support.clock import DAY_S
 from kilowait.report import departures, words
 from kilowait.report.policies import wording
 from kilowait.report.tables import Grid
-from kilowait.simulate.departures import Departures
+from kilowait.simulate.departures import DepartureKind
 from kilowait.simulate.hindsight import HINDSIGHT
+from kilowait.simulate.readiness import cost_of_catching_up
 from kilowait.simulate.results import Backtest
 
 # A stay that lacks less than this ended full.
@@ -69,7 +70,9 @@ def _bill(result: Backtest, policy: str) -> dict[str, float]:
             "Exported energy": -paid["export"],
         }
     lines["Reserve revenue"] = -totals.reserve_revenue
-    lines["Energy left short"] = totals.shortfall_cost
+    lines["Energy left short"] = totals.shortfall_cost + cost_of_catching_up(
+        result.setup, result.accounts[policy], result.accounts[result.reference]
+    )
     return lines | {"Total": sum(lines.values())}
 
 
@@ -91,7 +94,7 @@ def _headline(result: Backtest, ours: str, before: float, after: float) -> str:
     saving = round(before, decimals) - round(after, decimals)
     delivered_kwh = result.policies[result.reference].delivered_kwh
     less = 1 - result.policies[ours].delivered_kwh / delivered_kwh if delivered_kwh else 0
-    if less >= _UNFAIRLY_LESS and result.setup.shortfall_price == np.inf:
+    if less >= _UNFAIRLY_LESS:
         return f"{who} would have delivered {less:.0%} less energy, so the bills do not compare."
     if abs(saving) < 0.005:
         return f"{who} would have left {what} as it is."
@@ -142,7 +145,7 @@ def _on_vanishing(result: Backtest) -> str | None:
 
 
 def _on_readiness(result: Backtest, ours: str) -> str:
-    if result.setup.drivers.departures is not Departures.KNOWN:
+    if result.setup.drivers.departures is not DepartureKind.KNOWN:
         return departures.on_surprises(result, ours)
     stays = words.count(len(result.setup.sessions), "stay")
     short_kwh, before_kwh = (result.accounts[p].shortfall_kwh for p in (ours, result.reference))

@@ -10,7 +10,7 @@ from kilowait._support.threads import small_matrices
 from kilowait.control.arrivals import ArrivalForecast
 from kilowait.control.observation import Observation, SiteContext
 from kilowait.control.strategies.catalogue import optimal
-from kilowait.simulate.beliefs import beliefs_of, with_time_for_the_overdue
+from kilowait.simulate.planned_departures import planned_departures_of, with_time_for_the_overdue
 from kilowait.simulate.results import Backtest
 
 
@@ -38,7 +38,10 @@ def closeup(result: Backtest, session: int) -> pl.DataFrame:
     setup, run = result.setup, result.runs["optimal"]
     meter = run.site.meter and run.site.meter.without_demand_charges().without_base_load()
     site = replace(run.site, capacity_kw=None, meter=meter)
-    number, beliefs = np.array([session]), beliefs_of("optimal", run, setup.drivers.readiness)
+    number, planned = (
+        np.array([session]),
+        planned_departures_of("optimal", run, setup.drivers.readiness),
+    )
     arrivals = ArrivalForecast(run.rows.loads.take(number), site.steps)
     context = SiteContext(site, setup.market, setup.forecasters(), arrivals)
     ids, strategy = setup.sessions.ids.to_numpy()[[session]], optimal(site)
@@ -49,10 +52,10 @@ def closeup(result: Backtest, session: int) -> pl.DataFrame:
     limits = []
     with small_matrices():
         for step, need_then_kwh in zip(steps.tolist(), need_kwh, strict=True):
-            beliefs.revise(step)
-            loads = beliefs.planned.take(number).needing(np.array([need_then_kwh])).since(step)
-            drivers = beliefs.drivers.take(number)
-            if beliefs.may_be_wrong:
+            planned.revise(step)
+            loads = planned.loads.take(number).needing(np.array([need_then_kwh])).since(step)
+            drivers = planned.drivers.take(number)
+            if planned.may_be_wrong:
                 loads, drivers = with_time_for_the_overdue(loads, drivers)
             observation = Observation(context, step, ids, loads, elapsed=0.0, drivers=drivers)
             limits.append(strategy.price_limits(observation).item())

@@ -15,7 +15,7 @@ from kilowait.control.site_plan.program import ReserveSale, cheapest_schedule
 from kilowait.control.site_plan.supply import Supply
 from kilowait.prices.forecasters import PerfectForecaster
 from kilowait.prices.model import Quote
-from kilowait.simulate.beliefs import Beliefs
+from kilowait.simulate.planned_departures import PlannedDepartures
 from kilowait.simulate.run import Run
 from kilowait.simulate.shortcut import plan_by_plan
 from kilowait.site.connection import Site
@@ -34,7 +34,7 @@ def hindsight(run: Run) -> Iterator[int]:
     """Fill in `run`, and yield the slots that have been reached."""
     if run.site.is_ideal:
         forecaster = PerfectForecaster(run.setup.market, run.setup.slots.start)
-        return plan_by_plan(run, forecaster, Beliefs(run))
+        return plan_by_plan(run, forecaster, PlannedDepartures(run))
     return _group_by_group(run)
 
 

@@ -15,7 +15,7 @@ from kilowait.control.regulation import respond
 from kilowait.control.step import Step, step
 from kilowait.control.strategy import Strategy
 from kilowait.prices.forecasters import Basis, Forecaster
-from kilowait.simulate.beliefs import Beliefs, with_time_for_the_overdue
+from kilowait.simulate.planned_departures import PlannedDepartures, with_time_for_the_overdue
 from kilowait.simulate.run import Run
 from kilowait.simulate.waiting import Waiting
 from kilowait.site.connection import Chargers
@@ -24,10 +24,13 @@ from kilowait.site.loads import Loads
 
 
 def step_by_step(
-    run: Run, strategy: Strategy, beliefs: Beliefs, forecasters: Mapping[Basis, Forecaster]
+    run: Run,
+    strategy: Strategy,
+    planned: PlannedDepartures,
+    forecasters: Mapping[Basis, Forecaster],
 ) -> Iterator[int]:
     """Fill in `run`. Before each step it yields the market's slot, so that runs can keep pace."""
-    stepper, steps_per_slot = Stepper(run, strategy, beliefs, forecasters), run.steps_per_slot
+    stepper, steps_per_slot = Stepper(run, strategy, planned, forecasters), run.steps_per_slot
     for now in run.rows.loads.slots:
         yield now // steps_per_slot
         stepper.take(now)
@@ -40,14 +43,14 @@ class Stepper:
         self,
         run: Run,
         strategy: Strategy,
-        beliefs: Beliefs,
+        planned: PlannedDepartures,
         forecasters: Mapping[Basis, Forecaster],
     ) -> None:
         self.waiting = Waiting(run.rows.loads)
         self._run = run
         self._strategy = strategy
-        self._beliefs = beliefs
-        site, arrivals = run.site, ArrivalForecast(beliefs.planned, run.site.steps)
+        self._planned = planned
+        site, arrivals = run.site, ArrivalForecast(planned.loads, run.site.steps)
         self._readings = MeterReadings(site.meter) if site.meter else None
         self._context = SiteContext(site, run.setup.market, forecasters, arrivals, self._readings)
         self._ids = run.setup.sessions.ids.to_numpy()
@@ -59,14 +62,14 @@ class Stepper:
         here = self.waiting.during(now, now + 1)
         if not len(here):
             return
-        is_revised = self._beliefs.revise(now)
+        is_revised = self._planned.revise(now)
         if is_revised and self._run.site.couples_loads:
-            self._context.arrivals.update(self._beliefs.planned, self._run.site.steps)
+            self._context.arrivals.update(self._planned.loads, self._run.site.steps)
         if is_revised or here is not self._present.numbers:
             self._present = self._gathered(here)
         present, need_kwh = self._present, self.waiting.need_kwh[here]
         loads, drivers = present.loads.needing(need_kwh).since(now), present.drivers
-        if self._beliefs.may_be_wrong:
+        if self._planned.may_be_wrong:
             loads, drivers = with_time_for_the_overdue(loads, drivers)
         ids, chargers = present.ids, present.chargers
         taken = step(self._strategy, self._context, now, ids, loads, chargers, drivers=drivers)
@@ -82,11 +85,11 @@ class Stepper:
     def _follow(self, taken: Step, rows: Ints) -> Floats:
         """Record what the cars do, and return what each draws."""
         run, energy_kwh, offer = self._run, taken.allocation.energy_kwh, taken.allocation.reserve
-        if offer and self._beliefs.may_be_wrong:
-            offer = offer.only_of(~self._beliefs.leaves_by_surprise[rows])
+        if offer and self._planned.may_be_wrong:
+            offer = offer.only_of(~self._planned.leaves_by_surprise[rows])
         if offer:
             energy_kwh = energy_kwh + _sell(run, rows, taken.observation, offer)
-        if self._beliefs.may_be_wrong:  # a car that leaves has drawn at full power until then
+        if self._planned.may_be_wrong:  # a car that leaves has drawn at full power until then
             energy_kwh = np.minimum(energy_kwh, run.rows.cap_kwh[rows])
         run.schedule.energy_kwh[rows] = energy_kwh
         return energy_kwh
@@ -96,8 +99,8 @@ class Stepper:
         return _Present(
             numbers=here,
             ids=self._ids[here],
-            loads=self._beliefs.planned.take(here),
-            drivers=self._beliefs.drivers.take(here),
+            loads=self._planned.loads.take(here),
+            drivers=self._planned.drivers.take(here),
             chargers=Chargers(min_kw, self._on_since[here], charge_now=np.zeros(len(here), bool)),
             row_offset=self._run.rows.row_offset[here],
         )

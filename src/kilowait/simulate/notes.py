@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kilowait.simulate.departures import Departures
+from kilowait.simulate.departures import DepartureKind
 from kilowait.simulate.setup import Setup
 from kilowait.site.loads import DUST_KWH
 from kilowait.site.meter import Meter
@@ -12,7 +12,11 @@ _LEAST_LIKELY_SHORTFALL_PRICE = 5
 
 def notes_on(setup: Setup) -> list[str]:
     """A sentence or two for each matter that applies."""
-    notes = [_on_short_stays(setup), _on_low_shortfall_price(setup), _on_statements(setup)]
+    notes = [
+        _on_short_stays(setup),
+        on_low_shortfall_price(setup.shortfall_price),
+        _on_statements(setup),
+    ]
     if meter := setup.site.meter:
         notes += [
             _on_part_months(meter),
@@ -39,7 +43,7 @@ def _on_short_stays(setup: Setup) -> str | None:
 
 def _on_statements(setup: Setup) -> str | None:
     stated_s = setup.sessions.stated_departure_s
-    if setup.drivers.departures is not Departures.STATED or stated_s is None:
+    if setup.drivers.departures is not DepartureKind.STATED or stated_s is None:
         return None
     blank = np.flatnonzero(np.isnan(stated_s))
     if not len(blank):
@@ -70,10 +74,10 @@ def _on_no_room(setup: Setup) -> str | None:
     return f"For {share:.0%} of the cars' time, the building leaves them nothing of the limit."
 
 
-def _on_low_shortfall_price(setup: Setup) -> str | None:
-    if not 0 < setup.shortfall_price < _LEAST_LIKELY_SHORTFALL_PRICE:
+def on_low_shortfall_price(price: float) -> str | None:
+    """A warning, if it looks like a price per kWh."""
+    if not 0 < price < _LEAST_LIKELY_SHORTFALL_PRICE:
         return None
-    price = setup.shortfall_price
     return f"The shortfall price is per MWh. If {price:g} was meant per kWh, give {1000 * price:g}."
 
 

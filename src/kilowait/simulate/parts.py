@@ -13,9 +13,9 @@ from kilowait._support.threads import small_matrices
 from kilowait.billing.bill import Schedule
 from kilowait.control.strategies.catalogue import BUILT_IN
 from kilowait.prices.forecasters import Basis, Forecaster
-from kilowait.simulate.beliefs import beliefs_of
 from kilowait.simulate.hindsight import HINDSIGHT, hindsight
 from kilowait.simulate.loop import step_by_step
+from kilowait.simulate.planned_departures import planned_departures_of
 from kilowait.simulate.run import Calls, Run
 from kilowait.simulate.setup import Setup
 from kilowait.simulate.shortcut import shortcut
@@ -117,12 +117,15 @@ class PartReplayer:
         """The work that fills in `run`. It yields the slots that it has reached."""
         if case.policy == HINDSIGHT:
             return hindsight(run)
-        beliefs, forecasters = beliefs_of(case.policy, run, case.readiness), self._forecasters
+        planned, forecasters = (
+            planned_departures_of(case.policy, run, case.readiness),
+            self._forecasters,
+        )
         if case.policy not in BUILT_IN:
-            return step_by_step(run, self._setup.own_strategies[case.policy], beliefs, forecasters)
+            return step_by_step(run, self._setup.own_strategies[case.policy], planned, forecasters)
         strategy = BUILT_IN[case.policy].make(run.site)
-        faster = shortcut(run, strategy, beliefs, forecasters)
-        return faster or step_by_step(run, strategy, beliefs, forecasters)
+        faster = shortcut(run, strategy, planned, forecasters)
+        return faster or step_by_step(run, strategy, planned, forecasters)
 
     @cached_property
     def _forecasters(self) -> Mapping[Basis, Forecaster]:

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from kilowait.control.departures.readiness import SHORT_KWH
+from kilowait.simulate.departures import DepartureKind
 from kilowait.simulate.run import Accounts, Run
 from kilowait.simulate.setup import Setup
 
@@ -25,15 +26,30 @@ def mean_short_kwh(accounts: Accounts) -> float | None:
     return float(short_kwh.mean()) if len(short_kwh) else None
 
 
+def avoidable_share_short(setup: Setup, accounts: Accounts) -> float:
+    """The same share, without the stays that were too brief for any plan."""
+    return float(np.mean(accounts.shortfall_kwh - setup.beyond_reach_kwh > SHORT_KWH))
+
+
+def cost_of_catching_up(setup: Setup, accounts: Accounts, reference: Accounts) -> float:
+    """What it costs to buy on another day what surprised drivers lacked, at the reference's price.
+
+    It is 0 if departures are known, or if a shortfall price counts that energy already.
+    """
+    reference_kwh = reference.delivered_kwh.sum()
+    is_counted = math.isfinite(setup.shortfall_price)
+    if is_counted or setup.drivers.departures is DepartureKind.KNOWN or not reference_kwh:
+        return 0.0
+    return float((1 - accounts.delivered_kwh.sum() / reference_kwh) * reference.bill.total.sum())
+
+
 def saving_by_readiness(runs: Mapping[float, Run], reference: Accounts) -> pl.DataFrame:
     """`Backtest.saving_by_readiness`."""
     rows = []
     for readiness, run in runs.items():
         accounts = run.accounts()
         saving = reference.bill.total.sum() - accounts.bill.total.sum()
-        if run.setup.shortfall_price == math.inf:  # what is missing must be bought another day
-            delivered_share = accounts.delivered_kwh.sum() / reference.delivered_kwh.sum()
-            saving -= (1 - delivered_share) * reference.bill.total.sum()
+        saving -= cost_of_catching_up(run.setup, accounts, reference)
         ready = 100 * (1 - share_short(accounts))
         shortfall_kwh = accounts.shortfall_kwh.sum()
         rows.append(

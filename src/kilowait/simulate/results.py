@@ -149,7 +149,7 @@ class Backtest:
             cause: float((self.accounts["optimal"].bill.total - run.accounts().bill.total).sum())
             for cause, run in ideal_runs.items()
         }
-        sizing = Sizing(swept_runs)
+        sizing = Sizing(swept_runs, runs.get("optimal"))
         self.sizing = sizing.table
         self.sufficient_limits = sizing.sufficient
         self.cheapest_limit_kw = sizing.cheapest_kw

@@ -21,8 +21,8 @@ from kilowait.policy.index import index_of
 from kilowait.policy.records import StageCosts
 from kilowait.prices.forecasters import Basis, Forecaster
 from kilowait.prices.products import Product
-from kilowait.simulate.beliefs import Beliefs
 from kilowait.simulate.loop import Stepper
+from kilowait.simulate.planned_departures import PlannedDepartures
 from kilowait.simulate.run import Run
 from kilowait.simulate.waiting import Waiting
 from kilowait.site.drivers import PUNCTUAL
@@ -30,13 +30,16 @@ from kilowait.site.loads import DUST_KWH, Loads
 
 
 def shortcut(
-    run: Run, strategy: Strategy, beliefs: Beliefs, forecasters: Mapping[Basis, Forecaster]
+    run: Run,
+    strategy: Strategy,
+    planned: PlannedDepartures,
+    forecasters: Mapping[Basis, Forecaster],
 ) -> Iterator[int] | None:
     """What `step_by_step` returns, if there is a faster way for this strategy on this site."""
     site = run.site
     if isinstance(strategy, ThresholdStrategy) and site.is_ideal:
-        return plan_by_plan(run, forecasters[strategy.basis], beliefs, strategy.weighs_leaving)
-    has_plain_drivers = not beliefs.may_be_wrong and beliefs.drivers is PUNCTUAL
+        return plan_by_plan(run, forecasters[strategy.basis], planned, strategy.weighs_leaving)
+    has_plain_drivers = not planned.may_be_wrong and planned.drivers is PUNCTUAL
     if not (isinstance(strategy, PriceBlind) and has_plain_drivers):
         return None
     if replace(site, meter=None).is_ideal:
@@ -49,17 +52,17 @@ def shortcut(
 
 
 def plan_by_plan(
-    run: Run, forecaster: Forecaster, beliefs: Beliefs, weighs_leaving: bool = False
+    run: Run, forecaster: Forecaster, planned: PlannedDepartures, weighs_leaving: bool = False
 ) -> Iterator[int]:
     """Fill in `run` by the thresholds on each forecast. Before each plan it yields its slot.
 
     An ideal site grants every request, so a load can follow its thresholds through a whole plan.
     """
     real = run.rows.loads
-    if beliefs.may_be_wrong:  # a car decides for all of its last slot, and is cut off afterwards
+    if planned.may_be_wrong:  # a car decides for all of its last slot, and is cut off afterwards
         real = real._replace(departure=np.ceil(real.departure))
     waiting, slots = Waiting(real), real.slots
-    replans = np.union1d(forecaster.replans, beliefs.revisions)
+    replans = np.union1d(forecaster.replans, planned.revisions)
     later_replans = replans[(slots.start < replans) & (replans < slots.stop)].tolist()
     for start, next_replan in pairwise([slots.start, *later_replans, slots.stop]):
         here = waiting.during(start, next_replan)
@@ -69,12 +72,12 @@ def plan_by_plan(
         loads = waiting.loads(here)
         coming = range(start, min(next_replan, math.ceil(loads.last_departure)))
         plan = _Plan(here, loads, coming)
-        waiting.need_kwh[here] = _follow(run, plan, forecaster, beliefs, weighs_leaving)
-    if beliefs.may_be_wrong:
+        waiting.need_kwh[here] = _follow(run, plan, forecaster, planned, weighs_leaving)
+    if planned.may_be_wrong:
         np.minimum(run.schedule.energy_kwh, run.rows.cap_kwh, out=run.schedule.energy_kwh)
     _offer_all_reserve(run)
-    run.schedule.reserve_up_kwh[beliefs.leaves_by_surprise] = 0
-    run.schedule.reserve_down_kwh[beliefs.leaves_by_surprise] = 0
+    run.schedule.reserve_up_kwh[planned.leaves_by_surprise] = 0
+    run.schedule.reserve_down_kwh[planned.leaves_by_surprise] = 0
 
 
 class _Plan(NamedTuple):
@@ -86,20 +89,20 @@ class _Plan(NamedTuple):
 
 
 def _follow(
-    run: Run, plan: _Plan, forecaster: Forecaster, beliefs: Beliefs, weighs_leaving: bool
+    run: Run, plan: _Plan, forecaster: Forecaster, planned: PlannedDepartures, weighs_leaving: bool
 ) -> Floats:
     """Charge the loads of `plan`, and return what each then still needs."""
-    beliefs.revise(plan.slots.start)
-    product, believed, drivers = run.site.product, plan.loads, beliefs.drivers.take(plan.numbers)
-    if beliefs.may_be_wrong:
-        believed = beliefs.planned.take(plan.numbers).needing(plan.loads.need_kwh)
+    planned.revise(plan.slots.start)
+    product, believed, drivers = run.site.product, plan.loads, planned.drivers.take(plan.numbers)
+    if planned.may_be_wrong:
+        believed = planned.loads.take(plan.numbers).needing(plan.loads.need_kwh)
         believed = believed._replace(departure=np.maximum(believed.departure, plan.slots.start + 1))
     stop = max(math.ceil(believed.last_departure), plan.slots.stop)
     origin, model, observed = forecaster.forecast(plan.slots, stop)
     leaving = drivers.leaving(run.site.steps, range(origin, stop)) if weighs_leaving else None
     loads = plan.loads.since(origin)
     index = index_of(
-        believed.since(origin) if beliefs.may_be_wrong else loads, product.pieces, leaving
+        believed.since(origin) if planned.may_be_wrong else loads, product.pieces, leaving
     )
     stack = tables.compute(StageCosts.of(model, product), index.specs, observed.slots)
     row_offset = run.rows.row_offset[plan.numbers] + origin
@@ -111,7 +114,7 @@ def _follow(
 
 def _only_where_the_limit_binds(run: Run, strategy: PriceBlind) -> Iterator[int]:
     """Take steps from each overload on, until every load is back on the schedule it has alone."""
-    rows, stepper = run.rows, Stepper(run, strategy, Beliefs(run), forecasters={})
+    rows, stepper = run.rows, Stepper(run, strategy, PlannedDepartures(run), forecasters={})
     run.schedule.energy_kwh[:] = alone_kwh = strategy.alone_kwh(rows)
     need_alone_kwh, waiting = rows.need_kwh(alone_kwh), stepper.waiting
     total_kwh = np.bincount(rows.slot, alone_kwh)

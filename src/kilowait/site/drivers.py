@@ -36,6 +36,10 @@ class StayForecast(NamedTuple):
         """That of some of the cars."""
         return StayForecast(self.start_s[which], self.cumulative_hazard[which])
 
+    def only_of(self, unsure: Bools) -> "StayForecast":
+        """The same, except that the other cars do not leave early."""
+        return StayForecast(self.start_s, np.where(unsure[:, None], self.cumulative_hazard, 0))
+
     def chance_of_leaving(self, times_s: Floats) -> Floats:
         """`[car, i]`: that a car which is there at `times_s[car, i]` leaves before the next."""
         return np.asarray(-np.expm1(-np.diff(self._hazard_until(times_s))))
@@ -71,7 +75,7 @@ class Drivers(NamedTuple):
     """
 
     may_wait_kwh: Floats | None = None  # a need above this is drawn at once
-    is_firm: Bools | None = None  # whether the deadline was promised, and so goes before the others
+    has_priority: Bools | None = None  # on a full site, these deadlines are met before the others
     stays: StayForecast | None = None
     leave_price: float = math.inf  # of the energy that a car leaves early without [per MWh]
 
@@ -81,7 +85,7 @@ class Drivers(NamedTuple):
             return self
         return Drivers(
             None if self.may_wait_kwh is None else self.may_wait_kwh[which],
-            None if self.is_firm is None else self.is_firm[which],
+            None if self.has_priority is None else self.has_priority[which],
             self.stays and self.stays.take(which),
             self.leave_price,
         )

@@ -33,6 +33,7 @@ class Sessions:
     about: Mapping[str, str] = field(default_factory=dict)  # how the file was understood
     from_fleet: bool = False  # whether they were simulated from a fleet file
     stated_departure_s: Floats | None = None  # NaN where the driver stated none
+    fault_of_statements: str | None = None  # why they could not be read
     users: pl.Series | None = None
     taken_from: Ints | None = None  # if these are only some of those read, their numbers there
 

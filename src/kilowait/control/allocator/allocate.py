@@ -2,7 +2,7 @@
 
 The site's capacity is handed out in this order:
 
-1. what cannot wait, if all loads that are there are to finish, first those with a firm deadline;
+1. what cannot wait, if all loads that are there are to finish, first those with priority;
 2. what chargers need to complete their minimum run time;
 3. the minimum charge that each driver wants at once;
 4. what cannot wait, if as many loads arrive as on similar days;

@@ -6,6 +6,7 @@ from kilowait._support.arrays import Floats
 from kilowait.control.allocator import _kernels
 from kilowait.control.arrivals import ExpectedArrivals
 from kilowait.control.observation import Observation
+from kilowait.site.drivers import Drivers
 from kilowait.site.loads import Loads
 
 # The share of a limit that the guard does not count on, times the uncertainty of the needs.
@@ -38,19 +39,25 @@ def unplaced_on_busier_days_kwh(observation: Observation, capacity_kwh: Floats) 
     return known[key]
 
 
-def rounds_due_kwh(observation: Observation) -> list[Floats]:
-    """What each load must draw now, so that all who are there can finish.
+def groups_to_guard(loads: Loads, drivers: Drivers) -> list[Loads]:
+    """All loads. If only some have priority, those come first, beside others that need nothing."""
+    if drivers.has_priority is None or drivers.has_priority.all():
+        return [loads]
+    first = loads.needing(np.where(drivers.has_priority, loads.need_kwh, 0))
+    # The others may fill every moment, and within a step the guard is not exact. So those with
+    # priority also aim to finish a step early.
+    sooner = np.minimum(loads.departure, np.maximum(np.ceil(loads.departure) - 1, 1))
+    return [first, first._replace(departure=sooner), loads]
 
-    If only some deadlines are firm, a round before that one serves those alone.
-    """
-    loads, is_firm = observation.loads, observation.drivers.is_firm
-    if not observation.site.is_limited:
-        rounds_kwh = [np.maximum(loads.need_kwh - loads.deliverable_kwh(slot=1), 0)]
+
+def rounds_due_kwh(observation: Observation) -> list[Floats]:
+    """What each load must draw now so that all can finish, for each of `groups_to_guard`."""
+    loads = observation.loads
+    if observation.site.is_limited:
+        groups = groups_to_guard(loads, observation.drivers)
+        rounds_kwh = [unplaced_kwh(group, observation.capacity_kwh) for group in groups]
     else:
-        rounds = [loads]
-        if is_firm is not None and not is_firm.all():
-            rounds.insert(0, loads.needing(np.where(is_firm, loads.need_kwh, 0)))
-        rounds_kwh = [unplaced_kwh(each, observation.capacity_kwh) for each in rounds]
+        rounds_kwh = [np.maximum(loads.need_kwh - loads.deliverable_kwh(slot=1), 0)]
     return [_of_those_who_must_finish(loads, each) for each in rounds_kwh]
 
 
@@ -64,7 +71,8 @@ def due_with_arrivals_kwh(observation: Observation, capacity_kwh: Floats) -> Flo
         by_day_kwh = unplaced_on_busier_days_kwh(observation, capacity_kwh)
     due_kwh = by_day_kwh.max(axis=0)
     shortfall_price = observation.loads.shortfall_price[0]
-    if np.isfinite(shortfall_price) and observation.latest_price <= shortfall_price:
+    plans_ahead = observation.site.meter or observation.drivers.stays
+    if plans_ahead and np.isfinite(shortfall_price) and observation.latest_price <= shortfall_price:
         return np.asarray(due_kwh)  # it stays within the cap, so it costs less than a shortfall
     return _of_those_who_must_finish(observation.loads, due_kwh)
 

@@ -6,7 +6,7 @@ To draw less than its least power allows, a charger runs for the first part of t
 import numpy as np
 
 from kilowait._support.arrays import Bools, Floats
-from kilowait.control.allocator.guard import unplaced_kwh
+from kilowait.control.allocator.guard import groups_to_guard, unplaced_kwh
 from kilowait.control.allocator.sharing import Shares, admitted
 from kilowait.control.observation import Observation
 from kilowait.site.connection import Chargers
@@ -58,7 +58,7 @@ class LeastPower:
         flat_out_kwh = np.zeros(loads.size)
         flat_out_kwh[chosen] = observation.most_kwh[chosen]
         turns.raise_to(flat_out_kwh)
-        if self._shortfall_kwh(turns.given) <= self._shortfall_kwh(shares.given) + DUST_KWH:
+        if (self._shortfall_kwh(turns.given) <= self._shortfall_kwh(shares.given) + DUST_KWH).all():
             shares.given = turns.given
 
     def complete_runs(self, shares: Shares, must_run_kwh: Floats) -> None:
@@ -79,8 +79,8 @@ class LeastPower:
             self.is_steady(energy_kwh), self._observation.step + self._run_start, np.nan
         )
 
-    def _shortfall_kwh(self, drawn_kwh: Floats) -> float:
-        """What the later steps could not deliver, after drawing this much now."""
-        loads = self._observation.loads
-        after = loads.needing(loads.need_kwh - drawn_kwh)
-        return float(unplaced_kwh(after, self._observation.capacity_kwh).sum())
+    def _shortfall_kwh(self, drawn_kwh: Floats) -> Floats:
+        """What the later steps could not deliver to each of `groups_to_guard`, after this one."""
+        observation, loads = self._observation, self._observation.loads
+        groups = groups_to_guard(loads.needing(loads.need_kwh - drawn_kwh), observation.drivers)
+        return np.array([unplaced_kwh(each, observation.capacity_kwh).sum() for each in groups])

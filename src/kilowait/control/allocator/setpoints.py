@@ -36,7 +36,10 @@ def setpoints(allocation: Allocation, observation: Observation, can_regulate: Bo
     cap_kw = allocation.capacity_kwh / observation.hours_left
     allowed_kw = min(capacity_kw, max(cap_kw, least_kw.max()))
     if power_kw.sum() > allowed_kw + 1e-9:
-        power_kw = _rationed(observation, power_kw, must_run_kw, least_kw, allowed_kw)
+        wanted_kw, power_kw = power_kw, np.zeros(len(power_kw))
+        for group in _in_order_of_service(observation, must_run_kw):
+            spare_kw, asked_kw = max(allowed_kw - power_kw.sum(), 0), np.where(group, wanted_kw, 0)
+            power_kw += _rationed(observation, asked_kw, must_run_kw, least_kw, spare_kw)
 
     nothing_kw = np.zeros(len(power_kw))
     offer = allocation.reserve or ReserveOffer(nothing_kw, nothing_kw, nothing_kw)
@@ -54,6 +57,15 @@ def trickle_kw(least_kw: Floats, spare_kw: float) -> Floats:
     chosen = admitted(np.arange(len(least_kw)), least_kw, spare_kw)
     power_kw[chosen] = least_kw[chosen]
     return power_kw
+
+
+def _in_order_of_service(observation: Observation, must_run_kw: Floats) -> list[Bools]:
+    """If only some loads have priority, those of them that must run come before all others."""
+    has_priority = observation.drivers.has_priority
+    if has_priority is None or has_priority.all():
+        return [np.ones(len(must_run_kw), bool)]
+    is_first = has_priority & (must_run_kw > 0)
+    return [is_first, ~is_first]
 
 
 def _rationed(

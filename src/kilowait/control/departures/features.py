@@ -69,7 +69,7 @@ _OF_THE_DRIVER: Terms = {
 }
 
 
-class Stays(NamedTuple):
+class StayFacts(NamedTuple):
     """What is known of some stays as they begin."""
 
     arrival_s: Floats
@@ -81,9 +81,9 @@ class Stays(NamedTuple):
         """The start of the quarter-hour in which each begins."""
         return np.asarray(self.arrival_s // QUARTER_HOUR_S * QUARTER_HOUR_S, np.int64)
 
-    def take(self, which: Ints | Bools | slice) -> "Stays":
+    def take(self, which: Ints | Bools | slice) -> "StayFacts":
         """Some of the stays."""
-        return Stays._make(column[which] for column in self)
+        return StayFacts._make(column[which] for column in self)
 
 
 def _cells_of(term: tuple[str, ...]) -> int:
@@ -99,7 +99,7 @@ SITE_VARIANCE = _prior_variance(_OF_THE_SITE | _OF_THE_STATEMENT)
 DRIVER_VARIANCE = _prior_variance(_OF_THE_DRIVER)
 
 
-def cells(stays: Stays, driver: Ints, timezone: str) -> NDArray[np.int32]:
+def cells(stays: StayFacts, driver: Ints, timezone: str) -> NDArray[np.int32]:
     """`[term, stay, quarter-hour]`: the cell of each term. `driver` is -1 if it is not known."""
     features = _features(stays, timezone)
     first_of_statement = sum(map(_cells_of, _OF_THE_SITE))
@@ -123,11 +123,11 @@ def cells(stays: Stays, driver: Ints, timezone: str) -> NDArray[np.int32]:
     return np.array(by_term, np.int32).reshape(len(by_term), len(driver), QUARTER_HOURS)
 
 
-def _has_statement(stays: Stays) -> Bools:
+def _has_statement(stays: StayFacts) -> Bools:
     return np.asarray(np.isfinite(stays.stated_departure_s))
 
 
-def _features(stays: Stays, timezone: str) -> dict[str, NDArray[np.int32]]:
+def _features(stays: StayFacts, timezone: str) -> dict[str, NDArray[np.int32]]:
     """The class of each feature, as `[stay, quarter-hour]` or as `[stay, 1]`."""
     starts_s = stays.start_s[:, None] + QUARTER_HOUR_S * np.arange(QUARTER_HOURS)
     middles_s, arrival_s = starts_s + QUARTER_HOUR_S / 2, stays.arrival_s[:, None]

@@ -19,13 +19,14 @@ from kilowait._support.arrays import Floats, Ints
 from kilowait._support.clock import QUARTER_HOUR_S
 from kilowait._support.compiled import kernel, part_of_kernel
 from kilowait.control.departures import features
-from kilowait.control.departures.features import NO_CELL, QUARTER_HOURS, Stays
+from kilowait.control.departures.features import NO_CELL, QUARTER_HOURS, StayFacts
 from kilowait.site.drivers import StayForecast
 
 # Before anything is learned, one car in twenty is expected to leave in each quarter-hour.
 _FIRST_LOG_HAZARD = math.log(0.05)
-# Habits change. So the variance of a weight never falls below this share of its first one.
-_LEAST_VARIANCE = 0.01
+# Habits change, so the variance of a weight never falls below these. A site's weights learn from
+# every stay. If they moved as easily as a driver's, they would follow the last few cars to leave.
+_LEAST_SITE_VARIANCE, _LEAST_DRIVER_VARIANCE = 0.0002, 0.003
 _STAYS_AT_ONCE = 500
 
 Cells = NDArray[np.int32]
@@ -37,8 +38,8 @@ class _Weights(NamedTuple):
     least_variance: Floats
 
     @classmethod
-    def untaught(cls, variance: Floats) -> "_Weights":
-        return cls(np.zeros(len(variance)), variance.copy(), _LEAST_VARIANCE * variance)
+    def untaught(cls, variance: Floats, least: float) -> "_Weights":
+        return cls(np.zeros(len(variance)), variance.copy(), np.full(len(variance), least))
 
 
 class _Lessons(NamedTuple):
@@ -55,22 +56,22 @@ class DepartureModel:
     def __init__(self, timezone: str) -> None:
         self._timezone = timezone
         self._drivers: dict[object, int] = {None: -1}
-        self._weights = _Weights.untaught(features.SITE_VARIANCE)
+        self._weights = _Weights.untaught(features.SITE_VARIANCE, _LEAST_SITE_VARIANCE)
 
-    def learn(self, stays: Stays, departure_s: Floats) -> None:
+    def learn(self, stays: StayFacts, departure_s: Floats) -> None:
         """Take in stays that have ended, in the order in which they did."""
         for first in range(0, len(departure_s), _STAYS_AT_ONCE):
             some = slice(first, first + _STAYS_AT_ONCE)
             lessons = self._lessons(stays.take(some), departure_s[some])
             _learn(self._weights, lessons, 0, len(lessons.arrival))
 
-    def forecast(self, stays: Stays) -> StayForecast:
+    def forecast(self, stays: StayFacts) -> StayForecast:
         """How long these stays will last, by what has been learned so far."""
         nothing_new = np.zeros(len(stays.arrival_s), np.int64)
         no_lessons = self._lessons(stays.take(slice(0)), np.empty(0))
         return self._forecast(stays, no_lessons, nothing_new)
 
-    def walk_forward(self, stays: Stays, departure_s: Floats) -> StayForecast:
+    def walk_forward(self, stays: StayFacts, departure_s: Floats) -> StayForecast:
         """Forecast each stay from those that had ended when it began."""
         by_arrival = np.argsort(stays.arrival_s, kind="stable")
         by_departure = np.argsort(departure_s, kind="stable")
@@ -85,7 +86,7 @@ class DepartureModel:
             learned += len(ending)
         return StayForecast.joined(parts).take(np.argsort(by_arrival))
 
-    def _forecast(self, stays: Stays, lessons: _Lessons, lessons_before: Ints) -> StayForecast:
+    def _forecast(self, stays: StayFacts, lessons: _Lessons, lessons_before: Ints) -> StayForecast:
         cells = self._cells(stays)
         cumulative_hazard = np.zeros((len(lessons_before), QUARTER_HOURS + 1))
         learned = 0
@@ -96,20 +97,21 @@ class DepartureModel:
             _add_up_hazard(self._weights, cells, stay, cumulative_hazard[stay])
         return StayForecast(stays.start_s, cumulative_hazard)
 
-    def _lessons(self, stays: Stays, departure_s: Floats) -> _Lessons:
+    def _lessons(self, stays: StayFacts, departure_s: Floats) -> _Lessons:
         return _Lessons(
             self._cells(stays),
             arrival=(stays.arrival_s - stays.start_s) / QUARTER_HOUR_S,
             departure=(departure_s - stays.start_s) / QUARTER_HOUR_S,
         )
 
-    def _cells(self, stays: Stays) -> Cells:
+    def _cells(self, stays: StayFacts) -> Cells:
         """The cells of `stays`. A driver who is new gets weights here."""
         known = self._drivers
         known_before = len(known)
         driver = [known.setdefault(user, len(known) - 1) for user in stays.user]
         if new_drivers := len(known) - known_before:
-            more = _Weights.untaught(np.tile(features.DRIVER_VARIANCE, new_drivers))
+            variance = np.tile(features.DRIVER_VARIANCE, new_drivers)
+            more = _Weights.untaught(variance, _LEAST_DRIVER_VARIANCE)
             self._weights = _Weights._make(map(np.append, self._weights, more))
         return features.cells(stays, np.array(driver, np.int64), self._timezone)
 

@@ -29,16 +29,17 @@ _GAIN_PER_SPREAD = 0.2
 # A kW of the month's peak is taken to deliver energy for this many hours.
 _HOURS_AT_PEAK = 150
 # By how much one car that left short lowers the logarithm of the risk.
-_CORRECTION = 0.1
-# The risk stays within these multiples of the share of cars that may leave short.
-_LEAST_FACTOR, _MOST_FACTOR = 0.1, 5
+_CORRECTION_STEP = 0.1
+# The corrections together multiply the risk by at least and at most this.
+_LEAST_CORRECTION, _MOST_CORRECTION = 0.1, 5
 _MOST_DEADLINE_RISK = 0.5
 # Thresholds weigh the risk slot by slot. So on a site that needs no plan, their deadline is late.
 _LATE_DEADLINE_RISK = 0.9
-# Each policy multiplies the risk by its own *boldness*. These did best on real sessions.
-_BOLDNESS = {"optimal": 4, "least-laxity": 3, "average-rate": 0.3}
-_BOLDNESS_UNDER_DEMAND_CHARGE = {"least-laxity": 3, "average-rate": 1.3}
-_USUAL_BOLDNESS, _USUAL_BOLDNESS_UNDER_DEMAND_CHARGE = 0.5, 0.6
+# Under a limit alone, a deadline mostly says who is served first. Early ones would all look alike.
+_RANKING_DEADLINE_RISK = 0.15
+# With a shortfall price, a policy multiplies the risk by a factor. These did best on real sessions.
+_RISK_FACTOR, _RISK_FACTOR_UNDER_DEMAND_CHARGE = 0.5, 0.6
+_STEADY_RISK_FACTOR, _STEADY_RISK_FACTOR_UNDER_DEMAND_CHARGE = 0.3, 1.3
 
 
 def read_readiness(field: str, value: float) -> float:
@@ -52,14 +53,14 @@ def read_readiness(field: str, value: float) -> float:
     return readiness
 
 
-class Stance(NamedTuple):
+class RiskSettings(NamedTuple):
     """How a site treats the chance of early departures, for one day."""
 
     deadline_risk: float  # the chance that a car leaves before the deadline that it is given
     leave_price: float  # of the energy that a car leaves without [per MWh]
 
 
-class Caution:
+class RiskController:
     """Follows one policy through the departures of a site.
 
     The shortfall price decides only if there is no readiness.
@@ -71,36 +72,44 @@ class Caution:
         self._policy = policy
         self._allowed_share = None if readiness is None else 1 - readiness / 100
         self._shortfall_price = shortfall_price
-        self._factor = 1.0
+        self._correction = 1.0
 
     def note_departure(self, avoidable_kwh: float) -> None:
         """A car has left with so much less than charging on arrival would have given it."""
         if self._allowed_share is not None:
-            was_short = avoidable_kwh > SHORT_KWH
-            factor = self._factor * math.exp(_CORRECTION * (self._allowed_share - was_short))
-            self._factor = min(max(factor, _LEAST_FACTOR), _MOST_FACTOR)
+            error = self._allowed_share - (avoidable_kwh > SHORT_KWH)
+            correction = self._correction * math.exp(_CORRECTION_STEP * error)
+            self._correction = min(max(correction, _LEAST_CORRECTION), _MOST_CORRECTION)
 
-    def stance(self, market: Market, site: Site, step: int) -> Stance:
+    def settings(self, market: Market, site: Site, step: int) -> RiskSettings:
         """What holds from `step` on. It goes by the prices of the weeks before."""
         usual_price, gain = _usual_price_and_gain(market, site, step)
-        is_optimal, boldness = self._policy == "optimal", self._boldness(site)
         if self._allowed_share is None:
-            loss = self._shortfall_price - usual_price
-            risk, leave_price = gain / loss if loss > gain else 1.0, self._shortfall_price
+            leave_price = self._shortfall_price
+            loss = leave_price - usual_price
+            risk = self._risk_factor(site) * gain / loss if loss > gain else 1.0
         else:
-            risk = self._factor * self._allowed_share
+            risk = self._correction * self._allowed_share
             leave_price = usual_price + gain / risk
-            if not is_optimal or site.has_demand_charge:
-                boldness = 1  # the deadline alone decides, so the corrections find its risk
-        if is_optimal and not site.couples_loads:
-            return Stance(_LATE_DEADLINE_RISK, leave_price)
-        return Stance(min(boldness * risk, _MOST_DEADLINE_RISK), leave_price)
+        return RiskSettings(self._deadline_risk(site, risk), leave_price)
 
-    def _boldness(self, site: Site) -> float:
+    def _risk_factor(self, site: Site) -> float:
+        is_steady = self._policy == "average-rate"
         if site.has_demand_charge:
-            usual = _USUAL_BOLDNESS_UNDER_DEMAND_CHARGE
-            return _BOLDNESS_UNDER_DEMAND_CHARGE.get(self._policy, usual)
-        return _BOLDNESS.get(self._policy, _USUAL_BOLDNESS)
+            return (
+                _STEADY_RISK_FACTOR_UNDER_DEMAND_CHARGE
+                if is_steady
+                else _RISK_FACTOR_UNDER_DEMAND_CHARGE
+            )
+        return _STEADY_RISK_FACTOR if is_steady else _RISK_FACTOR
+
+    def _deadline_risk(self, site: Site, risk: float) -> float:
+        if self._policy == "optimal" and not site.couples_loads:
+            return _LATE_DEADLINE_RISK
+        hurries_by_itself = self._policy == "optimal" and not site.has_demand_charge
+        if hurries_by_itself or self._policy == "least-laxity":
+            return _RANKING_DEADLINE_RISK
+        return min(risk, _MOST_DEADLINE_RISK)
 
 
 def _usual_price_and_gain(market: Market, site: Site, step: int) -> tuple[float, float]:

@@ -81,9 +81,7 @@ class ChargerSessions:
         """Apply a driver's own needs, if the id tag comes after the session has begun."""
         if session.driver or not id_tag:
             return session
-        known = self._controller.needs.identified(session, id_tag)
-        if known.driver:
-            known = self._controller.needs.by_default(known)
+        known = self._controller.needs.with_late_tag(session, id_tag)
         return session if known == session else self._controller.change(known)
 
     def record_needs(

@@ -59,7 +59,7 @@ def _add_dashboard_routes(router: APIRouter, controller: Controller, simulated: 
     async def status() -> dict[str, Any]:
         return site_status(controller, await controller.plans())
 
-    @router.post("/local-time", response_model_exclude_none=True)
+    @router.post("/local-time")
     async def from_local_time(given: dict[str, str]) -> SessionChange:
         """Read a departure on the site's clock. The browser may be in another time zone."""
         timezone = controller.config.market.timezone

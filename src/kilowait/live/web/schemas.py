@@ -7,6 +7,7 @@ from typing import Annotated, Any, Self
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
 from kilowait._support.errors import InputError
+from kilowait.live.config import BatteryKwh, Percent
 from kilowait.live.needs import CarNeeds
 from kilowait.live.plans import CarPlan
 from kilowait.live.setpoints import Reason, Setpoint
@@ -15,7 +16,6 @@ from kilowait.live.store import Session
 Id = Annotated[str, Field(min_length=1, max_length=128)]
 Kwh = Annotated[float, Field(ge=0, le=1e6)]
 Kw = Annotated[float, Field(ge=0.01, le=1e6)]
-Percent = Annotated[float, Field(ge=0, le=100)]
 Price = Annotated[float, Field(ge=-1e9, le=1e9)]
 _EARLIEST = datetime(2000, 1, 1, tzinfo=UTC)
 _LATEST = datetime(2200, 1, 1, tzinfo=UTC)
@@ -49,7 +49,7 @@ class SessionChange(Request):
     min_kwh: Kwh | None = Field(None, description="This part of the need is drawn at once.")
     until_full: bool | None = Field(None, description="Charge until the car takes no more.")
     is_full: bool | None = Field(None, description="Say so when a car without OCPP takes no more.")
-    battery_kwh: float | None = Field(None, gt=0, le=1e6, description="Each percent needs it.")
+    battery_kwh: BatteryKwh | None = Field(None, description="Each percent needs it.")
     soc_percent: Percent | None = Field(None, description="The state of charge now.")
     target_percent: Percent | None = Field(None, description="It takes the place of energy_kwh.")
     min_percent: Percent | None = Field(None, description="It takes the place of min_kwh.")
@@ -83,10 +83,6 @@ class NewSession(SessionChange):
         """Make the session to store. It arrives at `now_s` unless an arrival was given."""
         if self.departure is None and not learns_departures:
             raise InputError(f"The departure of {self.id!r} is missing. Give it, with an offset.")
-        if self.energy_kwh is None and self.target_percent is None and not self.until_full:
-            raise InputError(
-                f"{self.id!r} has no need. Give energy_kwh, target_percent or until_full."
-            )
         session = Session(
             id=self.id,
             arrival_s=self.arrival.timestamp() if self.arrival else now_s,
@@ -96,14 +92,22 @@ class NewSession(SessionChange):
             driver=self.driver,
             user=self.driver and f"driver {self.driver}",
         )
-        return needs.as_asked(needs.by_default(session), self.asked())
+        session = needs.as_asked(needs.by_default(session), self.asked())
+        has_percents = session.target_percent is not None and session.soc_percent is not None
+        if self.energy_kwh is None and not (has_percents or session.until_full):
+            raise InputError(
+                f"{self.id!r} has no need. Give energy_kwh, or until_full, or soc_percent and "
+                "target_percent."
+            )
+        return session
 
     def repeats(self, known: Session) -> bool:
         """Whether this asks for the same as a session that is already stored."""
-        # The state of charge moves on, and a percent changes the energy with it.
-        moving = {"soc_percent", "energy_kwh"} if known.soc_percent is not None else set()
-        asked = self.asked()
-        return all(asked[field] == getattr(known, field) for field in asked.keys() - moving)
+        asked = self.asked() | {"driver": self.driver}
+        asked.pop("soc_percent", None)  # It moves on.
+        if known.soc_percent is not None and (known.until_full or known.target_percent):
+            asked.pop("energy_kwh", None)  # The percents decide it.
+        return all(value == getattr(known, field) for field, value in asked.items())
 
 
 class Reading(Request):

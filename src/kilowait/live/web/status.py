@@ -85,7 +85,7 @@ def _car(session: Session, plan: CarPlan | None, controller: Controller) -> dict
         "name": " · ".join(labels) or session.id,
         "delivered_kwh": session.delivered_kwh,
         "energy_kwh": session.energy_kwh,
-        "short_kwh": max(remaining_kwh - deliverable_kwh, 0),
+        "short_kwh": 0 if is_guess else max(remaining_kwh - deliverable_kwh, 0),
         "departure": _local_time(departure_s, timezone),
         "departure_is_guess": is_guess,
         "ready": _ready(plan, now_s, timezone),

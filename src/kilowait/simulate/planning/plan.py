@@ -14,6 +14,7 @@ from kilowait.readers.market import MarketFiles, MarketOptions
 from kilowait.readers.power import Power, read_day_profile
 from kilowait.readers.prices import Prices
 from kilowait.readers.tables.table import TextOptions
+from kilowait.simulate.notes import on_low_shortfall_price
 from kilowait.simulate.planning.by_schedule import by_schedule
 from kilowait.simulate.planning.by_thresholds import by_thresholds
 from kilowait.simulate.planning.metered import GivenSite, MeteredWindow, metered
@@ -91,6 +92,7 @@ def plan(
 
     notes = [*files.notes, *window.notes, *_notes_on_shortfall(window, load, course)]
     notes += _notes_on_leaving(window, load)
+    notes += filter(None, [on_low_shortfall_price(shortfall_price)])
     if files.tariff and course.demand_cost:
         notes += _notes_on_the_peak(files.tariff, peak_kw)
     return Plan(

@@ -13,7 +13,7 @@ from kilowait.site.loads import DUST_KWH, EarlyLeaving, Loads
 
 
 @dataclass(frozen=True, eq=False)
-class Prospect:
+class ExpectedSchedule:
     """It is for people to read, and decides nothing. All times count in steps from this one."""
 
     loads: Loads
