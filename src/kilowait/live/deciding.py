@@ -138,7 +138,8 @@ class Decider:
             prices = self._strategy.expected_prices(observation)
             most_kw = min(situation.limit.kw_at(now_s), _cap_kw(taken))
             bid = self._bid(observation, goes_first, most_kw)
-        return _outcome(situation, taken, price_limits, bid, Plans(taken, prices))
+        plans = Plans(taken, prices, cars.charge_now | cars.is_topping_up | is_overdue)
+        return _outcome(situation, taken, price_limits, bid, plans)
 
     def _with_drivers(self, situation: Situation, site: Site) -> tuple[Situation, Drivers]:
         """If departures are learned, each car without a firm one gets its deadline here."""

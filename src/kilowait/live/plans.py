@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kilowait._support.arrays import Floats
+from kilowait._support.arrays import Bools, Floats
 from kilowait.control.expected_schedule import ExpectedSchedule
 from kilowait.control.step import Step
 
@@ -20,9 +20,10 @@ class CarPlan(NamedTuple):
 class Plans:
     """The plans of the cars of one step. Any thread may read them."""
 
-    def __init__(self, taken: Step, prices: Floats) -> None:
+    def __init__(self, taken: Step, prices: Floats, will_not_wait: Bools) -> None:
         self._taken = taken
         self._prices = prices
+        self._will_not_wait = will_not_wait
 
     @cached_property
     def by_id(self) -> dict[str, CarPlan]:
@@ -55,6 +56,6 @@ class Plans:
             observation.loads,
             self._prices,
             capacity_kwh,
-            may_wait_kwh=np.where(allocation.chargers.charge_now, 0, may_wait_kwh),
+            may_wait_kwh=np.where(self._will_not_wait, 0, may_wait_kwh),
             leaving=drivers.leaving(observation.site.steps, range(now, now + len(self._prices))),
         )
