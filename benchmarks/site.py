@@ -51,43 +51,76 @@ def slot_of_10000_cars(count: int = 10_000) -> dict[str, float]:
     return {"median_ms": float(np.median(taken_ms[1:])), "slowest_ms": max(taken_ms[1:])}
 
 
-def acn_sim(limit_kw: float = 20, volts: int = 230) -> dict[str, float]:
-    """Replay a day's schedule in ACN-Sim, which meters it and checks the limit by itself."""
+def acn_sim(limit_amps: float = 32, garage_amps: float = 20, volts: int = 230) -> dict[str, object]:
+    """Replay a day on an unbalanced site in ACN-Sim, which meters it and checks each phase itself.
+
+    Half of the cars are on L1. Every third is in the garage. A car on three phases is three of
+    ACN-Sim's, which knows only one-phase chargers.
+    """
     with warnings.catch_warnings(action="ignore"):
         from acnportal import acnsim, algorithms
 
     data, days = kilowait.sample_data(), {"start": date(2025, 6, 10), "end": date(2025, 6, 11)}
+    number = pl.int_range(pl.len())
+    wiring = (number % 6).replace_strict(dict(enumerate(["L1", "L1", "L2", "L1", "L1L2L3", "L3"])))
+    cars = data.sessions.with_columns(
+        wiring=wiring, circuit=pl.when(number % 3 == 1).then(pl.lit("garage"))
+    )
+    limits = {"limit_amps": limit_amps, "circuits": {"garage": garage_amps}}
     result = kilowait.backtest(
-        data.prices, data.sessions, site_limit=limit_kw, policies="optimal", timezone=ZONE, **days
+        data.prices, cars, policies="optimal", timezone=ZONE, **limits, **days
     )
-    start, cars = result.load["start"][0], result.sessions.filter(policy="optimal")
+    start = result.load["start"][0]
     schedule = result.schedule("optimal").with_columns(
-        slot=((pl.col("start") - start) / SLOT).cast(int), amps=pl.col("energy_kwh") * 4000 / volts
+        slot=((pl.col("start") - start) / SLOT).cast(int)
     )
-    amps = {(id, slot): amps for id, slot, amps in schedule["id", "slot", "amps"].rows()}
+    # One row for each phase of each car.
+    wires = (
+        result.sessions.filter(policy="optimal")
+        .join(cars.select("id", "wiring", "circuit"), on="id")
+        .with_columns(phase=pl.col("wiring").str.extract_all("L."))
+        .with_columns(phases=pl.col("phase").list.len())
+        .explode("phase")
+        .with_columns(station=pl.format("{} {}", "id", "phase"))
+    )
 
-    network, events = acnsim.ChargingNetwork(), acnsim.EventQueue()
-    for id, need_kwh, max_kw in cars["id", "energy_kwh", "max_kw"].rows():
-        network.register_evse(acnsim.EVSE(id, max_rate=1000 * max_kw / volts), volts, 0)
-        slots = schedule.filter(id=id)["slot"]
-        battery = acnsim.Battery(need_kwh, 0, max_kw)
-        car = acnsim.EV(slots.min(), slots.max() + 1, need_kwh, id, id, battery)
-        events.add_event(acnsim.PluginEvent(slots.min(), car))
-    network.add_constraint(acnsim.Current(network.station_ids), 1000 * limit_kw / volts, "site")
+    network, events, amps = acnsim.ChargingNetwork(), acnsim.EventQueue(), {}
+    for wire in wires.to_dicts():
+        station, own = wire["station"], schedule.filter(id=wire["id"])
+        need_kwh, max_kw = wire["energy_kwh"] / wire["phases"], wire["max_kw"] / wire["phases"]
+        angle = {"L1": 0, "L2": -120, "L3": 120}[wire["phase"]]
+        network.register_evse(acnsim.EVSE(station, max_rate=1000 * max_kw / volts), volts, angle)
+        first, stop = own["slot"].min(), own["slot"].max() + 1
+        car = acnsim.EV(
+            first, stop, need_kwh, station, station, acnsim.Battery(need_kwh, 0, max_kw)
+        )
+        events.add_event(acnsim.PluginEvent(first, car))
+        for slot, kwh in own["slot", "energy_kwh"].rows():
+            amps[station, slot] = 4000 * kwh / wire["phases"] / volts
+    for name, part, limit in (
+        ("site", wires, limit_amps),
+        ("garage", wires.filter(circuit="garage"), garage_amps),
+    ):
+        for (phase,), on_it in part.group_by("phase", maintain_order=True):
+            network.add_constraint(
+                acnsim.Current(on_it["station"].to_list()), limit, f"{name} {phase}"
+            )
 
     class Replay(algorithms.BaseAlgorithm):
         def schedule(self, active_sessions: object) -> dict[str, list[float]]:
-            return {id: [amps.get((id, self.interface.current_time), 0)] for id in cars["id"]}
+            now = self.interface.current_time
+            return {station: [amps.get((station, now), 0)] for station in wires["station"]}
 
     replay = Replay()
     replay.max_recompute = 1
     simulator = acnsim.Simulator(network, replay, events, start, period=15, verbose=False)
     simulator.run()
-    metered_kwh = [simulator.ev_history[id].energy_delivered for id in cars["id"]]
+    metered_kwh = [simulator.ev_history[station].energy_delivered for station in wires["station"]]
     assert network.is_feasible(simulator.pilot_signals)
-    assert np.allclose(metered_kwh, cars["delivered_kwh"], atol=1e-3)
+    assert np.allclose(metered_kwh, wires["delivered_kwh"] / wires["phases"], atol=1e-3)
+    highest_amps = np.abs(network.constraint_current(simulator.charging_rates)).max(axis=1)
     return {
-        "cars": len(cars),
+        "cars": wires["id"].n_unique(),
         "kwh": float(sum(metered_kwh)),
-        "peak_kw": float(simulator.peak * volts / 1000),
+        "highest_amps": dict(zip(network.constraint_index, highest_amps.tolist(), strict=True)),
     }

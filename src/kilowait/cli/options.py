@@ -182,6 +182,17 @@ def site(
         str | None,
         _site("KW", "The limit of the grid connection. It takes the same three forms."),
     ] = None,
+    limit_amps: Annotated[
+        float | None,
+        _site(
+            "A", "What the cars may draw on each phase. The sessions' column wiring places them."
+        ),
+    ] = None,
+    volts: Annotated[float, _site("V", "The voltage between a phase and neutral.")] = 230,
+    circuits: Annotated[
+        str | None,
+        _site("NAME=A,...", "The amps of each circuit, such as garage=32,garage/left=16."),
+    ] = None,
     sweep_limits: Annotated[
         str,
         _site("KW,KW,...", "Also try each of these limits, to choose the size of a connection."),
@@ -249,7 +260,7 @@ def text(
             "ROLE=NAME",
             "Say which column has a role. Prices have the roles start, end, price and location. "
             "Sessions have id, arrival, departure, duration, energy, max_kw, "
-            "stated_departure and user.",
+            "stated_departure, user, wiring and circuit.",
         ),
     ] = None,
     date_order: Annotated[

@@ -9,6 +9,7 @@ from kilowait._support.arrays import Bools, Floats
 from kilowait.control.allocator.guard import unplaced_kwh
 from kilowait.control.allocator.sharing import Shares, urgency_of
 from kilowait.policy._kernels import TIE
+from kilowait.site.circuits import Circuits
 from kilowait.site.loads import DUST_KWH, EarlyLeaving, Loads
 
 
@@ -19,6 +20,7 @@ class ExpectedSchedule:
     loads: Loads
     prices: Floats  # [step], as the loads weigh them
     capacity_kwh: Floats  # [step]
+    circuits: Circuits | None
     may_wait_kwh: Floats  # [load]: a need above this is drawn at once
     leaving: EarlyLeaving | None
 
@@ -36,7 +38,10 @@ class ExpectedSchedule:
             is_cheaper = cost[step + 1 :] < cost[step] - TIE
             cheaper_later_kwh = cap_kwh[step + 1 :].sum(axis=0, where=is_cheaper)
             most_kwh = np.minimum(need_kwh, cap_kwh[step])
-            shares = Shares(self.capacity_kwh[step], most_kwh, urgency_of(here), loads.slot_kwh)
+            circuits = self.circuits and self.circuits.since(step)
+            shares = Shares(
+                self.capacity_kwh[step], most_kwh, urgency_of(here), loads.slot_kwh, circuits
+            )
             if is_limited:
                 shares.raise_to(self._due_kwh(here, step))
             shares.raise_to(need_kwh - np.minimum(cheaper_later_kwh, self.may_wait_kwh))
@@ -58,7 +63,8 @@ class ExpectedSchedule:
 
     def _due_kwh(self, loads: Loads, step: int) -> Floats:
         due_kwh, is_here = np.zeros(loads.size), loads.departure > 0
-        due_kwh[is_here] = unplaced_kwh(loads.take(is_here), self.capacity_kwh[step:])
+        circuits = self.circuits and self.circuits.since(step).take(is_here)
+        due_kwh[is_here] = unplaced_kwh(loads.take(is_here), self.capacity_kwh[step:], circuits)
         return due_kwh
 
     def _expected_cost(self) -> Floats:

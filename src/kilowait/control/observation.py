@@ -21,6 +21,7 @@ from kilowait.prices.forecasters import Basis, Forecast, Forecaster
 from kilowait.prices.known import KnownPrices
 from kilowait.prices.market import Market
 from kilowait.prices.model import Quote
+from kilowait.site.circuits import Circuits
 from kilowait.site.connection import Site
 from kilowait.site.drivers import PUNCTUAL, Drivers
 from kilowait.site.loads import EarlyLeaving, Loads
@@ -59,6 +60,7 @@ class Observation:
         loads: Loads,
         elapsed: float,
         drivers: Drivers = PUNCTUAL,
+        circuits: Circuits | None = None,
     ) -> None:
         self._context = context
         self.id_array = ids  # the same object for as long as the same loads wait
@@ -77,13 +79,16 @@ class Observation:
         self.capacity_kwh = self.expected_capacity_kwh(self.steps_ahead + 1)
         if elapsed:
             self.capacity_kwh[0] *= 1 - elapsed
+        self.circuits_in_amps = circuits and circuits.that_can_bind(self.max_kw)
         self.unplaced_by_capacity: dict[bytes, Floats] = {}  # what the guard has worked out
 
     def copied(self) -> "Observation":
         """The same with arrays of its own, so that a user's code cannot change the original."""
         loads = Loads._make([column.copy() for column in self.loads])
         ids = self.id_array.copy()
-        return Observation(self._context, self.step, ids, loads, self.elapsed, self.drivers)
+        return Observation(
+            self._context, self.step, ids, loads, self.elapsed, self.drivers, self.circuits_in_amps
+        )
 
     def __len__(self) -> int:
         return self.loads.size
@@ -176,6 +181,15 @@ class Observation:
     def hours_left(self) -> float:
         """How much of the step is still to come."""
         return self.step_hours * (1 - self.elapsed)
+
+    @cached_property
+    def circuits(self) -> Circuits | None:
+        """The limits of the phases and circuits for energy, as `capacity_kwh` is for the site."""
+        if self.circuits_in_amps is None:
+            return None
+        use, limit = self.circuits_in_amps
+        later = limit[min(1, len(limit) - 1) :]
+        return Circuits(use, np.vstack([limit[0] * self.hours_left, later * self.step_hours]))
 
     @property
     def at_once_kwh(self) -> Floats:

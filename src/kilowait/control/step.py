@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from kilowait.control.allocator.allocate import Allocation, allocate
 from kilowait.control.observation import Observation, SiteContext
 from kilowait.control.strategy import Request, Strategy
+from kilowait.site.circuits import Circuits
 from kilowait.site.connection import Chargers
 from kilowait.site.drivers import PUNCTUAL, Drivers
 from kilowait.site.loads import Loads
@@ -30,6 +31,7 @@ def step(
     chargers: Chargers,
     elapsed: float = 0.0,
     drivers: Drivers = PUNCTUAL,
+    circuits: Circuits | None = None,
 ) -> Step:
     """Observe, ask `strategy` what each load wants, and share out what the site can give.
 
@@ -42,7 +44,9 @@ def step(
         from its start. Their departures are the ones that the site plans for.
     elapsed
         The share of the step that is over already.
+    circuits
+        What a kW of each load takes of each phase and circuit, and their limits.
     """
-    observation = Observation(context, number, ids, loads, elapsed, drivers)
+    observation = Observation(context, number, ids, loads, elapsed, drivers, circuits)
     request = strategy.request(observation)
     return Step(observation, request, allocate(request, observation, chargers))

@@ -356,5 +356,5 @@ class Controller:
 
 def _idle_setpoints(min_kw: dict[str, float], spare_kw: float) -> dict[str, Setpoint]:
     """A car that takes no power gets only spare capacity, with which it can start again."""
-    power_kw = trickle_kw(np.array(list(min_kw.values()), float), spare_kw).tolist()
+    power_kw = trickle_kw(np.array(list(min_kw.values()), float), spare_kw, None).tolist()
     return {id: Setpoint(kw, Reason.NOT_DRAWING) for id, kw in zip(min_kw, power_kw, strict=True)}

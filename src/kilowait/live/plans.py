@@ -56,6 +56,7 @@ class Plans:
             observation.loads,
             self._prices,
             capacity_kwh,
+            observation.circuits,
             may_wait_kwh=np.where(self._will_not_wait, 0, may_wait_kwh),
             leaving=drivers.leaving(observation.site.steps, range(now, now + len(self._prices))),
         )

@@ -78,6 +78,9 @@ class Run(BaseModel):
     solar: Power | None = None
     site_limit: Power | None = None
     building_load: Power | None = None
+    limit_amps: float | None = None
+    volts: float | None = None
+    circuits: str | None = None
     sweep_limits: Annotated[list[float], BeforeValidator(_as_list)] | None = None
     regulation_signal: Files | None = None
     min_kw: float | None = None

@@ -35,7 +35,7 @@ TITLES_BY_ROLE = {
     ],
 }
 # These roles get only the columns that those above leave over.
-_TITLES_OF_DRIVERS = {
+_OPTIONAL_TITLES = {
     # "Requested departure" or "planned_end"
     "stated_departure": [
         "(?=.*(stated|request|estimat|expect|plan|intend|declar|desir|schedul))"
@@ -46,6 +46,8 @@ _TITLES_OF_DRIVERS = {
         "(id)?(tag|token)(id)?|rfid(tag|card|id)?|card(id|no|number)",
         "(vehicle|car)(id|no|number|name)?",
     ],
+    "wiring": ["wiring"],
+    "circuit": ["circuit(id|name)?"],
 }
 _REQUESTED_ENERGY = ".*request.*(wh|energy).*|.*(wh|energy).*request.*"
 # Plans, money, averages and meter readings
@@ -64,7 +66,7 @@ def find_session_columns(table: Table, options: TextOptions) -> dict[str, str]:
     """Return the name of the column for each role.
 
     There is always an `arrival`, an `energy`, and either a `departure` or a `duration`.
-    There may be an `id`, a `max_kw`, a `stated_departure` and a `user`.
+    All other roles are optional.
     """
     columns: dict[str, str] = {}
     stated = table.chosen("stated_departure", options) or table.find(["stateddeparture.*"])
@@ -91,14 +93,14 @@ def find_session_columns(table: Table, options: TextOptions) -> dict[str, str]:
     for role in ("arrival", end_role, "energy"):
         if role not in columns:
             table.lacks(role)
-    return columns | _columns_of_drivers(table, options, taken=list(columns.values()))
+    return columns | _optional_columns(table, options, taken=list(columns.values()))
 
 
-def _columns_of_drivers(table: Table, options: TextOptions, taken: list[str]) -> dict[str, str]:
-    kinds = {"stated_departure": ("date", "clock"), "user": ("text", "number")}
+def _optional_columns(table: Table, options: TextOptions, taken: list[str]) -> dict[str, str]:
     columns = {}
-    for role, titles in _TITLES_OF_DRIVERS.items():
-        unused = [name for kind in kinds[role] for name in table.holding(kind) if name not in taken]
+    for role, titles in _OPTIONAL_TITLES.items():
+        kinds = ("date", "clock") if role == "stated_departure" else ("text", "number")
+        unused = [name for kind in kinds for name in table.holding(kind) if name not in taken]
         if name := table.chosen(role, options) or table.find(titles, unused):
             columns[role] = name
     return columns

@@ -86,6 +86,7 @@ def read_sessions(source: SessionSource, **options: Unpack[SessionOptions]) -> S
         stated_departure_s=None if stated_s.is_nan().all() else stated_s.to_numpy(writable=True),
         users=None if users.is_null().all() else users,
         fault_of_statements=fault,
+        places=rows.select("circuit", "wiring"),
     )
 
 
@@ -102,15 +103,20 @@ def _read_part(table: Table, options: SessionOptions) -> _Part:
     if default_kw is not None:
         max_kw = np.where(np.isnan(max_kw), number("max_kw", default_kw, above=0), max_kw)
 
+    def text(role: str) -> pl.Series | pl.Expr:
+        return table.cells[columns[role]] if role in columns else pl.lit(None, pl.String)
+
     rows = table.origins.select(
         origin=pl.format("{}, row {}", "sheet", "row"),
-        id=table.cells[columns["id"]] if "id" in columns else pl.lit(None, pl.String),
+        id=text("id"),
         arrival_s=stays.arrival_s,
         departure_s=stays.departure_s,
         energy_kwh=energies.kwh,
         max_kw=max_kw,
         stated_departure_s=stays.stated_departure_s,
-        user=table.cells[columns["user"]] if "user" in columns else pl.lit(None, pl.String),
+        user=text("user"),
+        wiring=text("wiring"),
+        circuit=text("circuit"),
     )
     about = {
         "Columns": ", ".join(f"{role}={name}" for role, name in columns.items()),
@@ -140,7 +146,7 @@ def _usable_rows(rows: pl.DataFrame, notes: list[str], *, strict: bool) -> pl.Da
     """Leave out incomplete and repeated rows, and say so in `notes`. If `strict`, refuse them."""
     # Without an id, two equal rows may well be two cars.
     equals_earlier_row = ~pl.struct(
-        pl.exclude("origin", "stated_departure_s", "user")
+        pl.exclude("origin", "stated_departure_s", "user", "wiring", "circuit")
     ).is_first_distinct()
     rows = rows.with_columns(is_repeat=equals_earlier_row & pl.col("id").is_not_null())
     faults = {

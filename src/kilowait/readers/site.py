@@ -17,6 +17,7 @@ from kilowait.readers.tables import times
 from kilowait.readers.tables.containers import Source
 from kilowait.readers.tables.numbers import read_numbers
 from kilowait.readers.tables.table import TextOptions
+from kilowait.site.circuits import Circuits, Switchboard
 from kilowait.site.connection import Site, steps_of
 from kilowait.site.meter import Meter
 from kilowait.site.signal import Signal
@@ -55,6 +56,8 @@ class SiteReader(NamedTuple):
     text: TextOptions
     tariff: Tariff | None
     chosen_s: tuple[float, float]  # the bill lies between these times
+    board: Switchboard | None
+    circuits: Circuits | None  # of the sessions, on that board
 
     def sites(self, sweep_limits: Iterable[float]) -> tuple[Site, dict[float, Site]]:
         """The site itself, and the same site with each of `sweep_limits`. [kW]"""
@@ -101,18 +104,25 @@ class SiteReader(NamedTuple):
             raise InputError(
                 "A minimum run needs a least power. Give --min-kw: 6 A is 1.38 kW a phase."
             )
-        steps = steps_of(self.market, metered=limit is not None or base is not None)
+        steps = steps_of(self.market, metered=bool(limit is not None or base or self.board))
         span, limit_kw = self._span(steps), None
         if limit is not None:
             limit_kw = read_limit_kw("site_limit", limit, steps, span, self.text)
+        capacity_kw = None if limit_kw is None else self._capacity_kw(limit_kw, steps, base)
+        if self.board:
+            balanced_kw = np.full(steps.slots, self.board.limit_kw)
+            capacity_kw = (
+                balanced_kw if capacity_kw is None else np.minimum(capacity_kw, balanced_kw)
+            )
         return Site(
             steps,
             self.product,
-            None if limit_kw is None else self._capacity_kw(limit_kw, steps, base),
+            capacity_kw,
             min_kw=min_kw,
             min_run_minutes=minutes,
             has_calls=self.options.get("regulation_signal") is not None,
             meter=base and self._meter(steps, base.mean_kw, limit_kw),
+            circuits=self.circuits,
         )
 
     def _capacity_kw(self, limit_kw: Floats, steps: Timeline, base: GivenBaseLoad | None) -> Floats:

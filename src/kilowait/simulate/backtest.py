@@ -46,6 +46,9 @@ def backtest(
     solar: Power | None = None,
     site_limit: Power | None = None,
     building_load: Power | None = None,
+    limit_amps: float | None = None,
+    volts: float = 230,
+    circuits: Mapping[str, float] | str | None = None,
     sweep_limits: Iterable[float] = (),
     regulation_signal: Source | None = None,
     min_kw: float = 0,
@@ -115,6 +118,10 @@ def backtest(
         The limit of the connection, the other load behind it, and the power of a solar roof. Each
         is a number of kW, a day such as `"00:00=80,17:00=40"`, or a table of times and kW. Under a
         tariff, building and solar count in the bill, and are forecast from their own past.
+    limit_amps, volts, circuits
+        What the cars may draw on each phase of the site, the voltage between a phase and neutral,
+        and the amps of each circuit, such as `{"garage": 32, "garage/left": 16}`. The columns
+        `wiring` and `circuit` of the sessions say where each car is.
     sweep_limits
         Site limits to try as well, for `Backtest.sizing`. [kW]
     regulation_signal

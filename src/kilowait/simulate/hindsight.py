@@ -61,7 +61,8 @@ def _plan(run: Run, group: Ints, span: range) -> None:
         base_kw = meter.base_kw[steps]
         supply = Supply.at_meter(meter, steps, prices.energy, base_kw, supply.capacity_kwh)
         peak_costs = [PeakCost.as_billed(meter, metering) for metering in meter.meterings]
-    best = cheapest_schedule(rows, supply, ReserveSale(site.product, prices), peak_costs)
+    circuits = site.circuits and site.circuits.take(group).times(site.steps.slot_hours)
+    best = cheapest_schedule(rows, supply, ReserveSale(site.product, prices), peak_costs, circuits)
     rows_of_run = run.rows.row_offset[group][rows.load] + span.start + rows.slot
     for whole, part in zip(run.schedule, best, strict=True):
         whole[rows_of_run] = part

@@ -18,6 +18,7 @@ from kilowait.prices.forecasters import Basis, Forecaster
 from kilowait.simulate.planned_departures import PlannedDepartures, with_time_for_the_overdue
 from kilowait.simulate.run import Run
 from kilowait.simulate.waiting import Waiting
+from kilowait.site.circuits import Circuits
 from kilowait.site.connection import Chargers
 from kilowait.site.drivers import Drivers
 from kilowait.site.loads import Loads
@@ -72,7 +73,16 @@ class Stepper:
         if self._planned.may_be_wrong:
             loads, drivers = with_time_for_the_overdue(loads, drivers)
         ids, chargers = present.ids, present.chargers
-        taken = step(self._strategy, self._context, now, ids, loads, chargers, drivers=drivers)
+        taken = step(
+            self._strategy,
+            self._context,
+            now,
+            ids,
+            loads,
+            chargers,
+            drivers=drivers,
+            circuits=present.circuits,
+        )
 
         energy_kwh = self._follow(taken, rows=present.row_offset + now)
         self.waiting.need_kwh[here] = need_kwh - energy_kwh
@@ -102,6 +112,7 @@ class Stepper:
             loads=self._planned.loads.take(here),
             drivers=self._planned.drivers.take(here),
             chargers=Chargers(min_kw, self._on_since[here], charge_now=np.zeros(len(here), bool)),
+            circuits=self._run.site.circuits and self._run.site.circuits.take(here),
             row_offset=self._run.rows.row_offset[here],
         )
 
@@ -114,6 +125,7 @@ class _Present(NamedTuple):
     loads: Loads
     drivers: Drivers
     chargers: Chargers
+    circuits: Circuits | None
     row_offset: Ints
 
 

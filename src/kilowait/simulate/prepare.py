@@ -10,6 +10,7 @@ from kilowait.control.strategies.catalogue import BUILT_IN
 from kilowait.control.strategy import CheckedStrategy, Strategy
 from kilowait.prices.fitted import FittedModel
 from kilowait.prices.market import Market
+from kilowait.readers.circuits import circuits_of, notes_on_wiring, read_switchboard
 from kilowait.readers.fleet import read_fleet
 from kilowait.readers.market import MarketFiles, MarketOptions
 from kilowait.readers.sessions import SessionOptions, read_sessions
@@ -45,7 +46,11 @@ def prepare(arguments: Mapping[str, Any]) -> Setup:
     )
     site_options = cast(SiteOptions, keywords_of(arguments, SiteOptions))
     chosen_s = days_s(arguments["start"], arguments["end"], market.timezone)
-    reader = SiteReader(site_options, market, slots, product, text, files.tariff, chosen_s)
+    board = read_switchboard(arguments["limit_amps"], arguments["volts"], arguments["circuits"])
+    circuits = circuits_of(sessions, board) if board else None
+    reader = SiteReader(
+        site_options, market, slots, product, text, files.tariff, chosen_s, board, circuits
+    )
     site, swept_sites = reader.sites(arguments["sweep_limits"])
     policies, own_strategies = _policies(arguments["policies"], market, site)
     model = files.model(arguments["model"])
@@ -65,7 +70,12 @@ def prepare(arguments: Mapping[str, Any]) -> Setup:
         swept_sites=swept_sites,
         policies=policies,
         own_strategies=own_strategies,
-        notes=(*files.notes, *sessions.notes, *_notes_on_model(model, market, slots)),
+        notes=(
+            *files.notes,
+            *sessions.notes,
+            *notes_on_wiring(sessions, board),
+            *_notes_on_model(model, market, slots),
+        ),
         inputs={**files.series.by_title, "Sessions": recorded},
     )
 

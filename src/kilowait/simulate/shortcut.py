@@ -46,7 +46,7 @@ def shortcut(
         run.schedule.energy_kwh[:] = strategy.alone_kwh(run.rows)
         _offer_all_reserve(run)
         return iter(())
-    if not site.min_kw and site.product is Product.NONE:
+    if not (site.min_kw or site.circuits) and site.product is Product.NONE:
         return _only_where_the_limit_binds(run, strategy)
     return None
 

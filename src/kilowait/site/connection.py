@@ -10,6 +10,7 @@ from kilowait._support.arrays import Bools, Floats
 from kilowait._support.clock import QUARTER_HOUR_S
 from kilowait.prices.products import Product
 from kilowait.prices.timeline import Timeline
+from kilowait.site.circuits import Circuits
 from kilowait.site.meter import Meter
 
 
@@ -33,6 +34,7 @@ class Site:
     min_run_minutes: float = 0.0
     has_calls: bool = False  # whether reserve is really called, so that offers must be safe
     meter: Meter | None = None  # without one, the site pays just the market price
+    circuits: Circuits | None = None  # of a backtest's sessions, in amps; it needs `capacity_kw`
 
     def __post_init__(self) -> None:
         if self.capacity_kw is not None:

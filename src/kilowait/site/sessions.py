@@ -35,6 +35,7 @@ class Sessions:
     stated_departure_s: Floats | None = None  # NaN where the driver stated none
     fault_of_statements: str | None = None  # why they could not be read
     users: pl.Series | None = None
+    places: pl.DataFrame | None = None  # the `circuit` and the `wiring` of each, as text
     taken_from: Ints | None = None  # if these are only some of those read, their numbers there
 
     def __len__(self) -> int:
@@ -95,6 +96,7 @@ class Sessions:
             origins=self.origins.filter(kept),
             stated_departure_s=None if stated_s is None else stated_s[kept],
             users=None if self.users is None else self.users.filter(kept),
+            places=None if self.places is None else self.places.filter(kept),
             taken_from=self.numbers[kept],
         )
 

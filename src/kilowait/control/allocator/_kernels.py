@@ -7,9 +7,13 @@ import numpy as np
 
 from kilowait._support.arrays import Floats, Ints
 from kilowait._support.compiled import kernel, part_of_kernel
+from kilowait.site.circuits import Circuits
 from kilowait.site.loads import Loads
 
 _NO_LOAD = -1
+# A load that one row holds back may leave room in another. Each pass hands out such room.
+_PASSES = 4
+_NOTHING = 1e-12
 
 
 @part_of_kernel
@@ -50,9 +54,78 @@ def _level(
             given[load] *= capacity / total
 
 
+class _Claims(NamedTuple):
+    """What the first `parts` entries of these arrays want of some rows."""
+
+    parts: int
+    load: Ints  # its number in `Circuits.use`; the last there stands for all later ones
+    urgency: Floats
+    rate: Floats
+    wanted: Floats
+
+
+@part_of_kernel
+def _level_in_rows(
+    claims: _Claims, capacity: float, use: Floats, spare: Floats, given: Floats, work: Floats
+) -> None:
+    """`_level`, but also within what each row has to `spare`, which it lowers."""
+    count, rate = claims.parts, claims.rate
+    urgency, wanted, trial = work[0], work[1], work[2]
+    for part in range(count):
+        given[part] = 0.0
+    for _ in range(_PASSES):
+        for part in range(count):
+            urgency[part] = claims.urgency[part] - given[part] / rate[part]
+            wanted[part] = max(claims.wanted[part] - given[part], 0.0)
+            for row in range(len(spare)):
+                if spare[row] <= _NOTHING and _use_of(claims, use, part, row) > 0.0:
+                    wanted[part] = 0.0
+        _level(count, urgency, rate, wanted, max(capacity, 0.0), trial)
+        is_cut = False
+        for row in range(len(spare)):
+            is_cut |= _cut_to_row(claims, use, row, max(spare[row], 0.0), work)
+        for part in range(count):
+            given[part] += trial[part]
+            capacity -= trial[part]
+            for row in range(len(spare)):
+                spare[row] -= trial[part] * _use_of(claims, use, part, row)
+        if not is_cut:
+            return
+
+
+@part_of_kernel
+def _cut_to_row(claims: _Claims, use: Floats, row: int, spare: float, work: Floats) -> bool:
+    """Lower the trial amounts in `work` until they fit into one row. Returns whether any fell."""
+    urgency, trial, row_rate, row_wanted, row_given = work[0], work[2], work[3], work[4], work[5]
+    total = 0.0
+    for part in range(claims.parts):
+        weight = _use_of(claims, use, part, row)
+        row_rate[part] = claims.rate[part] * weight if weight > 0.0 else 1.0
+        row_wanted[part] = trial[part] * weight
+        total += row_wanted[part]
+    if total <= spare:
+        return False
+    _level(claims.parts, urgency, row_rate, row_wanted, spare, row_given)
+    for part in range(claims.parts):
+        if row_wanted[part] > 0.0:
+            trial[part] *= row_given[part] / row_wanted[part]
+    return True
+
+
+@part_of_kernel
+def _use_of(claims: _Claims, use: Floats, part: int, row: int) -> float:
+    return use[min(claims.load[part], len(use) - 1), row]  # type: ignore[no-any-return]
+
+
 @kernel
 def raise_to(
-    rounds: Floats, most: Floats, urgency: Floats, rate: Floats, capacity: float, given: Floats
+    rounds: Floats,
+    most: Floats,
+    urgency: Floats,
+    rate: Floats,
+    capacity: float,
+    circuits: Circuits | None,
+    given: Floats,
 ) -> None:
     """Raise `given[load]` to each of `rounds[round, load]` in turn, while `capacity` lasts.
 
@@ -68,7 +141,15 @@ def raise_to(
             urgency_left[load] = urgency[load] - given[load] / rate[load]
         if spare <= 0.0:
             return
-        _level(count, urgency_left, rate, wanted, spare, added)
+        if circuits is None:
+            _level(count, urgency_left, rate, wanted, spare, added)
+        else:
+            row_spare = circuits.limit[0].copy()
+            for load in range(count):
+                for row in range(len(row_spare)):
+                    row_spare[row] -= given[load] * circuits.use[load, row]
+            claims = _Claims(count, np.arange(count), urgency_left, rate, wanted)
+            _level_in_rows(claims, spare, circuits.use, row_spare, added, np.empty((6, count)))
         for load in range(count):
             given[load] += added[load]
 
@@ -89,20 +170,31 @@ class _Fleet(NamedTuple):
     rate: Floats
     wanted_kwh: Floats
     given_kwh: Floats
+    # These are for `_level_in_rows`.
+    row_spare: Floats
+    work: Floats
 
 
 @kernel
 def due_now(
-    here: Loads, coming: Loads, day_ends: Ints, coming_since: int, capacity_kwh: Floats
+    here: Loads,
+    coming: Loads,
+    day_ends: Ints,
+    coming_since: int,
+    capacity_kwh: Floats,
+    circuits: Circuits | None,
 ) -> Floats:
     """`[day, load]`: what those `here` cannot leave until after step 0, given `capacity_kwh`.
 
     `coming` holds the arrivals of several possible days, each up to its entry of `day_ends`. Their
-    times count from `coming_since` steps ago.
+    times count from `coming_since` steps ago. The last load of `circuits` stands for all of them.
     """
     present, size = len(here.need_kwh), len(here.need_kwh) + len(coming.need_kwh)
     steps = max(_steps_until_gone(here.departure), _steps_until_gone(coming.departure))
-    amounts, lists = np.empty((8, size)), np.empty((2, size), np.int64)
+    amounts, lists = np.empty((14, size)), np.empty((2, size), np.int64)
+    rows = 0
+    if circuits is not None:
+        rows = circuits.limit.shape[1]
     fleet = _Fleet(
         arrival=amounts[0],
         departure=amounts[1],
@@ -115,6 +207,8 @@ def due_now(
         rate=amounts[5],
         wanted_kwh=amounts[6],
         given_kwh=amounts[7],
+        row_spare=np.empty(rows),
+        work=amounts[8:],
     )
     due_kwh, day_start = np.zeros((len(day_ends), present)), 0
     for day, day_end in enumerate(day_ends):
@@ -127,7 +221,7 @@ def due_now(
             if coming.arrival[load] - coming_since >= 1:
                 _enter(fleet, count, coming, load, coming_since)
                 count += 1
-        _place_backward(fleet, present, capacity_kwh)
+        _place_backward(fleet, present, capacity_kwh, circuits)
         for load in range(present):
             due_kwh[day, load] = max(fleet.left_kwh[load], 0.0)
         day_start = day_end
@@ -154,11 +248,14 @@ def _enter(fleet: _Fleet, place: int, loads: Loads, load: int, since: int) -> No
 
 
 @part_of_kernel
-def _place_backward(fleet: _Fleet, present: int, capacity_kwh: Floats) -> None:
+def _place_backward(
+    fleet: _Fleet, present: int, capacity_kwh: Floats, circuits: Circuits | None
+) -> None:
     """Fill the steps from the last one back, until the first `present` loads are placed.
 
     A full step goes to those with the most charging time still to place. For loads that are all
-    there already, no other order leaves less. docs/theory.md has the proof.
+    there already, no other order leaves less, unless there are circuits. docs/theory.md has the
+    proof.
     """
     parts, unplaced = 0, present
     for step in range(len(fleet.first_to_leave) - 1, 0, -1):
@@ -167,7 +264,7 @@ def _place_backward(fleet: _Fleet, present: int, capacity_kwh: Floats) -> None:
             fleet.taking_part[parts] = load
             parts += 1
             load = fleet.next_to_leave[load]
-        _give(fleet, parts, step, capacity_kwh[min(step, len(capacity_kwh) - 1)])
+        _give(fleet, parts, step, capacity_kwh[min(step, len(capacity_kwh) - 1)], circuits)
         staying = 0
         for part in range(parts):
             load = fleet.taking_part[part]
@@ -183,7 +280,9 @@ def _place_backward(fleet: _Fleet, present: int, capacity_kwh: Floats) -> None:
 
 
 @part_of_kernel
-def _give(fleet: _Fleet, parts: int, step: int, capacity_kwh: float) -> None:
+def _give(
+    fleet: _Fleet, parts: int, step: int, capacity_kwh: float, circuits: Circuits | None
+) -> None:
     """Fill in `given_kwh` for one step."""
     total_kwh = 0.0
     for part in range(parts):
@@ -191,10 +290,18 @@ def _give(fleet: _Fleet, parts: int, step: int, capacity_kwh: float) -> None:
         presence = min(fleet.departure[load], step + 1.0) - max(fleet.arrival[load], float(step))
         fleet.given_kwh[part] = min(fleet.left_kwh[load], presence * fleet.slot_kwh[load])
         total_kwh += fleet.given_kwh[part]
-    if total_kwh > capacity_kwh:
-        for part in range(parts):
-            load = fleet.taking_part[part]
-            fleet.wanted_kwh[part] = fleet.given_kwh[part]
-            fleet.rate[part] = fleet.slot_kwh[load]
-            fleet.urgency[part] = fleet.left_kwh[load] / fleet.slot_kwh[load] + fleet.arrival[load]
+    if circuits is None and total_kwh <= capacity_kwh:
+        return
+    for part in range(parts):
+        load = fleet.taking_part[part]
+        fleet.wanted_kwh[part] = fleet.given_kwh[part]
+        fleet.rate[part] = fleet.slot_kwh[load]
+        fleet.urgency[part] = fleet.left_kwh[load] / fleet.slot_kwh[load] + fleet.arrival[load]
+    if circuits is None:
         _level(parts, fleet.urgency, fleet.rate, fleet.wanted_kwh, capacity_kwh, fleet.given_kwh)
+    else:
+        spare = fleet.row_spare
+        for row in range(len(spare)):
+            spare[row] = circuits.limit[min(step, len(circuits.limit) - 1), row]
+        claims = _Claims(parts, fleet.taking_part, fleet.urgency, fleet.rate, fleet.wanted_kwh)
+        _level_in_rows(claims, capacity_kwh, circuits.use, spare, fleet.given_kwh, fleet.work)

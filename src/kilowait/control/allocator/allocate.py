@@ -41,7 +41,13 @@ class Allocation(NamedTuple):
 def allocate(request: Request, observation: Observation, chargers: Chargers) -> Allocation:
     """Meet `request` as far as the site and its chargers allow."""
     site, loads, most_kwh = observation.site, observation.loads, observation.most_kwh
-    shares = Shares(observation.capacity_kwh[0], most_kwh, urgency_of(loads), loads.slot_kwh)
+    shares = Shares(
+        observation.capacity_kwh[0],
+        most_kwh,
+        urgency_of(loads),
+        loads.slot_kwh,
+        observation.circuits,
+    )
     least_power = LeastPower(observation, chargers) if np.count_nonzero(chargers.min_kw) else None
     wanted_kwh = np.multiply(request.power_kw, observation.hours)
 

@@ -6,26 +6,38 @@ from kilowait._support.arrays import Floats
 from kilowait.control.allocator import _kernels
 from kilowait.control.arrivals import ExpectedArrivals
 from kilowait.control.observation import Observation
+from kilowait.site.circuits import Circuits
 from kilowait.site.drivers import Drivers
 from kilowait.site.loads import Loads
 
 # The share of a limit that the guard does not count on, times the uncertainty of the needs.
 _RESERVED_SHARE = 0.6
+# Loads on one phase and on three do not pack perfectly, so the guard never counts on more of a row.
+_SURE_SHARE_OF_A_PHASE = 0.85
 _NOBODY = Loads.of([], slot_minutes=1)
 _ONE_EMPTY_DAY = np.zeros(1, np.int64)
 
 
-def unplaced_kwh(loads: Loads, capacity_kwh: Floats) -> Floats:
+def unplaced_kwh(loads: Loads, capacity_kwh: Floats, circuits: Circuits | None = None) -> Floats:
     """What each load needs beyond all that the steps after this one can give."""
-    return np.asarray(_kernels.due_now(loads, _NOBODY, _ONE_EMPTY_DAY, 0, capacity_kwh)[0])
+    return np.asarray(
+        _kernels.due_now(loads, _NOBODY, _ONE_EMPTY_DAY, 0, capacity_kwh, circuits)[0]
+    )
 
 
 def unplaced_by_day_kwh(
-    observation: Observation, expected: ExpectedArrivals, capacity_kwh: Floats
+    observation: Observation,
+    expected: ExpectedArrivals,
+    capacity_kwh: Floats,
+    circuits: Circuits | None = None,
 ) -> Floats:
     """`[day, load]`: the same, leaving room for the loads that came later on each similar day."""
     here, steps_since = observation.loads, observation.step - expected.step
-    return _kernels.due_now(here, expected.loads, expected.day_ends, steps_since, capacity_kwh)
+    if circuits:  # those yet to come are taken to be wired like the mean of those who are there
+        circuits = circuits._replace(use=np.vstack([circuits.use, circuits.use.mean(axis=0)]))
+    return _kernels.due_now(
+        here, expected.loads, expected.day_ends, steps_since, capacity_kwh, circuits
+    )
 
 
 def unplaced_on_busier_days_kwh(observation: Observation, capacity_kwh: Floats) -> Floats:
@@ -55,7 +67,9 @@ def rounds_due_kwh(observation: Observation) -> list[Floats]:
     loads = observation.loads
     if observation.site.is_limited:
         groups = groups_to_guard(loads, observation.drivers)
-        rounds_kwh = [unplaced_kwh(group, observation.capacity_kwh) for group in groups]
+        rounds_kwh = [
+            unplaced_kwh(group, observation.capacity_kwh, observation.circuits) for group in groups
+        ]
     else:
         rounds_kwh = [np.maximum(loads.need_kwh - loads.deliverable_kwh(slot=1), 0)]
     return [_of_those_who_must_finish(loads, each) for each in rounds_kwh]
@@ -65,8 +79,10 @@ def due_with_arrivals_kwh(observation: Observation, capacity_kwh: Floats) -> Flo
     """The same within `capacity_kwh`, if today turns out busier than any similar day."""
     if observation.site.is_limited:
         # A cap can be passed and a limit cannot. So a part of it is kept for any kind of surprise.
-        sure_kwh = capacity_kwh * (1 - _RESERVED_SHARE * observation.uncertainty)
-        by_day_kwh = unplaced_by_day_kwh(observation, observation.expected_arrivals, sure_kwh)
+        sure_share, circuits = 1 - _RESERVED_SHARE * observation.uncertainty, observation.circuits
+        circuits = circuits and circuits.times(min(sure_share, _SURE_SHARE_OF_A_PHASE))
+        expected = observation.expected_arrivals
+        by_day_kwh = unplaced_by_day_kwh(observation, expected, sure_share * capacity_kwh, circuits)
     else:
         by_day_kwh = unplaced_on_busier_days_kwh(observation, capacity_kwh)
     due_kwh = by_day_kwh.max(axis=0)

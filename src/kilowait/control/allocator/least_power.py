@@ -7,7 +7,7 @@ import numpy as np
 
 from kilowait._support.arrays import Bools, Floats
 from kilowait.control.allocator.guard import groups_to_guard, unplaced_kwh
-from kilowait.control.allocator.sharing import Shares, admitted
+from kilowait.control.allocator.sharing import Shares, fits
 from kilowait.control.observation import Observation
 from kilowait.site.connection import Chargers
 from kilowait.site.loads import DUST_KWH
@@ -43,17 +43,18 @@ class LeastPower:
         observation, loads = self._observation, self._observation.loads
         steady_kwh = np.minimum(self.least_kw * observation.hours, observation.most_kwh)
         is_below = (shares.given > 0) & (shares.given < steady_kwh - DUST_KWH)
-        if np.where(is_below, steady_kwh, shares.given).sum() <= shares.capacity:
+        if fits(np.where(is_below, steady_kwh, shares.given), shares.capacity, shares.circuits):
             return
         # Those that are running keep their turn. After them come the most urgent.
         # Sharing leaves loads equally urgent, and rounding errors must not decide among those.
         queue = np.lexsort((-shares.urgency.round(9), ~self._running))
         queue = queue[is_below[queue]]
         steps_needed = loads.need_kwh / loads.slot_kwh
-        turns = Shares(shares.given.sum(), observation.most_kwh, steps_needed, loads.slot_kwh)
+        turns = Shares(
+            shares.given.sum(), observation.most_kwh, steps_needed, loads.slot_kwh, shares.circuits
+        )
         turns.given[~is_below] = shares.given[~is_below]
-        chosen = admitted(queue, steady_kwh, shares.capacity - turns.given.sum())
-        turns.given[chosen] = steady_kwh[chosen]
+        chosen = turns.admit(queue, steady_kwh, shares.capacity)
         # The chosen ones also get the energy that the others give up.
         flat_out_kwh = np.zeros(loads.size)
         flat_out_kwh[chosen] = observation.most_kwh[chosen]
@@ -82,5 +83,8 @@ class LeastPower:
     def _shortfall_kwh(self, drawn_kwh: Floats) -> Floats:
         """What the later steps could not deliver to each of `groups_to_guard`, after this one."""
         observation, loads = self._observation, self._observation.loads
+        capacity_kwh = observation.capacity_kwh
         groups = groups_to_guard(loads.needing(loads.need_kwh - drawn_kwh), observation.drivers)
-        return np.array([unplaced_kwh(each, observation.capacity_kwh).sum() for each in groups])
+        return np.array(
+            [unplaced_kwh(each, capacity_kwh, observation.circuits).sum() for each in groups]
+        )

@@ -44,6 +44,10 @@ def reserve_offer(
     deliverable_kwh = deliverable_kw @ hours
     if deliverable_kwh > spare_kwh:
         deliverable_kw *= spare_kwh / deliverable_kwh
+    if circuits := observation.circuits:
+        asked = (deliverable_kw * hours) @ circuits.use
+        share = np.maximum(circuits.spare(energy_kwh), 0) / np.maximum(asked, 1e-12)
+        deliverable_kw *= np.where(circuits.use > 0, share, 1).min(axis=1, initial=1)
     if not site.product.takes_capacity:
         return ReserveOffer(up_kw, down_kw, deliverable_kw)
     return ReserveOffer(deliverable_kw if is_symmetric else up_kw, deliverable_kw, deliverable_kw)

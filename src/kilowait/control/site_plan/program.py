@@ -12,6 +12,7 @@ from kilowait.control.site_plan.peak_costs import PeakCost, add_peak_cost
 from kilowait.control.site_plan.supply import Supply
 from kilowait.prices.model import Quote
 from kilowait.prices.products import Product
+from kilowait.site.circuits import Circuits
 from kilowait.site.session_slots import SessionSlots
 
 # Each slot costs this much more than the one before, so that a tie goes to the earlier. [per MWh]
@@ -30,17 +31,22 @@ def cheapest_schedule(
     supply: Supply,
     sale: ReserveSale | None = None,
     peak_costs: Sequence[PeakCost] = (),
+    circuits: Circuits | None = None,
 ) -> Schedule:
     """Deliver as much as `supply` allows, and then pay the least.
 
     A load with a shortfall price is left short where that is cheaper. One that stays past the last
-    slot of `supply` goes on in the first, as it would if those slots were repeated.
+    slot of `supply` goes on in the first, as it would if those slots were repeated. The limits of
+    `circuits` are per slot, and the same in all.
     """
     slot = rows.slot % len(supply.price)
     sale = sale or ReserveSale(Product.NONE, Quote(*np.zeros((3, len(supply.price)))))
     product, row_prices = sale.product, sale.prices.at(slot)
     up_pay, down_pay = (np.maximum(rate, 0) for rate in product.rates(row_prices))
-    energy_cost = supply.price[slot] - _worth(rows, supply, slot, up_pay + down_pay)
+    worth = _worth(rows, supply, slot, up_pay + down_pay)
+    if circuits:  # there one more unit may displace several
+        worth = np.where(np.isinf(rows.loads.shortfall_price)[rows.load], 20 * worth, worth)
+    energy_cost = supply.price[slot] - worth
     energy_cost += SOONER_IS_BETTER * (rows.slot - rows.loads.first_slot[rows.load])
     energy_cost -= {Product.UNRESERVED: up_pay + down_pay, Product.UP_DOWN: up_pay}.get(product, 0)
 
@@ -49,15 +55,19 @@ def cheapest_schedule(
     within_capacity = program.constraints(supply.capacity_kwh)[slot]
     program.add(within_capacity, energy)
     # A peak can make one unit cost far more than its price. So then the amounts are fixed first.
-    least_kwh = _sure_kwh(rows, supply) if peak_costs else None
+    least_kwh = _sure_kwh(rows, supply, circuits) if peak_costs else None
     program.add(program.constraints(rows.loads.need_kwh, least_kwh)[rows.load], energy)
     surplus = _add_surplus(program, supply, slot, energy)
     for peak_cost in peak_costs:
         add_peak_cost(program, peak_cost, slot, energy, surplus)
+    takers = [energy]
     if product.takes_capacity:
         pay = up_pay + down_pay if product is Product.HEADROOM else down_pay
         reserve = _add_reserve(program, rows, product, energy, pay)
         program.add(within_capacity, reserve)
+        takers.append(reserve)
+    if circuits:
+        _add_circuits(program, circuits.take(rows.load), slot, takers)
     solution = program.solve()
 
     energy_kwh = np.clip(solution[energy], 0, rows.cap_kwh)
@@ -81,15 +91,26 @@ def _worth(rows: SessionSlots, supply: Supply, slot: Ints, reserve_pay: Floats) 
     return np.where(has_price, loads.shortfall_price, always_worth_it)[rows.load]
 
 
-def _sure_kwh(rows: SessionSlots, supply: Supply) -> Floats:
+def _sure_kwh(rows: SessionSlots, supply: Supply, circuits: Circuits | None) -> Floats:
     """What each load gets whatever it costs."""
     loads = rows.loads
     if np.isfinite(loads.shortfall_price).all():
         return np.zeros(loads.size)
     if np.isinf(supply.capacity_kwh).all():
         return np.minimum(loads.need_kwh, rows.by_load(rows.cap_kwh))
-    any_schedule = cheapest_schedule(rows, Supply(np.zeros(len(supply.price)), supply.capacity_kwh))
+    free = Supply(np.zeros(len(supply.price)), supply.capacity_kwh)
+    any_schedule = cheapest_schedule(rows, free, circuits=circuits)
     return np.minimum(loads.need_kwh, rows.by_load(any_schedule.energy_kwh))
+
+
+def _add_circuits(
+    program: LinearProgram, circuits: Circuits, slot: Ints, takers: list[Ints]
+) -> None:
+    """`circuits` has a load for each entry of `slot`."""
+    for use, limit in zip(circuits.use.T, circuits.limit[0], strict=True):
+        within_limit, is_on_it = program.constraints(np.full(slot.max() + 1, limit)), use > 0
+        for amounts in takers:
+            program.add(within_limit[slot[is_on_it]], amounts[is_on_it], use[is_on_it])
 
 
 def _add_surplus(program: LinearProgram, supply: Supply, slot: Ints, energy: Ints) -> Ints | None:

@@ -20,7 +20,7 @@ from kilowait.readers.tables.sheets import Sheet
 PRICE_ROLES = ("start", "end", "price", "location")
 SESSION_ROLES = (
     *("id", "arrival", "departure", "duration", "energy", "max_kw"),
-    *("stated_departure", "user"),
+    *("stated_departure", "user", "wiring", "circuit"),
 )
 
 _BLANKS = [
