@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test test-long lint bench results
+.PHONY: demo test test-long nights lint bench results
 
 demo: .venv/.runtime
 	@$(BIN)/kilowait demo
@@ -12,6 +12,9 @@ test: lint build/node_modules/ocpp-rpc
 
 test-long: .venv/.dev
 	$(BIN)/pytest -m long
+
+nights: .venv/.dev
+	$(BIN)/python tests/nights.py 1000
 
 DATA ?= ../shared/data
 

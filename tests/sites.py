@@ -36,6 +36,7 @@ class Site:
     def __init__(self, folder, now_s, chargers, settings):
         self.now_s, self.chargers = now_s, []
         listed = {name: {"password": PASSWORD + name, "max_kw": 7.36} for name in chargers}
+        listed |= settings.pop("tables", {})
         market = {"timezone": "America/Chicago"} | settings.pop("market", {})
         self.config = Config(server={"token": TOKEN}, chargers=listed, market=market, **settings)
         self.service = service.Service(self.config, folder, lambda: self.now_s)

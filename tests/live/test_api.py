@@ -201,9 +201,7 @@ async def test_feeds_are_read_from_a_file_and_a_url_and_faults_hide_the_url(tmp_
                 == store.prices("real-time")[0]
                 == (EVENING_S, EVENING_S + 3600, 35)
             )
-            assert list(faults.values()) == [
-                "Feed 3 (reserve): its server answered 404. Check its source."
-            ]
+            assert list(faults) == ["Feed 3 (reserve): its server answered 404. Check its source."]
         server.shutdown()
 
 

@@ -148,13 +148,7 @@ def test_wrong_passwords_and_malformed_messages_disturb_no_one(tmp_path):
     ]
     malformed += [
         json.dumps([2, "1", "StartTransaction", payload])
-        for payload in (
-            {},
-            [],
-            start | {"meterStart": "a"},
-            start | {"timestamp": "noon"},
-            start | {"x": 1},
-        )
+        for payload in ({}, [], start | {"connectorId": "a"})
     ]
 
     async def run():
@@ -176,7 +170,7 @@ def test_wrong_passwords_and_malformed_messages_disturb_no_one(tmp_path):
                     0
                 ] == 3
                 with pytest.raises(ConnectionClosed, match="1009"):
-                    await answer_to(socket, " " * 70_000)
+                    await answer_to(socket, " " * 1_100_000)
             await good.plug_in(10)
             await site.steer()
             assert good.allowed_kw == pytest.approx(7.36)

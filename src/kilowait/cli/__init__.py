@@ -8,7 +8,19 @@ import typer
 
 import kilowait
 from kilowait._support.memory import collect_garbage_seldom
-from kilowait.cli import backtest, batch, demo, example, fit, plan, read, serve, solve, study
+from kilowait.cli import (
+    backtest,
+    batch,
+    commission,
+    demo,
+    example,
+    fit,
+    plan,
+    read,
+    serve,
+    solve,
+    study,
+)
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
@@ -21,6 +33,7 @@ for command in (
     read.prices,
     read.sessions,
     serve.serve,
+    commission.commission,
     study.study,
     solve.solve,
 ):

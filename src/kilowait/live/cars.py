@@ -6,18 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kilowait._support.arrays import Floats
 from kilowait._support.clock import HOUR_S
+from kilowait.control.allocator.setpoints import trickle_kw
 from kilowait.live.config import Config
 from kilowait.live.deciding import Cars, StayInputs
 from kilowait.live.habits import Arrival
-from kilowait.live.outlets import Outlets
+from kilowait.live.metering.watch import MEASURING_S
+from kilowait.live.outlets import Outlet, Outlets
 from kilowait.live.setpoints import Reason, Setpoint
 from kilowait.live.store import Session
+from kilowait.site.circuits import Circuits
 from kilowait.site.loads import DUST_KWH
 
-# A new car charges until its power is known, for at most this long. One that draws nothing for
-# this long is taken to be full.
-MEASURING_S = 300
+_MOST_HANDOVERS = 4
 
 
 class SortedSessions(NamedTuple):
@@ -37,13 +39,15 @@ def sort_sessions(
     """Sort `sessions` for the step that ends at `step_end_s`."""
     settled, idle_min_kw, to_decide = {}, {}, []
     for session in sessions:
-        outlet = outlets.get(session.charger, session.connector)
+        outlet = outlets.of(session)
         if session.id in unsteered_kw:
             settled[session.id] = Setpoint(unsteered_kw[session.id], Reason.UNSTEERED)
         elif session.need_kwh <= DUST_KWH:
             settled[session.id] = Setpoint(0, Reason.FULL)
-        elif outlet and outlet.idle_s >= MEASURING_S:
-            idle_min_kw[session.id] = outlet.charger.min_kw
+        elif session.awaits_driver or (outlet and outlet.refuses_start):
+            settled[session.id] = Setpoint(0, Reason.UNAUTHORISED)
+        elif outlet and outlet.watch.idle_s >= MEASURING_S:
+            idle_min_kw[session.id] = outlet.charger.min_kw * outlet.watch.share_drawn
         elif session.arrival_s >= step_end_s:
             settled[session.id] = Setpoint(0, Reason.NOT_ARRIVED)
         else:
@@ -58,39 +62,89 @@ def as_cars(
     outlets: Outlets,
     on_since_s: Mapping[str, float],
     now_s: float,
+    free: Floats,
 ) -> Cars:
-    """The columns of `sessions`."""
+    """The columns of `sessions`, which share what is `free` of each row."""
 
-    def min_kw(session: Session) -> float:
-        charger = config.chargers.get(session.charger or "")
-        return min(charger.min_kw if charger else config.site.min_kw, session.max_kw)
+    at_outlet = [(session, outlets.of(session)) for session in sessions]
+    use = use_of(sessions, outlets)
+    flat_out_use = np.array([session.max_kw for session in sessions]) @ use
+    rivals = len(sessions) - 1 if (flat_out_use > free + 1e-6).any() else 0
+    # Each time that power passes from one car to another, it may wait for a profile.
+    handing_over_s = 60 * config.profiles.min_interval_minutes * min(rivals, _MOST_HANDOVERS)
 
-    def is_new(session: Session) -> bool:
-        outlet = outlets.get(session.charger, session.connector)
-        return bool(outlet and not outlet.is_measured and now_s - session.arrival_s < MEASURING_S)
+    def max_kw(session: Session, outlet: Outlet | None) -> float:
+        if outlet and outlet.most_kw < outlet.charger.max_kw:
+            return min(session.max_kw, outlet.most_kw * outlet.watch.share_drawn)
+        return session.max_kw
+
+    def min_kw(session: Session, outlet: Outlet | None) -> float:
+        least_kw = (
+            outlet.charger.min_kw * outlet.watch.share_drawn if outlet else config.site.min_kw
+        )
+        return min(least_kw, session.max_kw)
+
+    def is_new(outlet: Outlet | None) -> bool:
+        return bool(
+            outlet and not outlet.watch.is_measured and outlet.watch.offered_s < MEASURING_S
+        )
+
+    def deadline_s(session: Session, outlet: Outlet | None) -> float:
+        """A charger's car aims to finish early, because profiles change seldom.
+
+        It also starts soon enough for the least power that it may turn out to take.
+        """
+        if outlet is None:
+            return session.departure_s
+        aim_s = session.departure_s - 60 * config.profiles.margin_minutes
+        flat_out_s, slowly_s = (
+            HOUR_S * session.need_kwh / kw for kw in (session.max_kw, outlet.watch.sure_kw)
+        )
+        early_s = aim_s - (slowly_s - flat_out_s) - handing_over_s
+        return min(aim_s, max(early_s, now_s + flat_out_s))
 
     def may_wait_kwh(session: Session) -> float:
         lacks_minimum = session.delivered_kwh < min(session.min_kwh, session.energy_kwh)
         return max(session.energy_kwh - session.min_kwh, 0) if lacks_minimum else math.inf
 
-    # Profiles change seldom. So a charger's car aims to finish early, and follows no signal.
-    has_charger = np.array([session.charger in config.chargers for session in sessions])
-    margin_s = np.where(has_charger, 60 * config.profiles.margin_minutes, 0)
     return Cars(
         ids=np.array([s.id for s in sessions], object),
         arrival_s=np.array([s.arrival_s for s in sessions], float),
-        departure_s=np.array([s.departure_s for s in sessions], float) - margin_s,
+        departure_s=np.array([deadline_s(*each) for each in at_outlet], float),
         need_kwh=np.array([s.need_kwh for s in sessions], float),
         may_wait_kwh=np.array([may_wait_kwh(s) for s in sessions], float),
-        max_kw=np.array([s.max_kw for s in sessions], float),
-        min_kw=np.array([min_kw(s) for s in sessions], float),
+        max_kw=np.array([max_kw(*each) for each in at_outlet], float),
+        min_kw=np.array([min_kw(*each) for each in at_outlet], float),
         on_since_s=np.array([on_since_s.get(s.id, math.nan) for s in sessions], float),
         charge_now=np.array([s.charge_now for s in sessions], bool),
-        is_new=np.array([is_new(s) for s in sessions], bool),
+        is_new=np.array([is_new(outlet) for _, outlet in at_outlet], bool),
         is_topping_up=np.array([s.is_topping_up for s in sessions], bool),
-        can_regulate=~has_charger,
+        can_regulate=np.array([outlet is None for _, outlet in at_outlet], bool),
+        use=use,
         stay_inputs=_stay_inputs(sessions) if config.site.departures == "learned" else None,
     )
+
+
+def use_of(sessions: list[Session], outlets: Outlets) -> Floats:
+    """`[session, row]`: what each kW that a car draws holds of the site's limits.
+
+    A profile reserves the same, so the plan counts on no power that cannot be sent.
+    """
+    use = np.ones((len(sessions), 1 + len(outlets.wiring.row_amps)))
+    for number, session in enumerate(sessions):
+        if outlet := outlets.of(session):
+            use[number] = outlet.use / outlet.watch.share_drawn
+        elif use.shape[1] > 1:
+            use[number] = outlets.wiring.use_of_session(session)
+    return use
+
+
+def idle_setpoints(
+    min_kw: Mapping[str, float], spare_kw: float, circuits: Circuits | None
+) -> dict[str, Setpoint]:
+    """A car that takes no power gets only spare capacity, with which it can start again."""
+    power_kw = trickle_kw(np.array(list(min_kw.values()), float), spare_kw, circuits).tolist()
+    return {id: Setpoint(kw, Reason.NOT_DRAWING) for id, kw in zip(min_kw, power_kw, strict=True)}
 
 
 def _stay_inputs(sessions: list[Session]) -> StayInputs:

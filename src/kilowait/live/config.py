@@ -4,8 +4,9 @@ import logging
 import secrets
 from collections.abc import Iterator
 from datetime import time
-from functools import partial
+from functools import cached_property, partial
 from importlib import resources
+from itertools import chain
 from pathlib import Path
 from string import Template
 from typing import Annotated, Literal
@@ -28,16 +29,20 @@ from kilowait._support.files import write_atomically
 from kilowait.control.departures.readiness import USUAL_READINESS, read_readiness
 from kilowait.prices.products import Product
 from kilowait.readers.weekly import read_weekly_times
+from kilowait.site.circuits import MOST_AMPS_OF_ONE_PHASE, Switchboard, read_wiring
 
 FILE_NAME = "kilowait.toml"
 # IEC 61851 allows no charging current below this.
-_MIN_AMPS = 6
+MIN_AMPS = 6
+LEAST_PASSWORD_LENGTH = 16
+NAME_PATTERN = r"^[\w.\-]{1,48}$"
+_MOST_LIKE_CHARGERS = 1000
 
 log = logging.getLogger("kilowait")
 
 Positive = Annotated[float, Field(gt=0, le=1e6)]
 Minutes = Annotated[float, Field(ge=0, le=1440)]
-ChargerName = Annotated[str, Field(pattern=r"^[\w.\-]{1,48}$")]
+ChargerName = Annotated[str, Field(pattern=NAME_PATTERN)]
 Timezone = Annotated[str, AfterValidator(lambda name: clock.zone(name).key)]
 BatteryKwh = Annotated[float, Field(gt=0, le=2000)]
 Readiness = Annotated[float, AfterValidator(partial(read_readiness, "it"))]
@@ -47,6 +52,11 @@ def _whole_percent(percent: float) -> float:
     if 0 < percent < 1:
         raise ValueError("It looks like a share. Give a percent, such as 80")
     return percent
+
+
+def _checked_wiring(wiring: str) -> str:
+    read_wiring("it", wiring)
+    return wiring
 
 
 def _time_or_weekdays(given: object) -> time | str:
@@ -60,6 +70,7 @@ def _time_or_weekdays(given: object) -> time | str:
 
 
 Percent = Annotated[float, Field(ge=0, le=100), AfterValidator(_whole_percent)]
+WiringText = Annotated[str, AfterValidator(_checked_wiring)]
 Departure = Annotated[time | str, BeforeValidator(_time_or_weekdays)]
 
 
@@ -108,6 +119,10 @@ class SiteTerms(Needs):
     """The site's power limit, how it treats departures, and the needs that a car has by default."""
 
     limit_kw: Positive | str | None = None
+    limit_amps: Positive | None = None
+    volts: Positive = 230
+    circuits: dict[str, Positive] = {}
+    known_tags_only: bool = False
     min_kw: float = Field(default=1.38, ge=0)
     min_run_minutes: Minutes = 0
     energy_kwh: Positive = 20
@@ -115,6 +130,18 @@ class SiteTerms(Needs):
     departures: Literal["stated", "learned"] = "stated"
     readiness: Readiness = USUAL_READINESS
     efficiency: float = Field(default=0.9, gt=0, le=1)
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether its chargers share any limit."""
+        return self.limit_kw is not None or self.limit_amps is not None
+
+    @property
+    def switchboard(self) -> Switchboard | None:
+        """Its limits in amps, if it has any."""
+        if self.limit_amps is None:
+            return None
+        return Switchboard(self.limit_amps, self.volts, self.circuits)
 
 
 class Profiles(Section):
@@ -128,21 +155,67 @@ class Profiles(Section):
 class Charger(Needs):
     """One OCPP charger. `max_kw` is the power of each of its connectors."""
 
-    password: SecretStr = Field(min_length=16)
+    password: SecretStr
+    weak_password: bool = False
     max_kw: Positive
     phases: Literal[1, 2, 3] = 1
+    wiring: WiringText | None = None
+    circuit: str | None = None
     volts: Positive = 230
     connectors: int = Field(default=1, ge=1, le=16)
+    remote_start: bool = False
+
+    @property
+    def has_guessed_phases(self) -> bool:
+        """Whether the settings do not give its phases, and one could hardly carry its power."""
+        is_given = self.wiring is not None or "phases" in self.model_fields_set
+        return not is_given and 1000 * self.max_kw / self.volts > MOST_AMPS_OF_ONE_PHASE
+
+    @cached_property
+    def phase_count(self) -> int:
+        """How many phases it has. To guess three is the safe side, as that sends fewer amps."""
+        if self.wiring:
+            return len(read_wiring("wiring", self.wiring))
+        return 3 if self.has_guessed_phases else self.phases
 
     @property
     def kw_per_amp(self) -> float:
         """The power that one ampere on each phase delivers."""
-        return self.phases * self.volts / 1000
+        return self.phase_count * self.volts / 1000
 
     @property
     def min_kw(self) -> float:
         """The lowest power at which a car can charge here."""
-        return min(_MIN_AMPS * self.kw_per_amp, self.max_kw)
+        return min(MIN_AMPS * self.kw_per_amp, self.max_kw)
+
+
+def _one_table_each(tables: object) -> object:
+    """Turn a table with a `count` into one for each charger. A list goes round among those."""
+    if not isinstance(tables, dict):
+        return tables
+    chargers: dict[str, object] = {}
+    for name, table in tables.items():
+        own = {name: table}
+        if isinstance(table, dict) and "count" in table:
+            count = table["count"]
+            if (
+                not isinstance(count, int)
+                or not 1 <= count <= _MOST_LIKE_CHARGERS
+                or [] in table.values()
+            ):
+                raise ValueError(
+                    f"{name} needs a count from 1 to {_MOST_LIKE_CHARGERS}, and no empty list"
+                )
+            own = {f"{name}-{number + 1}": _of_charger(table, number) for number in range(count)}
+        if twice := own.keys() & chargers.keys():
+            raise ValueError(f"Two tables describe {min(twice)}")
+        chargers |= own
+    return chargers
+
+
+def _of_charger(table: dict[str, object], number: int) -> dict[str, object]:
+    keys = {key: value for key, value in table.items() if key != "count"}
+    return {key: v[number % len(v)] if isinstance(v, list) else v for key, v in keys.items()}
 
 
 class Driver(Needs):
@@ -169,7 +242,7 @@ class Config(Section):
     market: MarketTerms = MarketTerms()
     site: SiteTerms = SiteTerms()
     profiles: Profiles = Profiles()
-    chargers: dict[ChargerName, Charger] = {}
+    chargers: Annotated[dict[ChargerName, Charger], BeforeValidator(_one_table_each)] = {}
     drivers: dict[str, Driver] = {}
     feeds: list[Feed] = []
 
@@ -194,13 +267,34 @@ def read_config(path: Path) -> Config:
         config = Config.model_validate(read_toml(path, limit_mb=5))
     except ValidationError as error:
         raise InputError(f"{path}: {describe(error)} Mend that setting.") from None
-    for fault in _faults(config):
+    for fault in chain(_faults_of_needs(config), _faults_of_chargers(config)):
         raise InputError(f"{path}: {fault}")
     return config
 
 
-def _faults(config: Config) -> Iterator[str]:
-    """What is wrong between keys."""
+def _faults_of_chargers(config: Config) -> Iterator[str]:
+    site = config.site
+    if site.circuits and site.limit_amps is None:
+        yield "site.circuits lie below the site's connection. Add limit_amps to [site]."
+    for path in site.circuits:
+        if (feeder := path.rpartition("/")[0]) and feeder not in site.circuits:
+            yield f"site.circuits has {path!r}, but not {feeder!r}. Add its limit too."
+    for name, charger in config.chargers.items():
+        is_short = len(charger.password.get_secret_value()) < LEAST_PASSWORD_LENGTH
+        if is_short and not charger.weak_password:
+            yield (
+                f"chargers.{name}.password has under {LEAST_PASSWORD_LENGTH} characters. Give the "
+                "charger a longer one. If it takes none, add weak_password = true."
+            )
+        if charger.circuit and charger.circuit not in site.circuits:
+            yield f"chargers.{name}.circuit is not one of site.circuits. Add it there."
+        if "phases" in charger.model_fields_set and charger.phases != charger.phase_count:
+            yield f"chargers.{name}.wiring does not name {charger.phases} phases. Mend one of them."
+    if site.known_tags_only and not config.drivers:
+        yield "site.known_tags_only would refuse everyone. Add a [drivers.NAME] table for each tag."
+
+
+def _faults_of_needs(config: Config) -> Iterator[str]:
     site = config.site
     if "readiness" in site.model_fields_set and site.departures != "learned":
         yield 'site.readiness needs the departure model. Add departures = "learned" to [site].'

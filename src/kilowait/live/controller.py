@@ -16,20 +16,21 @@ import numpy as np
 from kilowait._support.arrays import Floats
 from kilowait._support.clock import DAY_S, HOUR_S
 from kilowait._support.errors import InputError
-from kilowait.control.allocator.setpoints import trickle_kw
 from kilowait.control.regulation import respond
-from kilowait.live.cars import as_cars, sort_sessions
+from kilowait.live.cars import as_cars, idle_setpoints, sort_sessions, use_of
 from kilowait.live.config import Config, log
 from kilowait.live.deciding import Decider, Outcome, Situation
+from kilowait.live.faults import Faults
 from kilowait.live.habits import Habits
 from kilowait.live.limits import SiteLimit
 from kilowait.live.meter import MeanPower, MeterLog
+from kilowait.live.metering.watch import MEASURING_S
 from kilowait.live.needs import CarNeeds
-from kilowait.live.outlets import Outlets
+from kilowait.live.outlets import Outlet, Outlets
 from kilowait.live.past_sessions import PastSessions
 from kilowait.live.plans import CarPlan
 from kilowait.live.prices import Fit, Interval, Kind, MarketSnapshot, PriceBook
-from kilowait.live.setpoints import Reason, Setpoint
+from kilowait.live.setpoints import Setpoint
 from kilowait.live.store import MAX_STAY_DAYS, Session, Store
 from kilowait.site.meter import StepPrices
 from kilowait.site.tariff import Tariff
@@ -38,6 +39,9 @@ MAX_SESSIONS = 50_000
 # Without a reading, a charger's car is taken to follow its setpoint for at most this long.
 _TRUSTED_S = 900
 _OLDEST_DECISION_S = 10
+_CLOCK_SLACK_S = 60
+_LONGEST_SILENCE_S = 3600
+_NUMBERED_SINCE_S = 1_700_000_000
 _NO_SESSIONS = np.empty((4, 0))
 
 
@@ -53,7 +57,7 @@ class Sample(NamedTuple):
 
 
 class Controller:
-    """Every change is stored before it takes effect, and repeating one does no harm."""
+    """A change that is asked for is stored before it takes effect. Repeating one does no harm."""
 
     def __init__(
         self,
@@ -68,11 +72,11 @@ class Controller:
         self.book = PriceBook(store, config.market, tariff)
         self.meter_log = MeterLog(store, tariff, now()) if tariff else None
         self.sessions = {session.id: session for session in store.open_sessions()}
-        self.outlets = Outlets(config, store, self.sessions.values())
+        self.outlets = Outlets(config, store, self.sessions.values(), now())
         self.needs = CarNeeds(config, store)
         self.fit: Fit | None = None
         self.fitting: asyncio.Task[None] | None = None
-        self.faults: dict[str, str] = {}
+        self.faults = Faults(now)
         self.changed = asyncio.Event()
 
         # What the last step decided.
@@ -87,6 +91,8 @@ class Controller:
         self._decider = Decider(config, self._habits)
         self._deciding = asyncio.Lock()
         self._accrued_s = now()
+        self._last_number = store.unused_number()
+        self._unsaved: dict[str, Session] = {}
         self._snapshot: MarketSnapshot | None = None
         # Made here already, so that a badly written limit is refused at the start.
         self._limit = SiteLimit.of(config, self.book.snapshot(now()).market)
@@ -101,10 +107,15 @@ class Controller:
 
     def find(self, id: str) -> Session | None:
         """A session, ended or not."""
-        return self.sessions.get(id) or self.store.session(id)
+        return self.sessions.get(id) or self._unsaved.get(id) or self.store.session(id)
+
+    def unused_number(self) -> int:
+        """A number for a transaction. It rests on the time, as the last may not be stored."""
+        self._last_number = max(self._last_number + 1, int(self.now()) - _NUMBERED_SINCE_S)
+        return self._last_number
 
     def put(self, sessions: list[Session]) -> None:
-        """Store new or changed sessions."""
+        """Store new or changed sessions. If that fails, nothing changes."""
         added = sum(s.id not in self.sessions and not s.ended_s for s in sessions)
         if len(self.sessions) + added > MAX_SESSIONS:
             raise InputError(f"There would be over {MAX_SESSIONS:,} open sessions. End some.")
@@ -114,18 +125,36 @@ class Controller:
                     f"The departure of {session.id!r} must come after its arrival, and within "
                     f"{MAX_STAY_DAYS} days from now."
                 )
+            self.outlets.wiring.use_of_session(session)  # It refuses a circuit that is not there.
         self.store.save(sessions)
+        self._take_effect(sessions)
+
+    def record(self, session: Session, **changes: Any) -> Session:
+        """Take note of what has happened anyway. If it cannot be stored now, it is stored later."""
+        changed = replace(session, **changes)
+        self._take_effect([changed])
+        self._unsaved[changed.id] = changed
+        self._save_the_rest()
+        return changed
+
+    def _take_effect(self, sessions: list[Session]) -> None:
         if self._habits:
             self._habits.note_ended(s for s in sessions if s.id in self.sessions)
         for session in sessions:
+            if session.id not in self.sessions and self.meter_log:
+                self._past_sessions.note_arrival()
+            self._unsaved.pop(session.id, None)
             if session.ended_s is None:
                 self.sessions[session.id] = session
             else:
                 self.sessions.pop(session.id, None)
         self.outlets.note(sessions)
-        if added and self.meter_log:
-            self._past_sessions.note_arrival()
         self.changed.set()
+
+    def _save_the_rest(self) -> None:
+        with self.faults.despite_failed_writes():
+            self.store.save(self._unsaved.values())
+            self._unsaved.clear()
 
     def change(self, session: Session, **changes: Any) -> Session:
         """Store `session` with some fields changed."""
@@ -133,12 +162,12 @@ class Controller:
         self.put([changed])
         return changed
 
-    def end(self, session: Session, at_s: float | None = None) -> Session:
+    def end(self, session: Session) -> Session:
         """The car has left."""
-        return session if session.ended_s else self.change(session, ended_s=at_s or self.now())
+        return session if session.ended_s else self.change(session, ended_s=self.now())
 
-    def meter(self, session: Session, delivered_kwh: float, at_s: float | None = None) -> Session:
-        """Take a reading of all that `session` has drawn. One that is out of date is ignored."""
+    def metered(self, session: Session, delivered_kwh: float, at_s: float | None = None) -> Session:
+        """`session` after a reading of all that it has drawn, or itself if that is out of date."""
         at_s = min(at_s or math.inf, self.now())
         is_repeat = delivered_kwh == session.metered_kwh and at_s <= (
             session.metered_s or -math.inf
@@ -146,16 +175,16 @@ class Controller:
         if is_repeat or delivered_kwh < session.metered_kwh:
             return session
         setpoint = self.setpoints.get(session.id)
-        power_kw = setpoint.power_kw if setpoint else 0
+        power_kw = setpoint.power_kw if setpoint and not session.ended_s else 0
         # The next step adds the time since the last one. If this reading covers a part of that
         # time, the amount here is negative, so that the part is not counted twice.
-        assumed_kwh = power_kw * min(self._accrued_s - at_s, _TRUSTED_S) / HOUR_S
+        unaccrued_s = min(max(self._accrued_s - at_s, -_LONGEST_SILENCE_S), _LONGEST_SILENCE_S)
         has_resumed = bool(session.charger) and delivered_kwh > session.metered_kwh
-        return self.change(
+        return replace(
             session,
             metered_kwh=delivered_kwh,
             metered_s=at_s,
-            assumed_kwh=assumed_kwh,
+            assumed_kwh=power_kw * unaccrued_s / HOUR_S,
             is_full=session.is_full and not has_resumed,
         )
 
@@ -166,7 +195,7 @@ class Controller:
         now_s = self.now()
         self._accrue(now_s)
         count = self.meter_log.add(means, present_kw, sum(self.likely_kw().values()), now_s)
-        self.report("meter", self.meter_log.fault(now_s))
+        self.faults.report("meter", self.meter_log.fault(now_s))
         self.changed.set()
         return count
 
@@ -207,19 +236,11 @@ class Controller:
         outcome = self.outcome
         return await asyncio.to_thread(lambda: outcome.plans.by_id) if outcome else {}
 
-    def report(self, source: str, fault: str | None) -> None:
-        """Show or clear a fault, and log it if it is new."""
-        if fault is None:
-            self.faults.pop(source, None)
-        elif self.faults.get(source) != fault:
-            self.faults[source] = fault
-            log.warning(fault)
-
     async def refresh(self) -> None:
         """Decide again if anything has changed, or if the last decision is growing old."""
         async with self._deciding:
             now_s, step_at = self.now(), self._limit.step_at
-            is_old = now_s - self.decided_s >= _OLDEST_DECISION_S
+            is_old = abs(now_s - self.decided_s) >= _OLDEST_DECISION_S
             is_new_step = step_at(now_s) != step_at(self.decided_s)
             if self.changed.is_set() or is_old or is_new_step or not self.history:
                 started = time.perf_counter()
@@ -233,36 +254,48 @@ class Controller:
         if snapshot is not self._snapshot:
             await self._take_in(snapshot, now_s)
         limit = self._limit
-        unsteered_kw, held_kw = self.outlets.beyond_control(now_s, limit.limit_kw is not None)
-        available = limit.less(held_kw)
+        unsteered_kw, held = self.outlets.beyond_control(now_s)
+        available = limit.less(held)
         step_end_s = float(limit.steps.time_s(limit.step_at(now_s) + 1))
         sessions = sort_sessions(self.sessions.values(), self.outlets, unsteered_kw, step_end_s)
 
         self._note_full_cars(sessions.idle_min_kw)
+        idle_cars = [self.sessions[id] for id in sessions.idle_min_kw]
+        idle_use = use_of(idle_cars, self.outlets) if idle_cars else None
 
         outcome = None
         if sessions.to_decide:
             on_since_s = self.outcome.on_since_s if self.outcome else {}
-            cars = as_cars(sessions.to_decide, self.config, self.outlets, on_since_s, now_s)
+            free = self.outlets.wiring.limits(limit.kw_at(now_s)) - held
+            cars = as_cars(sessions.to_decide, self.config, self.outlets, on_since_s, now_s, free)
             past_sessions = self._arrivals(snapshot, now_s)
             situation = Situation(now_s, cars, snapshot, self.fit, available, past_sessions)
             outcome = await self._decide(self._with_readings(situation, sum(unsteered_kw.values())))
         decided = outcome.setpoints if outcome else {}
-        most_kw = min(available.kw_at(now_s), outcome.cap_kw if outcome else math.inf)
-        spare_kw = most_kw - sum(setpoint.power_kw for setpoint in decided.values())
-        idle = _idle_setpoints(sessions.idle_min_kw, spare_kw)
+        idle = {}
+        if idle_use is not None:
+            power_kw = np.array([setpoint.power_kw for setpoint in decided.values()])
+            left = available.less(power_kw @ cars.use) if outcome else available
+            spare_kw = min(
+                left.kw_at(now_s), outcome.cap_kw - power_kw.sum() if outcome else math.inf
+            )
+            circuits = left.circuits(idle_use, left.step_at(now_s))
+            idle = idle_setpoints(sessions.idle_min_kw, spare_kw, circuits)
 
         self.setpoints = sessions.settled | idle | decided
         self.outcome = outcome
         self.decided_s = now_s
         self.limit_falls_s = limit.next_fall_s(now_s)
         self._record(now_s, snapshot)
+        self._save_the_rest()
+        for outlet in self.outlets:
+            self.faults.report(f"outlet {outlet.key}", outlet.fault(now_s))
 
     def _note_full_cars(self, ids: Iterable[str]) -> None:
         """They have stopped drawing by themselves, so they will not count as short."""
-        newly_full = [self.sessions[id] for id in ids if not self.sessions[id].is_full]
-        if newly_full:
-            self.put([replace(session, is_full=True) for session in newly_full])
+        for id in ids:
+            if not self.sessions[id].is_full:
+                self.record(self.sessions[id], is_full=True)
 
     def _arrivals(self, snapshot: MarketSnapshot, now_s: float) -> Floats:
         """The past sessions. They matter only if cars share a limit or a bill."""
@@ -282,54 +315,74 @@ class Controller:
             outcome = await asyncio.to_thread(self._decider.decide, situation)
         except Exception:  # whatever went wrong with the prices, the cars must still charge
             log.exception("The policy failed")
-            self.report("policy", "The policy failed, so cars charge without waiting. See the log.")
+            self.faults.report(
+                "policy", "The policy failed, so cars charge without waiting. See the log."
+            )
             return await asyncio.to_thread(
                 self._decider.decide, situation._replace(has_failed=True)
             )
-        self.report("policy", None)
+        self.faults.report("policy", None)
         return outcome
+
+    def distrust_the_past(self, now_s: float) -> None:
+        """The clock has stepped, so no time that was noted by it tells how long ago it was."""
+        self._accrued_s = now_s
+        for outlet in self.outlets:
+            outlet.profile_kw = max(outlet.profile_kw, outlet.fallback_kw)
+            outlet.until_s = now_s + 60 * self.config.profiles.valid_minutes
+            outlet.has_fallback = False
+            outlet.forget_profile()
+            outlet.watch.restart()
 
     def _accrue(self, now_s: float) -> None:
         """Credit each car with what its setpoint has delivered since the last step."""
-        hours = max(now_s - self._accrued_s, 0) / HOUR_S
+        # After a long silence or a step of the clock, nobody knows what the cars have done.
+        seconds = now_s - self._accrued_s
+        if not -_CLOCK_SLACK_S < seconds <= _LONGEST_SILENCE_S:
+            self.distrust_the_past(now_s)
+            seconds = min(seconds, _TRUSTED_S)
+        seconds = max(seconds, 0)
+        hours, self._accrued_s = seconds / HOUR_S, now_s
         if self.meter_log:
-            self.meter_log.count_cars(sum(self.likely_kw().values()), self._accrued_s, now_s)
-        self._accrued_s = now_s
+            with self.faults.despite_failed_writes():
+                self.meter_log.count_cars(sum(self.likely_kw().values()), now_s - seconds, now_s)
+        for outlet in self.outlets:
+            if outlet.link and outlet.transaction is not None and outlet.allowed_kw(now_s):
+                outlet.watch.offer(seconds, now_s)
         for id, setpoint in self.setpoints.items():
             session = self.sessions.get(id)
             if session is None or not setpoint.power_kw:
                 continue
-            session.assumed_kwh += setpoint.power_kw * hours
-            if session.charger:
-                # Only the meter may say that a charger's car is full.
-                left_kwh = max(session.energy_kwh - session.metered_kwh, 0)
-                most_kwh = min(session.max_kw * _TRUSTED_S / HOUR_S, 0.9 * left_kwh)
-                session.assumed_kwh = min(session.assumed_kwh, most_kwh)
+            session.assumed_kwh = _assumed_kwh(
+                session, self.outlets.of(session), setpoint.power_kw, hours
+            )
 
     async def _take_in(self, snapshot: MarketSnapshot, now_s: float) -> None:
         """Do what is due when a slot begins, or when new prices have come."""
         self._snapshot = snapshot
         self._limit = SiteLimit.of(self.config, snapshot.market)
-        self.store.save(s for s in self.sessions.values() if s.assumed_kwh and not s.charger)
+        self._unsaved |= {
+            id: s for id, s in self.sessions.items() if s.assumed_kwh and not s.charger
+        }
         is_fitting = self.fitting is not None and not self.fitting.done()
         if not is_fitting and snapshot.needs_new_fit(self.fit):
             self.fitting = asyncio.create_task(self._refit(snapshot))
             if self.fit is None:  # a moment's wait spares every charger a needless profile
                 await asyncio.wait([self.fitting], timeout=3)
         stale = "Prices are stale, so cars charge without waiting. Check the price feed."
-        self.report("prices", stale if snapshot.is_stale else None)
+        self.faults.report("prices", stale if snapshot.is_stale else None)
         no_model = "Until there are 7 days of prices for a model, cars charge without waiting."
-        self.report("model", no_model if snapshot.lacks_model(self.fit) else None)
-        self.report("meter", self.meter_log.fault(now_s) if self.meter_log else None)
+        self.faults.report("model", no_model if snapshot.lacks_model(self.fit) else None)
+        self.faults.report("meter", self.meter_log.fault(now_s) if self.meter_log else None)
 
     async def _refit(self, snapshot: MarketSnapshot) -> None:
         try:
             self.fit = await asyncio.to_thread(snapshot.fit)
         except InputError as error:
-            self.report("model", str(error))
+            self.faults.report("model", str(error))
         else:
             log.info("Fitted the price model to %d prices", snapshot.known_prices)
-            self.report("model", None)
+            self.faults.report("model", None)
             self.changed.set()
 
     def _record(self, now_s: float, snapshot: MarketSnapshot) -> None:
@@ -354,7 +407,14 @@ class Controller:
         self.history.append(sample)
 
 
-def _idle_setpoints(min_kw: dict[str, float], spare_kw: float) -> dict[str, Setpoint]:
-    """A car that takes no power gets only spare capacity, with which it can start again."""
-    power_kw = trickle_kw(np.array(list(min_kw.values()), float), spare_kw, None).tolist()
-    return {id: Setpoint(kw, Reason.NOT_DRAWING) for id, kw in zip(min_kw, power_kw, strict=True)}
+def _assumed_kwh(session: Session, outlet: Outlet | None, power_kw: float, hours: float) -> float:
+    """What a car has drawn since its last reading, after `hours` more at `power_kw`."""
+    if not session.charger:
+        return session.assumed_kwh + power_kw * hours
+    # Only the meter may say that a charger's car is full.
+    most_kwh = 0.9 * max(session.energy_kwh - session.metered_kwh, 0)
+    if outlet and outlet.watch.unread_s >= MEASURING_S:
+        power_kw = outlet.watch.surely_drawn_kw(min(power_kw, outlet.profile_kw))
+    else:
+        most_kwh = min(session.max_kw * _TRUSTED_S / HOUR_S, most_kwh)
+    return min(session.assumed_kwh + power_kw * hours, most_kwh)

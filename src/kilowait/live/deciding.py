@@ -60,6 +60,7 @@ class Cars(NamedTuple):
     is_new: Bools  # it charges for a while, to show how much power it takes
     is_topping_up: Bools
     can_regulate: Bools
+    use: Floats  # [car, row]
     stay_inputs: StayInputs | None
 
 
@@ -129,7 +130,10 @@ class Decider:
         number = situation.limit.step_at(now_s)
         elapsed = float(steps.position(np.array(now_s))) - number
         loads = loads.since(number)
-        taken = step(strategy, context, number, cars.ids, loads, chargers, elapsed, drivers)
+        circuits = situation.limit.circuits(cars.use, number)
+        taken = step(
+            strategy, context, number, cars.ids, loads, chargers, elapsed, drivers, circuits
+        )
 
         observation, bid = taken.observation, None
         price_limits, prices = np.full(len(cars.ids), np.inf), np.zeros(observation.steps_ahead)

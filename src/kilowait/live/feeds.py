@@ -35,13 +35,13 @@ async def poll(feed: Feed, name: str, folder: Path, controller: Controller) -> N
         try:
             await _update_prices(feed, folder, controller)
         except InputError as error:
-            controller.report(name, f"{name}: {error}")
+            controller.faults.report(name, f"{name}: {error}")
         except Exception as error:  # Polling must go on, whatever the server or the disk does.
-            controller.report(
+            controller.faults.report(
                 name, f"{name} could not be read ({type(error).__name__}). Check its source."
             )
         else:
-            controller.report(name, None)
+            controller.faults.report(name, None)
         await asyncio.sleep(60 * feed.every_minutes)
 
 

@@ -31,17 +31,12 @@ class CarNeeds:
         self._config = config
         self._store = store
 
-    def identified(self, session: Session, id_tag: str | None) -> Session:
-        """`session` with the driver who has this id tag. OCPP compares tags regardless of case."""
-        tag = (id_tag or "").lower()
-        for name, driver in self._config.drivers.items():
-            if tag and driver.id_tag.get_secret_value().lower() == tag:
-                return replace(session, driver=name, user=f"driver {name}")
-        if not tag:
-            return replace(session, user=session.user or f"charger {session.charger}")
-        # A tag may open doors too, so it is not stored.
-        secret = self._config.server.token.get_secret_value()
-        return replace(session, user=f"tag {hashlib.sha256((secret + tag).encode()).hexdigest()}")
+    def driver_with(self, id_tag: str) -> str | None:
+        """The name of the driver who has this id tag. OCPP compares tags regardless of case."""
+        tags = {
+            d.id_tag.get_secret_value().lower(): name for name, d in self._config.drivers.items()
+        }
+        return tags.get(id_tag.lower()) if id_tag else None
 
     def by_default(self, session: Session) -> Session:
         """`session` with each need from its driver's settings, its charger's, or the site's."""
@@ -70,14 +65,17 @@ class CarNeeds:
         )
         return self._in_kwh(self._with_usual_energy(session))
 
-    def with_late_tag(self, session: Session, id_tag: str) -> Session:
+    def with_tag(self, session: Session, id_tag: str) -> Session:
         """`session` with its driver's needs, but with all that a person or the car has set."""
-        known = self.identified(session, id_tag)
-        if not known.driver:
-            return known
+        name = self.driver_with(id_tag)
+        # A tag may open doors too, so it is not stored.
+        salted = self._config.server.token.get_secret_value() + id_tag.lower()
+        user = f"driver {name}" if name else f"tag {hashlib.sha256(salted.encode()).hexdigest()}"
+        known = replace(session, driver=name, user=user)
         anyone, driver = self.by_default(session), self.by_default(known)
         for fields in _FIELDS_THAT_GO_TOGETHER:
-            if all(getattr(session, field) == getattr(anyone, field) for field in fields):
+            is_default = all(getattr(session, field) == getattr(anyone, field) for field in fields)
+            if is_default and not (session.is_own_need and "energy_kwh" in fields):
                 known = replace(known, **{field: getattr(driver, field) for field in fields})
         return self._in_kwh(known)
 

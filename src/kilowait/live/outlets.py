@@ -1,36 +1,52 @@
 """Tracks how much power each connector may be drawing, even if it is offline or disobeys.
 
-An outlet is what OCPP 1.6 calls a connector and OCPP 2.0.1 calls an EVSE. It charges one car.
+An outlet is what OCPP 1.6 calls a connector and OCPP 2.0.1 calls an EVSE. It charges one car. The
+power of its profiles counts all the charger's phases, so it stands for one current on each.
 """
 
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Protocol
 
-from kilowait._support.clock import HOUR_S
-from kilowait.live.config import Charger, Config
-from kilowait.live.store import ConnectorKey, ProfileLimit, Session, Store
-from kilowait.readers.power import read_day_profile
+import numpy as np
 
-# Two readings that are closer than this do not give a reliable power.
-_SHORTEST_READING_INTERVAL_S = 20
-# A car may take this long to follow a new profile.
-_REACTION_S = 10
-# Some meters count in steps of 100 Wh.
-_METER_STEP_KWH = 0.1
-_ONE_STEP_AT_MOST_KWH = 0.101
-# A car that draws less than this has stopped.
-_STOPPED_KW = 0.1
+from kilowait._support.arrays import Floats
+from kilowait.live.config import Charger, Config
+from kilowait.live.metering.readings import Reading
+from kilowait.live.metering.registers import Registers
+from kilowait.live.metering.watch import MEASURING_S, METER_STEP_KWH, STOPPED_KW, CarWatch, Limit
+from kilowait.live.store import ConnectorKey, ProfileLimit, Session, Store
+from kilowait.live.wiring import Wiring
+from kilowait.site.circuits import read_wiring
+
+# A charger that starts by itself has done so after this long.
+_STARTING_S = 120
 
 
 class Link(Protocol):
     """The open connection to a charger."""
 
+    @property
+    def is_ready(self) -> bool:
+        """Whether the charger has booted, and so takes requests."""
+
+    def can_time(self, outlet: "Outlet") -> bool:
+        """Whether a profile for this connector will expire when it should."""
+
     async def send_limit(
         self, outlet: "Outlet", power_kw: float, now_s: float, until_s: float
     ) -> bool:
         """Send a charging profile, and return whether the charger accepted it."""
+
+
+class Fallback(Enum):
+    """What a connector does when no profile of a transaction is in force."""
+
+    WAITS_THEN_SHARE = auto()
+    SHARE = auto()  # it takes no default profile of two periods
+    FULL_POWER = auto()  # it takes no default profile at all
 
 
 @dataclass(eq=False)
@@ -40,27 +56,37 @@ class Outlet:
     name: str  # The name of its charger.
     connector: int
     charger: Charger
+    wiring: Wiring
     share_kw: float  # The limit that it falls back to when its profile expires.
+    watch: CarWatch
     session: Session | None = None
+    last_session: Session | None = None
+    stopped_transaction: str | None = None  # The last one that ended while its car stayed.
+    late_start_s: float | None = None  # By its own clock, if the news of the start was queued.
+    was_asked_to_start: bool = False
+    plug: int | None = None  # Which of the EVSE's plugs is in use, if that is known.
+    registers: Registers | None = None  # Those of the last transaction.
     link: Link | None = None  # None while the charger is offline.
+    heard_s: float = -math.inf  # When its charger last spoke.
 
     # Its charging profile.
     profile_kw: float = 0.0  # The highest limit that may be in force.
     until_s: float = 0.0  # When the profile expires.
     sent_s: float = -math.inf  # When it was sent. Minus infinity means that a new one is needed.
-    awaits_answer: bool = False
-    has_fallback: bool = False  # Whether the charger accepted the default profile with the share.
-
-    # What its meter shows.
-    measured_kw: float = 0.0
+    changed_s: float = math.inf  # When the limit last changed. Infinity means that it is unknown.
     highest_kw: float = math.inf  # The highest limit since the last reading.
-    is_measured: bool = False  # Whether its car has shown how much power it takes.
-    idle_s: float = 0.0  # For how long it has drawn nothing although it was allowed to draw.
+    awaits_answer: bool = False
+    fallback: Fallback = Fallback.WAITS_THEN_SHARE
+    has_fallback: bool = False  # Whether its default profile has been sent.
 
     # Its faults.
     rejects: bool = False  # It rejected its last profile, or did not answer.
-    ignores: bool = False  # It drew more than its profile allows.
+    refuses_start: bool = False
     status_fault: str | None = None
+
+    def __post_init__(self) -> None:
+        self.worst_use = self.wiring.use_of_charger(self.charger)
+        self._use_by_phases: dict[tuple[int, ...] | None, Floats] = {None: self.worst_use}
 
     @property
     def key(self) -> ConnectorKey:
@@ -68,14 +94,30 @@ class Outlet:
         return self.name, self.connector
 
     @property
+    def label(self) -> str:
+        """What messages call it."""
+        has_several = self.charger.connectors > 1
+        return f"{self.name}, connector {self.connector}," if has_several else self.name
+
+    @property
     def session_id(self) -> str | None:
         """The id of its session, or None if no car is plugged in."""
         return self.session.id if self.session else None
 
     @property
+    def transaction(self) -> str | None:
+        """That of its car, if one runs."""
+        return self.session.transaction if self.session else None
+
+    @property
     def disobeys(self) -> bool:
         """Whether profiles fail to limit its power."""
-        return self.rejects or self.ignores
+        return self.rejects or self.watch.ignores
+
+    @property
+    def is_steered(self) -> bool:
+        """Whether it can be reached, and obeys."""
+        return self.link is not None and self.link.is_ready and not self.disobeys
 
     @property
     def needs_profile(self) -> bool:
@@ -83,150 +125,176 @@ class Outlet:
         return self.sent_s == -math.inf
 
     @property
-    def fault(self) -> str | None:
-        """What is wrong with it, as the end of a sentence that begins with its name."""
-        if self.link is None:
-            return (
-                f"is offline. It falls back to {self.share_kw:.1f} kW, which is held free for it."
-            )
-        if self.disobeys:
-            verb = "rejects or does not answer" if self.rejects else "ignores"
-            return f"{verb} its profiles. Its full power is held free for it."
-        return self.status_fault
+    def use(self) -> Floats:
+        """What a kW of its car's profile takes of each of the site's rows."""
+        phases = self.watch.phases if self.transaction is not None else None
+        if phases not in self._use_by_phases:
+            self._use_by_phases[phases] = self.wiring.use_of_charger(self.charger, phases)
+        return self._use_by_phases[phases]
+
+    @property
+    def fallback_kw(self) -> float:
+        """What it may draw after its profile has expired."""
+        return self.charger.max_kw if self.fallback is Fallback.FULL_POWER else self.share_kw
+
+    @property
+    def most_kw(self) -> float:
+        """The highest limit that it may be given."""
+        if self.link is None or self.link.can_time(self):
+            return self.charger.max_kw
+        return max(self.share_kw, self.charger.min_kw)
+
+    def fault(self, now_s: float) -> str | None:
+        """All that is wrong with it, in sentences."""
+        session = self.session
+        waits_s = now_s - session.arrival_s if session and session.awaits_driver else 0
+        applies = {
+            f"is offline. It falls back to {self.fallback_kw:.1f} kW, which is held free for it. "
+            "Check its power and its network.": self.link is None,
+            "rejects or does not answer its profiles. Its full power is held free for it. Turn on "
+            "its smart charging, and try kilowait commission.": self.rejects,
+            "ignores its profiles. Its full power is held free for it. Check its settings, and "
+            "that its phases are right in ours.": self.watch.ignores,
+            self.status_fault or "": self.status_fault,
+            "does not start when it is asked to. Start it with a card, or plug in again.": (
+                self.refuses_start
+            ),
+            f"is held to {self.most_kw:.1f} kW until its next car, as its clock is wrong and the "
+            "start of this charge is unknown. Set its time.": self.most_kw < self.charger.max_kw,
+            "takes no default profile, so it is not limited if this service stops. Update its "
+            "firmware.": self.fallback is Fallback.FULL_POWER and not self.rejects,
+            "sends no usable meter reading, so its car's energy is not counted. Have it send "
+            "Energy.Active.Import.Register each minute.": self.watch.unread_s >= MEASURING_S,
+            "has a car that is waiting for authorisation. Present a known card, or set "
+            "remote_start for the charger.": waits_s >= _STARTING_S,
+        }
+        faults = [f"{self.label} {words}" for words, is_so in applies.items() if is_so]
+        return " ".join(faults if self.link else faults[:1]) or None
 
     def allowed_kw(self, time_s: float) -> float:
         """The most that it may draw at `time_s`, if it gets no new profile before then."""
         if self.disobeys:
             return 0.0 if self._car_has_finished() else self.charger.max_kw
-        return self.profile_kw if time_s < self.until_s else self.share_kw
+        if time_s >= self.until_s:
+            return self.fallback_kw
+        return max(self.profile_kw, self.unasked_kw)
+
+    @property
+    def unasked_kw(self) -> float:
+        """What a car may draw as soon as a transaction starts, before it gets its own profile."""
+        waits = self.transaction is not None or self.fallback is Fallback.WAITS_THEN_SHARE
+        return 0.0 if waits else self.fallback_kw
+
+    def held(self, time_s: float) -> Floats:
+        """What `allowed_kw` takes of each row. In a fallback, another car may be there."""
+        is_same_car = self.link is not None and (self.disobeys or time_s < self.until_s)
+        return self.allowed_kw(time_s) * (self.use if is_same_car else self.worst_use)
 
     def likely_kw(self, now_s: float) -> float:
         """What its car is probably drawing."""
-        if self.session is None or self.idle_s:
+        if self.transaction is None or self.watch.idle_s:
             return 0.0
-        # A slow car uses fewer phases, and so the same share of any limit.
-        return self.allowed_kw(now_s) * min(self.session.max_kw / self.charger.max_kw, 1)
+        return min(self.allowed_kw(now_s) * self.watch.share_drawn, self.watch.max_kw)
 
     def request_profile(self) -> None:
-        """Ask for a new profile, and assume nothing about the limit until the next reading."""
+        """Ask for a new profile at once."""
         self.sent_s = -math.inf
-        self.highest_kw = math.inf
+
+    def forget_profile(self) -> None:
+        """Ask for a new profile, and judge no reading by the old one."""
+        self.request_profile()
+        self.highest_kw = self.changed_s = math.inf
+
+    def unconfirmed(self, power_kw: float, now_s: float, until_s: float) -> ProfileLimit:
+        """Until the charger answers, the old or the new profile may hold. The higher counts."""
+        higher_kw = max(power_kw, 0 if self.disobeys else self.allowed_kw(now_s))
+        # Below the share, keep the old expiry: if the new profile is lost, the power rises then.
+        return ProfileLimit(higher_kw, until_s if higher_kw >= self.fallback_kw else self.until_s)
 
     def await_answer(self, power_kw: float, now_s: float, until_s: float) -> None:
-        """Record that a profile is about to be sent.
-
-        Until the charger answers, the old or the new profile may be in force. The higher counts.
-        """
-        old_kw = 0 if self.disobeys else self.allowed_kw(now_s)
-        self.profile_kw = max(power_kw, old_kw)
-        # Below the share, keep the old expiry: if the new profile is lost, the power rises then.
-        if self.profile_kw >= self.share_kw:
-            self.until_s = until_s
+        """Record that a profile is about to be sent."""
+        if self.disobeys or power_kw != self.allowed_kw(now_s):
+            self.changed_s = math.inf
+        self.profile_kw, self.until_s = self.unconfirmed(power_kw, now_s, until_s)
         self.highest_kw = max(self.highest_kw, self.profile_kw)
         self.awaits_answer = True
 
+    def confirm(self, power_kw: float, sent_s: float, until_s: float) -> None:
+        """The charger has accepted. Only from here on does a lower limit free any power."""
+        self.profile_kw, self.until_s = power_kw, until_s
+        self.changed_s = min(self.changed_s, sent_s)
+
     def follow(self, session: Session) -> None:
         """Update the connector after one of its sessions has begun, changed or ended."""
-        previous = self.session
-        previous_id = self.session_id
-        is_current = session.id == previous_id
-        if previous and is_current and session.metered_s != previous.metered_s:
-            self._check_reading(previous, session)
-
+        previous, transaction = self.session, self.transaction
         if session.ended_s is None:
             self.session = session
-        elif is_current:
+        elif session.id == self.session_id:
             self.session = None
-            self.ignores = False
-            # The car's profile ends with its session. The default profile may be at the share.
-            self.profile_kw = self.share_kw
-
-        if self.session_id != previous_id:
-            self.is_measured = False
-            self.idle_s = 0
-            self.request_profile()
+        if self.session_id != (previous.id if previous else None):
+            self.watch = _watch_of(self.charger, self.session)
+            self.refuses_start = self.was_asked_to_start = False
+            self.stopped_transaction, self.plug = None, self.plug if self.session else None
+            self.forget_profile()
         elif previous and self.session and _needs_differ(previous, self.session):
+            self.request_profile()
+        if self.transaction != transaction:
+            # A profile ends with its transaction. The default one may be at the share by now.
+            self.profile_kw = max(self.profile_kw, self.fallback_kw)
+            self.refuses_start, self.late_start_s = False, None
+            self.forget_profile()
+            if self.session and self.session.transaction_s is not None:
+                self.highest_kw = self.profile_kw  # It has only just begun.
+
+    def read(self, reading: Reading, delivered_kwh: float | None, now_s: float) -> None:
+        """Compare a reading of its car with the profile."""
+        after_expiry_kw = self.fallback_kw if now_s > self.until_s else 0
+        limit = Limit(
+            now_kw=self.profile_kw if now_s <= self.until_s else self.fallback_kw,
+            highest_kw=max(self.highest_kw, after_expiry_kw),
+            since_s=math.inf if self.rejects or after_expiry_kw else self.changed_s,
+        )
+        ignored = self.watch.ignores
+        if self.watch.read(reading, delivered_kwh, limit, now_s):
+            self.highest_kw = self.profile_kw
+        if ignored and not self.watch.ignores:
             self.request_profile()
 
     def _car_has_finished(self) -> bool:
         """Whether the meter shows that the car has its energy and has stopped drawing."""
-        if self.session is None:
+        if self.session is None or self.link is None:
             return False
-        has_its_energy = self.session.metered_kwh >= self.session.energy_kwh - _METER_STEP_KWH
-        return has_its_energy and self.measured_kw < _STOPPED_KW
-
-    def _check_reading(self, before: Session, after: Session) -> None:
-        """Compare the power between two readings with the limit. This may change `after.max_kw`."""
-        start_s = before.metered_s or before.arrival_s
-        end_s = after.metered_s or 0
-        interval_s = end_s - start_s
-        if interval_s < _SHORTEST_READING_INTERVAL_S:
-            return
-        drawn_kwh = after.metered_kwh - before.metered_kwh
-        self.measured_kw = drawn_kwh * HOUR_S / interval_s
-        # A single step of the meter says little about the power.
-        is_coarse = drawn_kwh < _ONE_STEP_AT_MOST_KWH
-        meter_error_kw = _METER_STEP_KWH * HOUR_S / interval_s if is_coarse else 0.0
-        self._check_obedience(end_s, meter_error_kw)
-
-        had_profile_throughout = not self.needs_profile and self.sent_s <= start_s
-        was_free_to_draw = had_profile_throughout and self.profile_kw > 0 and not self.disobeys
-        if was_free_to_draw:
-            self.is_measured = True
-        if self.measured_kw > 0:
-            self.idle_s = 0
-        elif self.measured_kw == 0 and was_free_to_draw:
-            self.idle_s += interval_s
-
-        if not is_coarse:
-            after.max_kw = self._car_max_kw(after.max_kw, was_free_to_draw)
-        after.max_kw = min(after.max_kw, self.charger.max_kw)
-
-        # An earlier reading was queued by the charger, or taken while the car was still reacting.
-        if end_s >= self.sent_s + _REACTION_S:
-            self.highest_kw = math.inf if self.needs_profile else self.profile_kw
-
-    def _check_obedience(self, read_at_s: float, meter_error_kw: float) -> None:
-        """Decide from the measured power whether the charger ignores its profiles."""
-        limit_kw = self.highest_kw
-        if read_at_s > self.until_s:
-            limit_kw = max(limit_kw, self.share_kw)
-        tolerated_kw = 1.1 * limit_kw + 0.5 + meter_error_kw
-        if self.measured_kw > tolerated_kw:
-            self.ignores = True
-
-        stopped_as_told = self.profile_kw == 0 and self.measured_kw < _STOPPED_KW
-        if self.ignores and stopped_as_told:  # It was only slow to obey.
-            self.ignores = False
-            self.sent_s = -math.inf
-
-    def _car_max_kw(self, assumed_kw: float, was_free_to_draw: bool) -> float:
-        """The car's own top power. It is lowered if the car takes clearly less than it may."""
-        takes_less_than_allowed = 0.5 < self.measured_kw < 0.8 * self.profile_kw
-        if was_free_to_draw and takes_less_than_allowed:
-            return self.measured_kw
-        return max(assumed_kw, self.measured_kw)
+        has_its_energy = self.session.metered_kwh >= self.session.energy_kwh - METER_STEP_KWH
+        return has_its_energy and self.watch.measured_kw < STOPPED_KW
 
 
 class Outlets:
     """All the connectors of the chargers in the settings."""
 
-    def __init__(self, config: Config, store: Store, sessions: Iterable[Session]) -> None:
+    def __init__(
+        self, config: Config, store: Store, sessions: Iterable[Session], now_s: float
+    ) -> None:
+        self.wiring = Wiring(config)
         stored_profiles = store.profiles()
         self._outlets: dict[ConnectorKey, Outlet] = {}
-        for (name, connector), share_kw in _shares_kw(config).items():
+        for (name, connector), share_kw in self.wiring.shares_kw().items():
             profile = stored_profiles.get((name, connector), ProfileLimit(0.0, until_s=0.0))
+            charger = config.chargers[name]
             self._outlets[name, connector] = Outlet(
                 name=name,
                 connector=connector,
-                charger=config.chargers[name],
+                charger=charger,
+                wiring=self.wiring,
                 share_kw=share_kw,
+                watch=_watch_of(charger, None),
+                heard_s=now_s,
                 profile_kw=profile.power_kw,
                 until_s=profile.until_s,
             )
         for session in sessions:
-            if outlet := self.get(session.charger, session.connector):
-                outlet.session = session
+            if outlet := self.of(session):
+                outlet.session, outlet.watch = session, _watch_of(outlet.charger, session)
+                outlet.heard_s = session.metered_s or session.arrival_s
 
     def __iter__(self) -> Iterator[Outlet]:
         return iter(self._outlets.values())
@@ -235,30 +303,41 @@ class Outlets:
         """Return a connector, or None if it is not in the settings."""
         return self._outlets.get((name or "", connector or 0))
 
+    def of(self, session: Session) -> Outlet | None:
+        """Return the connector of a session, if it has one."""
+        return self.get(session.charger, session.connector) if session.charger else None
+
     def note(self, sessions: Iterable[Session]) -> None:
         """Update the connectors of sessions that have begun, changed or ended."""
         for session in sessions:
-            if outlet := self.get(session.charger, session.connector):
+            if outlet := self.of(session):
                 outlet.follow(session)
 
-    def beyond_control(self, now_s: float, limited: bool) -> tuple[dict[str, float], float]:
-        """Account for the connectors that are offline or disobey.
+    def beyond_control(self, now_s: float) -> tuple[dict[str, float], Floats]:
+        """Account for the connectors that are offline, disobey, or let a car start unasked.
 
-        Returns the likely power of each of their cars, by session id, and the total power to
-        hold free for them. Nothing is held free unless the site is `limited`. [kW]
+        Returns the likely power of each car that is not steered, by session id, and what to hold
+        free of each row.
         """
-        likely_kw = {}
-        held_kw = 0.0
+        likely_kw, held = {}, self.wiring.limits(0.0) * 0
         for outlet in self:
-            if outlet.link is not None and not outlet.disobeys:
+            if outlet.is_steered:
+                if outlet.unasked_kw and not (outlet.session and outlet.session.may_start):
+                    held += outlet.unasked_kw * outlet.worst_use
                 continue
-            now_kw = outlet.allowed_kw(now_s)
-            after_expiry_kw = outlet.allowed_kw(math.inf)
-            if limited:
-                held_kw += max(now_kw, after_expiry_kw)
+            held += np.maximum(outlet.held(now_s), outlet.held(math.inf))
             if outlet.session:
-                likely_kw[outlet.session.id] = now_kw
-        return likely_kw, held_kw
+                likely_kw[outlet.session.id] = outlet.likely_kw(now_s)
+        return likely_kw, held
+
+
+def _watch_of(charger: Charger, session: Session | None) -> CarWatch:
+    if session is None:
+        return CarWatch(charger, charger.max_kw)
+    seen = read_wiring("wiring", session.wiring) if session.wiring else ()
+    phases = tuple(phase for phase in seen if phase < charger.phase_count) or None
+    has_drawn = session.metered_kwh > 3 * METER_STEP_KWH
+    return CarWatch(charger, min(session.max_kw, charger.max_kw), phases, is_measured=has_drawn)
 
 
 def _needs_differ(before: Session, after: Session) -> bool:
@@ -267,37 +346,5 @@ def _needs_differ(before: Session, after: Session) -> bool:
         before.departure_s != after.departure_s
         or before.energy_kwh != after.energy_kwh
         or before.charge_now != after.charge_now
+        or before.may_start != after.may_start
     )
-
-
-def _shares_kw(config: Config) -> dict[ConnectorKey, float]:
-    """Divide the site's lowest limit equally among the connectors.
-
-    If equal shares would be under 6 A, the first connectors in the settings get 6 A each, and the
-    others get nothing.
-    """
-    keys = [
-        (name, connector)
-        for name, charger in config.chargers.items()
-        for connector in range(1, charger.connectors + 1)
-    ]
-    left_kw = _lowest_limit_kw(config)
-    equal_kw = left_kw / max(len(keys), 1)
-
-    shares_kw = {}
-    for name, connector in keys:
-        charger = config.chargers[name]
-        share_kw = min(max(equal_kw, charger.min_kw), charger.max_kw)
-        if share_kw > left_kw + 1e-9:
-            share_kw = 0.0
-        shares_kw[name, connector] = share_kw
-        left_kw -= share_kw
-    return shares_kw
-
-
-def _lowest_limit_kw(config: Config) -> float:
-    """The lowest value that the site's limit takes during a day. It is infinite without a limit."""
-    limit = config.site.limit_kw or math.inf
-    if isinstance(limit, str):
-        return float(read_day_profile("limit_kw", limit).kw.min())
-    return limit

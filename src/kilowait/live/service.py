@@ -21,7 +21,9 @@ from kilowait._support.threads import small_matrices
 from kilowait.live import feeds
 from kilowait.live.config import Config, MarketTerms, log
 from kilowait.live.controller import Controller
+from kilowait.live.faults import Incident
 from kilowait.live.ocpp.endpoint import MAX_FRAME_BYTES, serve_charger
+from kilowait.live.ocpp.rpc import Recorder
 from kilowait.live.steering import Steering
 from kilowait.live.store import Store
 from kilowait.live.web import api, dashboard, errors, metrics
@@ -34,6 +36,7 @@ Job = Callable[[], Coroutine[Any, Any, None]]
 
 # Without a control step for this long, /health reports that the service has stalled.
 _STALLED_S = 120
+_CLOCK_STEP_S = 60
 
 
 class Service:
@@ -51,7 +54,10 @@ class Service:
         tariff = _tariff_of(config.market, folder)
         self.controller = Controller(config, Store(folder / "kilowait.db"), now, tariff)
         for number, note in enumerate(tariff.notes if tariff else ()):
-            self.controller.report(f"tariff {number}", note)
+            self.controller.faults.report(f"tariff {number}", note)
+        for number, warning in enumerate(self.controller.outlets.wiring.warnings()):
+            self.controller.faults.report(f"wiring {number}", warning)
+        self.record: Recorder | None = None  # It gets every frame of every charger.
         self.steering = Steering(self.controller)
         self._simulated = simulated
         self._last_tick_s = time.monotonic()
@@ -64,14 +70,25 @@ class Service:
 
     async def control(self, pause_s: float = 1.0) -> None:
         """Run control steps for ever."""
+        behind_s = self.controller.now() - time.monotonic()
         while True:
+            before_s, behind_s = behind_s, self.controller.now() - time.monotonic()
+            if abs(behind_s - before_s) > _CLOCK_STEP_S:
+                self._note_clock_step(behind_s - before_s)
             try:
                 await self.tick()
-                self.controller.report("control", None)
+                self.controller.faults.report("control", None)
             except Exception:  # The cause may pass. If it does not, the profiles expire safely.
                 log.exception("A control step failed")
-                self.controller.report("control", "A control step failed. See the log.")
+                self.controller.faults.report("control", "A control step failed. See the log.")
             await asyncio.sleep(pause_s)
+
+    def _note_clock_step(self, seconds: float) -> None:
+        self.controller.distrust_the_past(self.controller.now())
+        words = (
+            f"This computer's clock stepped by {seconds / 60:+.0f} minutes. Check its time server."
+        )
+        self.controller.faults.count(Incident.CLOCK_STEP, "clock", words)
 
     def server(self, jobs: Iterable[Job]) -> uvicorn.Server:
         """Build a server that runs the app, with `jobs` and the price feeds in the background."""
@@ -84,6 +101,7 @@ class Service:
             ssl_certfile=certificate,
             ssl_keyfile=key,
             ws_max_size=MAX_FRAME_BYTES,
+            ws_ping_timeout=None,  # Some chargers never answer a ping. Any message shows life.
             ws_per_message_deflate=False,
             timeout_graceful_shutdown=5,
             log_config=None,
@@ -117,7 +135,7 @@ class Service:
         app.include_router(api.routes(self.controller))
         app.include_router(dashboard.routes(self.controller, self._simulated))
         app.include_router(metrics.routes(self.controller, self.steering))
-        errors.add_handlers(app)
+        errors.add_handlers(app, self.controller.faults)
 
         @app.get("/health")
         async def health() -> JSONResponse:
@@ -128,7 +146,7 @@ class Service:
 
         @app.websocket("/ocpp/{name}")
         async def charger(socket: WebSocket, name: str) -> None:
-            await serve_charger(socket, name, self.controller)
+            await serve_charger(socket, name, self.controller, self.record)
 
         return app
 
@@ -148,10 +166,12 @@ class Service:
         for task in running:
             task.cancel()
         await asyncio.gather(*running, return_exceptions=True)
-        # A session without a charger may have no meter, so save the estimate of its energy.
-        sessions = self.controller.sessions.values()
-        with closing(self.controller.store) as store:
-            store.save(session for session in sessions if not session.charger)
+        # A session without a charger may have no meter, and an earlier write may have failed.
+        with (
+            closing(self.controller.store) as store,
+            self.controller.faults.despite_failed_writes(),
+        ):
+            store.save(self.controller.sessions.values())
             if self.controller.meter_log:
                 self.controller.meter_log.save(self.controller.now())
         log.info("Stopped")

@@ -23,6 +23,7 @@ class Reason(StrEnum):
     NOT_DRAWING = "not-drawing"
     MINIMUM = "minimum"
     TOPPING_UP = "topping-up"
+    UNAUTHORISED = "unauthorised"
 
 
 class Setpoint(NamedTuple):

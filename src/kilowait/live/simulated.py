@@ -57,6 +57,7 @@ class SimulatedCharger:
         self.plugged = False
         self.profiles: dict[str, dict[str, Any]] = {}  # The schedule for each profile purpose.
         self._transaction: int | str | None = None
+        self._started_s = now_s
         self._unsent: deque[_Event] = deque()
         self._socket: ClientConnection | None = None
         self._listening: asyncio.Task[None] | None = None
@@ -77,7 +78,7 @@ class SimulatedCharger:
             schedule = self.profiles.get(purpose)
             if not schedule:
                 continue
-            elapsed_s = self.now_s - seconds(schedule["startSchedule"])
+            elapsed_s = self.now_s - (seconds(schedule.get("startSchedule")) or self._started_s)
             if 0 <= elapsed_s < schedule.get("duration", math.inf):
                 return self._scheduled_kw(schedule, elapsed_s)
         return math.inf
@@ -111,7 +112,7 @@ class SimulatedCharger:
 
     async def plug_in(self, wanted_kwh: float) -> None:
         """Plug in a car that can take `wanted_kwh`."""
-        self.plugged = True
+        self.plugged, self._started_s = True, self.now_s
         self.wanted_kwh = wanted_kwh
         await self._report("Started")
 

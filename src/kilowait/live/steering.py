@@ -20,12 +20,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kilowait.live.cars import MEASURING_S
-from kilowait.live.config import log
+from kilowait._support.arrays import Bools, Floats
+from kilowait.live.cars import use_of
 from kilowait.live.controller import Controller
+from kilowait.live.metering.watch import MEASURING_S
 from kilowait.live.outlets import Outlet
 from kilowait.live.setpoints import Reason
-from kilowait.live.store import ProfileLimit
+from kilowait.site.loads import DUST_KWH
 
 _URGENT = {
     *(Reason.DEADLINE, Reason.CHARGE_NOW, Reason.OVERDUE, Reason.FULL, Reason.MEASURING),
@@ -48,36 +49,33 @@ class _Target:
 
 
 class _PowerBudget:
-    """The power that the site may be drawing, now and after each profile expires."""
+    """What the site may be drawing of each of its rows, now and after each profile expires."""
 
     def __init__(self, controller: Controller, now_s: float, expiry_s: float) -> None:
         outlets = list(controller.outlets)
         expiries_s = {outlet.until_s for outlet in outlets if now_s < outlet.until_s < expiry_s}
         times_s = [now_s, *sorted(expiries_s)]
 
-        self.limit_kw = controller.history[-1].limit_kw
-        # These arrays have one entry for each of `times_s`, so entry 0 is now.
-        self._allowed_kw = {
-            outlet: np.array([outlet.allowed_kw(time_s) for time_s in times_s])
-            for outlet in outlets
-        }
-        self._used_kw = sum(self._allowed_kw.values(), np.zeros(len(times_s)))
-        self._used_kw += _api_sessions_kw(controller)
+        self._limits = controller.outlets.wiring.limits(controller.history[-1].limit_kw)
+        # These are `[time, row]`, so entry 0 is now.
+        self._held = {each: np.array([each.held(time_s) for time_s in times_s]) for each in outlets}
+        self._used = sum(self._held.values(), np.zeros((len(times_s), len(self._limits))))
+        self._used += _held_by_api_sessions(controller)
 
-    def is_crowded(self, targets: list[_Target]) -> bool:
-        """Whether the site is over its limit, or would be after all the urgent increases."""
-        increases_kw = sum(
-            max(target.power_kw - self._allowed_kw[target.outlet][0], 0)
+    def crowded_rows(self, targets: list[_Target]) -> Bools:
+        """The rows that are over their limit, or would be after all the urgent increases."""
+        increases = sum(
+            np.maximum(target.power_kw * target.outlet.use - self._held[target.outlet][0], 0)
             for target in targets
             if target.urgent and not target.outlet.disobeys
         )
-        return bool(self._used_kw[0] + increases_kw > self.limit_kw + _ROUNDING_KW)
+        return np.asarray(self._used[0] + increases > self._limits + _ROUNDING_KW)
 
     def safe_kw(self, target: _Target) -> float:
         """The part of a target that fits until the new profile expires."""
-        free_kw = np.maximum(self.limit_kw - self._used_kw, 0)
-        available_kw = free_kw + self._allowed_kw[target.outlet]
-        power_kw = min(target.power_kw, float(available_kw.min()))
+        use, held = target.outlet.use, self._held[target.outlet]
+        available = (np.maximum(self._limits - self._used, 0) + held).min(axis=0)
+        power_kw = min(target.power_kw, float((available[use > 0] / use[use > 0]).min()))
         if power_kw >= target.outlet.charger.min_kw - _ROUNDING_KW:
             return power_kw
         return 0.0  # No car can charge below the charger's minimum.
@@ -85,7 +83,7 @@ class _PowerBudget:
     def reserve(self, outlet: Outlet, power_kw: float) -> None:
         """Count an increase as used. A decrease frees nothing, because it is not yet confirmed."""
         if not outlet.disobeys:  # Otherwise its power is already counted, whatever the profile.
-            self._used_kw += np.maximum(power_kw - self._allowed_kw[outlet], 0)
+            self._used += np.maximum(power_kw * outlet.use - self._held[outlet], 0)
 
 
 class Steering:
@@ -105,16 +103,25 @@ class Steering:
         expiry_s = self._next_expiry_s(now_s)
         limits_kw = self._choose_limits_kw(now_s, expiry_s)
 
+        if not self._could_save(limits_kw, now_s, expiry_s):
+            # After a restart, the service would know only that a connector may be at its share.
+            limits_kw = {outlet: min(kw, outlet.share_kw) for outlet, kw in limits_kw.items()}
         for outlet, power_kw in limits_kw.items():
             outlet.await_answer(power_kw, now_s, expiry_s)
-        # Save before sending, so that a restart knows what the chargers may have received.
-        self._controller.store.save_profiles(
-            {outlet.key: ProfileLimit(outlet.profile_kw, outlet.until_s) for outlet in limits_kw}
-        )
-        for outlet, power_kw in limits_kw.items():
             task = asyncio.create_task(self._send(outlet, power_kw, now_s, expiry_s))
             self.sending.add(task)
             task.add_done_callback(self.sending.discard)
+
+    def _could_save(self, limits_kw: dict[Outlet, float], now_s: float, expiry_s: float) -> bool:
+        """Save before sending, so that a restart knows what the chargers may have received."""
+        profiles = {
+            outlet.key: outlet.unconfirmed(power_kw, now_s, expiry_s)
+            for outlet, power_kw in limits_kw.items()
+        }
+        with self._controller.faults.despite_failed_writes():
+            self._controller.store.save_profiles(profiles)
+            return True
+        return False
 
     def _next_expiry_s(self, now_s: float) -> float:
         """When a profile that is sent now will expire. None outlasts a fall in the site's limit."""
@@ -127,20 +134,24 @@ class Steering:
         """The connectors that get a profile in this round, each with its new limit."""
         budget = _PowerBudget(self._controller, now_s, expiry_s)
         over_cap = self._may_pass_the_cap()
-        targets = [self._target(each, over_cap) for each in self._controller.outlets if each.link]
-        crowded = budget.is_crowded(targets)
+        reachable = [each for each in self._controller.outlets if each.link and each.link.is_ready]
+        targets = [self._target(outlet, over_cap) for outlet in reachable]
+        crowded_rows = budget.crowded_rows(targets)
         urgent = [target for target in targets if target.urgent]
         others = [target for target in targets if not target.urgent]
 
         limits_kw = {}
         for target in urgent + others:
             outlet = target.outlet
-            needs_no_profile = outlet.session is None and budget.limit_kw == math.inf
+            needs_no_profile = (
+                outlet.session is None and not self._controller.config.site.is_limited
+            )
             if outlet.awaits_answer or needs_no_profile:
                 continue
             power_kw = budget.safe_kw(target)
             if self._should_wait_for_room(target, power_kw, now_s):
                 continue
+            crowded = bool(crowded_rows.any() and outlet.use[crowded_rows].any())
             if self._is_due(target, power_kw, crowded, expiry_s):
                 budget.reserve(outlet, power_kw)
                 limits_kw[outlet] = power_kw
@@ -161,9 +172,10 @@ class Steering:
         setpoint = self._controller.setpoints.get(session.id) if session else None
         if session is None or setpoint is None:
             return _Target(outlet, power_kw=0.0, urgent=False)
-        # A slow car may use fewer phases than its charger has, so it needs more current per kW.
-        scale = outlet.charger.max_kw / session.max_kw
-        power_kw = min(setpoint.power_kw * scale, outlet.charger.max_kw)
+        if outlet.disobeys:  # Its share is safe, should it begin to obey.
+            share_kw = max(outlet.share_kw, outlet.charger.min_kw)
+            return _Target(outlet, share_kw if session.need_kwh > DUST_KWH else 0.0, urgent=False)
+        power_kw = min(setpoint.power_kw / outlet.watch.share_drawn, outlet.most_kw)
         keeps_the_peak = over_cap and power_kw < outlet.profile_kw
         return _Target(outlet, power_kw, urgent=setpoint.reason in _URGENT or keeps_the_peak)
 
@@ -179,8 +191,15 @@ class Steering:
         """Whether a profile of `power_kw` should be sent now."""
         outlet = target.outlet
         waited_s = self._controller.now() - outlet.sent_s
-        if outlet.disobeys:
+        if outlet.disobeys or outlet.refuses_start:
             return waited_s >= max(self._min_interval_s, _URGENT_INTERVAL_S)
+        if (
+            outlet.session
+            and outlet.session.may_start
+            and power_kw
+            and waited_s >= _URGENT_INTERVAL_S
+        ):
+            return True
 
         needs_renewal = outlet.needs_profile or outlet.until_s < expiry_s
         makes_room = crowded and power_kw < outlet.profile_kw - _SMALLEST_URGENT_CHANGE_KW
@@ -197,20 +216,19 @@ class Steering:
     async def _send(self, outlet: Outlet, power_kw: float, now_s: float, expiry_s: float) -> None:
         """Send one profile, and record the charger's answer."""
         link = outlet.link
-        session_id = outlet.session_id
+        visit = (outlet.session_id, outlet.transaction)
         accepted = False
         try:
             if link is not None:
                 accepted = await link.send_limit(outlet, power_kw, now_s, expiry_s)
-        except OSError:  # This includes a timeout.
-            log.warning("%s did not answer its profile", outlet.name)
-            if outlet.link is not link:
-                return  # The connection was lost, which is not a rejection.
+        except OSError as error:  # This includes a timeout.
+            if outlet.link is not link or isinstance(error, ConnectionError):
+                return  # The connection was lost or the charger booted, which is no rejection.
         finally:
             outlet.awaits_answer = False
         self.sent += 1
-        if outlet.session_id != session_id:
-            return  # A car came or left in the meantime, so the answer is out of date.
+        if (outlet.session_id, outlet.transaction) != visit:
+            return  # A transaction began or ended in the meantime, so the answer is out of date.
 
         rejected = not accepted
         if outlet.rejects != rejected:
@@ -218,24 +236,22 @@ class Steering:
         outlet.rejects = rejected
         outlet.sent_s = now_s
         if accepted:
-            # Only from here on does a lower limit free power for the other chargers.
-            outlet.profile_kw = power_kw
-            outlet.until_s = expiry_s
+            outlet.confirm(power_kw, now_s, expiry_s)
 
 
-def _api_sessions_kw(controller: Controller) -> float:
-    """The total setpoint of the sessions that were added through the API and have no charger."""
-    return sum(
-        controller.setpoints[session.id].power_kw
-        for session in controller.sessions.values()
-        if not session.charger and session.id in controller.setpoints
-    )
+def _held_by_api_sessions(controller: Controller) -> Floats:
+    """What the sessions that have no charger take of each row."""
+    setpoints = controller.setpoints
+    drawing = [
+        session
+        for id, session in controller.sessions.items()
+        if not session.charger and id in setpoints and setpoints[id].power_kw
+    ]
+    power_kw = np.array([setpoints[session.id].power_kw for session in drawing])
+    return np.asarray(power_kw @ use_of(drawing, controller.outlets))
 
 
 def _ends_measuring(outlet: Outlet, power_kw: float) -> bool:
     """Whether this limit stops the short first charge that measures a new car's power."""
-    if outlet.session is None:
-        return False
-    stops_charging = power_kw == 0 and outlet.profile_kw > 0
-    sent_while_measuring = outlet.sent_s < outlet.session.arrival_s + MEASURING_S
-    return stops_charging and sent_while_measuring
+    stops_charging = outlet.session is not None and power_kw == 0 and outlet.profile_kw > 0
+    return stops_charging and outlet.watch.offered_s < 2 * MEASURING_S

@@ -52,6 +52,16 @@ _MIGRATIONS = [
     UPDATE sessions SET user = coalesce('driver ' || driver, 'charger ' || charger);
     CREATE INDEX sessions_until_full ON sessions (user, ended_s) WHERE until_full;
     """,
+    """
+    ALTER TABLE sessions ADD wiring TEXT;
+    ALTER TABLE sessions ADD circuit TEXT;
+    ALTER TABLE sessions ADD transaction_s REAL;
+    ALTER TABLE sessions ADD start_message TEXT;
+    ALTER TABLE sessions ADD may_start INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE sessions ADD is_authorised INTEGER NOT NULL DEFAULT 1;
+    ALTER TABLE sessions ADD is_own_need INTEGER NOT NULL DEFAULT 0;
+    CREATE TABLE chargers (name TEXT PRIMARY KEY, profile_form TEXT NOT NULL);
+    """,
 ]
 
 MAX_STAY_DAYS = 7
@@ -93,8 +103,8 @@ class Session:
     # Only sessions that began over OCPP have the next four fields.
     charger: str | None = None
     connector: int | None = None
-    transaction: str | None = None
-    register_kwh: float | None = None  # What the meter showed when the session began.
+    transaction: str | None = None  # None between transactions; empty while its id is unknown.
+    register_kwh: float | None = None  # What the meter showed, less `metered_kwh`.
     driver: str | None = None
     user: str | None = None  # Whose habits it follows: a driver's, an id tag's or a charger's.
     is_firm: bool = True  # If not, the departure is only a hint for the departure model.
@@ -107,6 +117,20 @@ class Session:
     min_percent: float | None = None
     soc_percent: float | None = None  # The last state of charge that was reported.
     delivered_at_soc_kwh: float = 0.0  # The energy drawn up to that report.
+    wiring: str | None = None  # The phases that the car uses: the charger's, or else the site's.
+    circuit: str | None = None  # Only for a session without a charger.
+    # The rest is again only for OCPP.
+    transaction_s: float | None = None  # When the transaction began, if the service saw that.
+    start_message: str | None = None  # It tells a repeated start of the transaction from a new one.
+    may_start: bool = False  # Whether the service is to ask the charger to start.
+    is_authorised: bool = True
+    is_own_need: bool = False  # Whether the car itself has said what it needs.
+
+    @property
+    def awaits_driver(self) -> bool:
+        """Whether it is at a charger that will not charge until a person has done something."""
+        can_charge = self.transaction is not None and self.is_authorised
+        return bool(self.charger) and not (can_charge or self.may_start)
 
     def could_have_drawn(self, kwh: float, now_s: float) -> bool:
         """Whether a reading is believable. A reading in the wrong unit would stop the charge."""
@@ -187,11 +211,6 @@ class Store:
         found = self._sessions_where("id = ?", id)
         return found[0] if found else None
 
-    def transaction(self, charger: str, transaction: str) -> Session | None:
-        """Return the session of an OCPP transaction."""
-        found = self._sessions_where('charger = ? AND "transaction" = ?', charger, transaction)
-        return found[0] if found else None
-
     def unused_number(self) -> int:
         """Return a transaction number that no session has had."""
         query = "SELECT coalesce(max(rowid), 0) + 1 FROM sessions"
@@ -238,6 +257,15 @@ class Store:
             (charger, connector): ProfileLimit(power_kw, until_s)
             for charger, connector, power_kw, until_s in rows
         }
+
+    def save_profile_form(self, charger: str, form: str) -> None:
+        """Remember the form of profile that a charger takes."""
+        self._replace("chargers", [(charger, form)], columns=2)
+
+    def profile_form(self, charger: str) -> str | None:
+        """Return the form that was saved for a charger."""
+        rows = self._db.execute("SELECT profile_form FROM chargers WHERE name = ?", [charger])
+        return next((str(form) for (form,) in rows), None)
 
     def save_meter(self, bins: Iterable[MeterBin], oldest_s: float) -> None:
         """Add or correct bins, and delete those that start before `oldest_s`."""

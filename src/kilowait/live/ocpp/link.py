@@ -2,134 +2,172 @@
 
 import asyncio
 import json
-import logging
-import math
-import re
 from abc import ABC, abstractmethod
-from typing import Any, Protocol
-
-from ocpp import messages
-from ocpp.charge_point import ChargePoint
-from ocpp.exceptions import OCPPError
-from ocpp.routing import on
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import ClassVar
 
 from kilowait.live.config import log
 from kilowait.live.controller import Controller
-from kilowait.live.ocpp.profiles import STYLES, Period, Profile, Style
-from kilowait.live.ocpp.sessions import ChargerSessions
-from kilowait.live.ocpp.wire import ACCEPTED, CALL, CALL_ERROR, stamp
-from kilowait.live.outlets import Outlet
+from kilowait.live.ocpp import samples
+from kilowait.live.ocpp.charger_clock import TOLERATED_S, ChargerClock
+from kilowait.live.ocpp.profiles import Abilities, Form, Profile
+from kilowait.live.ocpp.rpc import Handler, Rpc, Socket
+from kilowait.live.ocpp.timing import Timing, began_s_of
+from kilowait.live.ocpp.visits import Visits
+from kilowait.live.ocpp.wire import ACCEPTED, Payload, amount, part, printable, stamp
+from kilowait.live.outlets import Fallback, Outlet
 
-__all__ = ["METER_INTERVAL_S", "ChargerLink", "stamp"]
+__all__ = ["HEARTBEAT_INTERVAL_S", "ChargerLink", "Request", "stamp"]
+
+Request = tuple[str, Payload]  # An action and its fields.
 
 METER_INTERVAL_S = 60
-_HEARTBEAT_INTERVAL_S = 300
-_ANSWER_TIMEOUT_S = 20
-# Profiles start this much in the past, in case the charger's clock is behind.
-_CLOCK_MARGIN_S = 60
-_MAX_QUEUED_ANSWERS = 8
-_MAX_MESSAGE_ID_LENGTH = 36
-_UNKNOWN_MESSAGE_ID = "-1"
-_ACTION_NAME = re.compile(r"[A-Za-z0-9]{1,64}")
-# A malformed frame can raise any of these, here or in the ocpp library.
-_MALFORMED_FRAME_ERRORS = (
-    ValueError,
-    TypeError,
-    LookupError,
-    ArithmeticError,
-    AttributeError,
-    RecursionError,
-    OCPPError,
-)
-
-# The library would log whole messages, and those contain id tags.
-_silent_log = logging.Logger("ocpp", logging.CRITICAL + 1)
-# The library is slower when it validates messages in threads.
-messages.ASYNC_VALIDATION = False
+HEARTBEAT_INTERVAL_S = 120
+ANSWER_TIMEOUT_S = 20.0
+# The service can steer without the answers of the set-up, so it waits less long for them.
+SET_UP_TIMEOUT_S = 5.0
+# A charger that connects again need not boot, nor say anything.
+BOOT_WAIT_S = 2.0
+# Many chargers refuse the whole list if they lack one of them. So shorter ones are tried in turn.
+_MEASURANDS = [
+    (samples.ENERGY, samples.CURRENT, samples.POWER, samples.SOC),
+    (samples.ENERGY, samples.CURRENT, samples.POWER),
+    (samples.ENERGY, samples.CURRENT),
+    (samples.ENERGY,),
+]
 
 
-class Socket(Protocol):
-    """The part of a connection that the ocpp library uses."""
-
-    async def send(self, message: str) -> None:
-        """Send one frame. Raises `OSError` if the connection is closed."""
-
-
-class ChargerLink(ChargePoint, ABC):  # type: ignore[misc]
+class ChargerLink(ABC):
     """The connection to one charger. There is a subclass for each version of OCPP."""
 
+    version: ClassVar[str]
+    # Notifications that need only an empty answer.
+    acknowledged: ClassVar[tuple[str, ...]]
+
     def __init__(self, name: str, socket: Socket, controller: Controller) -> None:
-        super().__init__(name, socket, response_timeout=_ANSWER_TIMEOUT_S, logger=_silent_log)
+        self.name = name
         self.controller = controller
         self.charger = controller.config.chargers[name]
-        self.sessions = ChargerSessions(name, controller)
-        self._accepted_style = 0  # The position in `STYLES` of the style that last worked.
-        self._open_requests = 0
+        connectors = (controller.outlets.get(name, n + 1) for n in range(self.charger.connectors))
+        self.outlets = [outlet for outlet in connectors if outlet]
+        self.clock = ChargerClock(min(each.heard_s for each in self.outlets), controller.now())
+        self.visits = Visits(name, controller)
+        self.is_ready = False
+        self.model = ""
+        self.abilities = Abilities()
+        stored_form = controller.store.profile_form(name)
+        self.form = Form(*json.loads(stored_form)) if stored_form else None  # the last that worked
+        self._is_cleared: set[int] = set()
+        self._setting_up: list[asyncio.Task[None]] = []
+        handlers: dict[str, Handler] = dict.fromkeys(self.acknowledged, lambda message: {})
+        handlers |= {
+            "BootNotification": self._boot_notification,
+            "Heartbeat": lambda message: {"currentTime": stamp(controller.now())},
+            "DataTransfer": lambda message: {"status": "UnknownVendorId"},
+        }
+        self._rpc = Rpc(name, self.version, socket, handlers | self.handlers(), controller.faults)
 
     @abstractmethod
-    def profile_request(self, profile: Profile, style: Style) -> object:
-        """Build the SetChargingProfile request."""
+    def handlers(self) -> dict[str, Handler]:
+        """Those of the messages that differ between the versions."""
 
     @abstractmethod
-    def metering_request(self) -> object:
-        """Build the request for a meter reading every `METER_INTERVAL_S`."""
+    async def ask_abilities(self) -> list[str]:
+        """The top stack level, the units and the most periods, as the charger writes them."""
 
-    @property
-    def outlets(self) -> list[Outlet]:
-        """The connectors of this charger."""
-        connectors = range(1, self.charger.connectors + 1)
-        outlets = (self.controller.outlets.get(self.id, connector) for connector in connectors)
-        return [outlet for outlet in outlets if outlet]
+    @abstractmethod
+    async def configure(self, setting: str, value: str) -> bool:
+        """Set the meter's `interval` or `measurands`, and return whether the charger accepts."""
+
+    @abstractmethod
+    def profile_request(self, profile: Profile, form: Form) -> Request:
+        """Build the request that sets a profile."""
+
+    @abstractmethod
+    def clear_request(self, connector: int, purpose: str | None) -> Request:
+        """Build the request that clears the profiles of one purpose, or all."""
+
+    @abstractmethod
+    def start_request(self, connector: int, profile: tuple[Profile, Form] | None) -> Request:
+        """Build the request that starts a transaction."""
+
+    @abstractmethod
+    def state_requests(self) -> list[Request]:
+        """Build the requests that make the charger say what is going on."""
+
+    def open(self) -> None:
+        """The charger has connected. It gets no request before it has booted or spoken."""
+        for outlet in self.outlets:
+            outlet.link, outlet.has_fallback = self, False
+            outlet.forget_profile()
+            outlet.watch.restart()
+        self.controller.changed.set()
+        self._setting_up = [asyncio.create_task(self._begin_anyway())]
+
+    def close(self) -> None:
+        """The charger has gone."""
+        self._stop_asking()
+        for outlet in self.outlets:
+            if outlet.link is self:  # Otherwise the charger has already connected again.
+                outlet.link = None
+                self.controller.faults.report(f"{self.name} clock", None)
+        self.controller.changed.set()
 
     async def receive(self, frame: str) -> None:
-        """Handle one frame. If it is malformed, the charger gets a protocol error."""
-        message_id = _UNKNOWN_MESSAGE_ID
-        try:
-            # `int` raises an error for NaN and Infinity, which are not valid JSON.
-            parts = json.loads(frame, parse_constant=int)
-            if not isinstance(parts, list) or not isinstance(parts[1], str):
-                raise ValueError("The frame has no message id.")
-            message_type, message_id, *content = parts
-            is_request = message_type == CALL
-            if is_request and not _ACTION_NAME.fullmatch(content[0]):
-                raise ValueError("The request has no valid action.")
-            messages.unpack(frame)  # This raises an error if the frame has the wrong shape.
-            if is_request or self._expects_answer():
-                await self.route_message(frame)
-        except _MALFORMED_FRAME_ERRORS:
-            log.warning("%s sent a malformed message", self.id)
-            message_id = message_id[:_MAX_MESSAGE_ID_LENGTH]
-            error = [CALL_ERROR, message_id, "ProtocolError", "Malformed message.", {}]
-            await self._send(json.dumps(error))
-
-    @on("BootNotification")
-    def boot_notification(self, **_: Any) -> object:
-        """Accept the charger. It may have lost its profiles, so they are all sent again."""
+        """Handle one frame."""
+        await self._rpc.receive(frame)
         for outlet in self.outlets:
-            outlet.sent_s = -math.inf
-            outlet.has_fallback = False
-            outlet.rejects = False
-        self.controller.changed.set()
-        return self._call_result.BootNotification(
-            current_time=stamp(self.controller.now()),
-            interval=_HEARTBEAT_INTERVAL_S,
-            status="Accepted",
-        )
+            outlet.heard_s = self.controller.now()
+        if not self.is_ready:
+            self._begin()
 
-    @on("Heartbeat")
-    def heartbeat(self, **_: Any) -> object:
-        """Tell the charger the time."""
-        return self._call_result.Heartbeat(current_time=stamp(self.controller.now()))
+    def ask_for_a_sign_of_life(self) -> None:
+        """Any answer will do, even an error."""
 
-    @on("Authorize")
-    def authorize(self, **_: Any) -> object:
-        """Accept every id tag."""
-        return self._call_result.Authorize(ACCEPTED)
+        async def ask() -> None:
+            with suppress(OSError):
+                await self.ask(("TriggerMessage", {"requestedMessage": "Heartbeat"}))
 
-    async def set_up(self) -> None:
-        """Ask for regular meter readings. A charger that refuses is still steered."""
-        await asyncio.sleep(1)  # Let the charger send its BootNotification first.
-        await self._ask(self.metering_request())
+        self._setting_up = [*self._setting_up[:2], asyncio.create_task(ask())]
+
+    def note_time(self, timestamp: object) -> None:
+        """Compare the timestamp of a message with our clock."""
+        if self.clock.note(timestamp, self.controller.now()):
+            self._send_profiles_again()
+        for outlet in self.outlets:
+            is_datable = outlet.late_start_s and not self.clock.is_catching_up(
+                self.controller.now()
+            )
+            if outlet.session and is_datable:
+                began_s, outlet.late_start_s = began_s_of(outlet, self.clock), None
+                self.controller.record(outlet.session, transaction_s=began_s)
+        fault = self.clock.fault
+        self.controller.faults.report(f"{self.name} clock", fault and f"{self.name} {fault}")
+
+    def note_time_of_status(self, timestamp: object) -> None:
+        """This is all that an idle charger tells of its clock."""
+        if self.clock.doubt(timestamp, self.controller.now()):
+            self._send_profiles_again()
+
+    def can_time(self, outlet: Outlet) -> bool:
+        """Whether a profile for this connector will expire when it should."""
+        is_off = abs(self.clock.ahead_s) > TOLERATED_S and self.controller.config.site.is_limited
+        return not is_off or outlet.transaction is None or bool(began_s_of(outlet, self.clock))
+
+    async def ask(self, request: Request) -> Payload:
+        """The answer, which is empty if it is an error. Raises `OSError` if none comes."""
+        return await self._rpc.call(*request, ANSWER_TIMEOUT_S) or {}
+
+    async def ask_briefly(self, request: Request) -> Payload:
+        """The same for a request of the set-up."""
+        return await self._rpc.call(*request, SET_UP_TIMEOUT_S) or {}
+
+    async def ask_if_it_can(self, request: Request) -> Payload:
+        """The same for a request that a charger may leave unanswered."""
+        with suppress(TimeoutError):
+            return await self.ask_briefly(request)
+        return {}
 
     async def send_limit(
         self, outlet: Outlet, power_kw: float, now_s: float, until_s: float
@@ -138,51 +176,125 @@ class ChargerLink(ChargePoint, ABC):  # type: ignore[misc]
 
         Returns whether the charger accepted. Raises `OSError` if it does not answer.
         """
-        session = outlet.session
-        start_s = int(now_s) - _CLOCK_MARGIN_S
-        duration_s = int(until_s) - start_s
+        await asyncio.wait(self._setting_up[:1])
+        config, session = self.controller.config, outlet.session
+        timing = Timing(now_s, until_s, int(60 * config.profiles.valid_minutes), self.clock)
+        # In this order, a car that charges is never without a limit of ours that it had.
+        is_first = outlet.connector not in self._is_cleared
+        if outlet.transaction is not None:
+            if is_first:
+                await self.ask_if_it_can(self.clear_request(outlet.connector, "TxProfile"))
+            if not await self._set(timing.of_transaction(outlet, power_kw)):
+                return False
+        if is_first:
+            await self.ask_if_it_can(self.clear_request(outlet.connector, "TxDefaultProfile"))
+            self._is_cleared.add(outlet.connector)
+        is_idle = outlet.transaction is None
+        if config.site.is_limited and (is_idle or not outlet.has_fallback):
+            outlet.fallback, outlet.has_fallback = await self._set_default(outlet, timing), True
+        # A charger may stop at 0 A. It is then started again only when its car is to charge.
+        is_unlimited = is_idle and outlet.fallback is Fallback.FULL_POWER
+        is_due = session and (power_kw or is_unlimited or session.start_message is None)
+        if session and session.may_start and is_due:
+            outlet.refuses_start = not await self._start(outlet, timing, power_kw)
+        return not is_unlimited
 
-        site_is_limited = self.controller.config.site.limit_kw is not None
-        if site_is_limited and (session is None or not outlet.has_fallback):
-            # A new car waits for its own profile. If the service goes silent, it gets the share.
-            wait = Period(offset_s=0, limit_kw=0.0)
-            share = Period(offset_s=duration_s, limit_kw=outlet.share_kw)
-            fallback = Profile(connector=outlet.connector, start_s=start_s, periods=[wait, share])
-            outlet.has_fallback = await self._send_profile(fallback)
-            if session is None or not outlet.has_fallback:
-                return outlet.has_fallback
+    def _boot_notification(self, message: Payload) -> Payload:
+        """Accept the charger. It may have lost its profiles, so they are all sent again."""
+        station = part(message, "chargingStation")
+        names = [message.get("chargePointVendor"), message.get("chargePointModel")]
+        names += [station.get("vendorName"), station.get("model")]
+        self.model = " ".join(filter(None, map(printable, names)))
+        self._stop_asking()
+        self.is_ready = False
+        for outlet in self.outlets:
+            outlet.has_fallback = outlet.rejects = False
+            outlet.forget_profile()
+        now = stamp(self.controller.now())
+        return ACCEPTED | {"currentTime": now, "interval": HEARTBEAT_INTERVAL_S}
 
-        profile = Profile(
-            connector=outlet.connector,
-            start_s=start_s,
-            periods=[Period(offset_s=0, limit_kw=power_kw)],
-            transaction=session.transaction if session else None,
-            duration_s=duration_s,
-        )
-        return await self._send_profile(profile)
+    def _send_profiles_again(self) -> None:
+        for outlet in self.outlets:
+            outlet.has_fallback = False
+            outlet.forget_profile()
+        self.controller.changed.set()
 
-    async def _send_profile(self, profile: Profile) -> bool:
-        """Try each style until the charger accepts one. Begin with the one that last worked."""
-        for attempt in range(len(STYLES)):
-            position = (self._accepted_style + attempt) % len(STYLES)
-            if await self._ask(self.profile_request(profile, STYLES[position])):
-                self._accepted_style = position
-                return True
+    def _stop_asking(self) -> None:
+        for task in self._setting_up:
+            task.cancel()
+        self._rpc.abandon()
+
+    async def _begin_anyway(self) -> None:
+        await asyncio.sleep(BOOT_WAIT_S)
+        self._begin()
+
+    def _begin(self) -> None:
+        self._stop_asking()
+        self.is_ready, self._is_cleared = True, set()
+        before_profiles = asyncio.create_task(self._prepare_for_profiles())
+        self._setting_up = [before_profiles, asyncio.create_task(self._set_up(before_profiles))]
+        self.controller.changed.set()
+
+    async def _prepare_for_profiles(self) -> None:
+        """Ask what the charger supports, and clear what was left for the charger as a whole."""
+        with suppress(ConnectionError):
+            top_level, units, periods = await self.ask_abilities()
+            takes_amps = not units or any(word in units.lower() for word in ("a", "current"))
+            self.abilities = Abilities(
+                top_stack_level=_count(top_level),
+                units=("A", "W") if takes_amps else ("W", "A"),
+                most_periods=_count(periods),
+            )
+            await self.ask_if_it_can(self.clear_request(0, None))
+
+    async def _set_up(self, after: asyncio.Task[None]) -> None:
+        """Ask for regular readings, and for what has happened. A charger may refuse all that."""
+        await asyncio.wait([after])
+        with suppress(OSError):
+            has_interval = await self.configure("interval", str(METER_INTERVAL_S))
+            for measurands in _MEASURANDS:
+                if await self.configure("measurands", ",".join(measurands)):
+                    break
+            if not has_interval:
+                log.info("%s keeps its own interval between meter readings", self.name)
+            for request in self.state_requests():
+                await self.ask_briefly(request)
+
+    async def _set_default(self, outlet: Outlet, timing: Timing) -> Fallback:
+        may_take_two = self.abilities.most_periods != 1 and outlet.fallback is not Fallback.SHARE
+        if may_take_two and await self._set(timing.waiting_then_share(outlet)):
+            return Fallback.WAITS_THEN_SHARE
+        return Fallback.SHARE if await self._set(timing.share(outlet)) else Fallback.FULL_POWER
+
+    async def _set(self, profiles: Iterable[Profile]) -> bool:
+        """Try each profile in each form until the charger accepts one."""
+        forms = list(dict.fromkeys(filter(None, [self.form, *self.abilities.forms()])))
+        for profile in profiles:
+            for form in forms:
+                if await self._is_accepted(self.profile_request(profile, form)):
+                    self._remember(form)
+                    return True
         return False
 
-    async def _ask(self, request: object) -> bool:
-        """Return whether the charger accepts a request. Raises `OSError` if it does not answer."""
-        self._open_requests += 1
-        try:
-            answer = await self.call(request, suppress=False)
-            return bool(answer.status == "Accepted")
-        except OSError:
-            raise
-        except Exception:  # Any error code or invalid answer counts as a rejection.
-            return False
-        finally:
-            self._open_requests -= 1
+    def _remember(self, form: Form) -> None:
+        if form != self.form:
+            self.form = form
+            with self.controller.faults.despite_failed_writes():
+                self.controller.store.save_profile_form(self.name, json.dumps(form))
 
-    def _expects_answer(self) -> bool:
-        """Whether to pass an answer on. The library would keep unwanted answers for ever."""
-        return self._open_requests > 0 and self._response_queue.qsize() < _MAX_QUEUED_ANSWERS
+    async def _start(self, outlet: Outlet, timing: Timing, power_kw: float) -> bool:
+        """Start a transaction, if possible with its first limit."""
+        outlet.was_asked_to_start = True
+        if self.form and outlet.transaction is None:
+            profile = next(timing.of_transaction(outlet, power_kw))
+            if await self._is_accepted(self.start_request(outlet.connector, (profile, self.form))):
+                return True
+        return await self._is_accepted(self.start_request(outlet.connector, None))
+
+    async def _is_accepted(self, request: Request) -> bool:
+        return (await self.ask(request)).get("status") == "Accepted"
+
+
+def _count(written: str) -> int | None:
+    number = amount(written)
+    return None if number is None or not 0 <= number < 2**31 else int(number)

@@ -1,34 +1,39 @@
-"""Describes a charging profile in a way that does not depend on the version of OCPP."""
+"""Charging profiles, and the forms in which a charger may take them."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Literal
+from itertools import product
+from typing import Any, NamedTuple
 
 from kilowait.live.config import Charger
 from kilowait.live.ocpp.wire import Payload, stamp
 
-RateUnit = Literal["A", "W"]
 
-
-@dataclass(frozen=True)
-class Style:
-    """The stack level and the unit in which a profile is written."""
+class Form(NamedTuple):
+    """How a profile is written."""
 
     stack_level: int
-    unit: RateUnit
+    unit: str  # "A" or "W"
+    names_phases: bool  # A DC charger refuses that.
 
 
-# Many chargers accept fewer styles than they claim to, so these are tried in turn.
-STYLES = [
-    Style(stack_level=1, unit="A"),
-    Style(stack_level=0, unit="A"),
-    Style(stack_level=1, unit="W"),
-    Style(stack_level=0, unit="W"),
-]
+class Abilities(NamedTuple):
+    """What a charger says that it supports. Many take less than they claim."""
+
+    top_stack_level: int | None = None
+    units: tuple[str, ...] = ("A", "W")  # the one to try first comes first
+    most_periods: int | None = None
+
+    def forms(self) -> Iterator[Form]:
+        """All that are worth a try, the best first. A high level outranks what is left there."""
+        top = self.top_stack_level or 0
+        levels = dict.fromkeys(level for level in (top, top - 1) if level > 1) | {1: None, 0: None}
+        for unit, names_phases, level in product(self.units, (True, False), levels):
+            yield Form(level, unit, names_phases)
 
 
-@dataclass(frozen=True)
-class Period:
+class Period(NamedTuple):
     """A limit that begins `offset_s` after the start of its profile."""
 
     offset_s: int
@@ -40,43 +45,46 @@ class Profile:
     """The limits for one transaction. Without a transaction, it is the connector's default."""
 
     connector: int
-    start_s: int
+    start_s: int | None  # Without a start, its times count from that of the transaction.
     periods: list[Period]
-    transaction: str | None = None
+    transaction: str | None = None  # It is empty if its id is unknown, or if it is yet to start.
     duration_s: int | None = None  # Without a duration, the last period never ends.
 
     @property
     def id(self) -> int:
         """Each connector has one id for each purpose, so a new profile replaces the old one."""
         default_id = 2 * self.connector
-        return default_id + 1 if self.transaction else default_id
+        return default_id if self.transaction is None else default_id + 1
 
-    @property
-    def purpose(self) -> str:
-        """OCPP's name for this kind of profile."""
-        return "TxProfile" if self.transaction else "TxDefaultProfile"
+    def heading(self, form: Form) -> Payload:
+        """The fields that both versions of OCPP write alike."""
+        return {
+            "stackLevel": form.stack_level,
+            "chargingProfilePurpose": "TxDefaultProfile"
+            if self.transaction is None
+            else "TxProfile",
+            "chargingProfileKind": "Relative" if self.start_s is None else "Absolute",
+        }
 
-    def schedule(self, charger: Charger, unit: RateUnit) -> Payload:
+    def schedule(self, charger: Charger, form: Form) -> Payload:
         """Write the periods as an OCPP charging schedule."""
+        phases = {"numberPhases": charger.phase_count} if form.names_phases else {}
         periods = [
-            {
-                "start_period": period.offset_s,
-                "limit": _limit_in_unit(period.limit_kw, charger, unit),
-                "number_phases": charger.phases,
-            }
-            for period in self.periods
+            {"startPeriod": offset_s, "limit": _in_unit(limit_kw, charger, form.unit)} | phases
+            for offset_s, limit_kw in self.periods
         ]
         schedule: dict[str, Any] = {
-            "start_schedule": stamp(self.start_s),
-            "charging_rate_unit": unit,
-            "charging_schedule_period": periods,
+            "chargingRateUnit": form.unit,
+            "chargingSchedulePeriod": periods,
         }
+        if self.start_s is not None:
+            schedule["startSchedule"] = stamp(self.start_s)
         if self.duration_s is not None:
             schedule["duration"] = self.duration_s
         return schedule
 
 
-def _limit_in_unit(limit_kw: float, charger: Charger, unit: RateUnit) -> float:
+def _in_unit(limit_kw: float, charger: Charger, unit: str) -> float:
     """Convert a limit to amperes or watts, rounded down to the one decimal that OCPP allows."""
     units_per_kw = 1 / charger.kw_per_amp if unit == "A" else 1000
     tenths = math.floor(10 * limit_kw * units_per_kw + 1e-6)

@@ -1,112 +1,175 @@
 """The messages of OCPP 1.6J."""
 
-from typing import Any
+from kilowait.live.metering.readings import LAST_VALUE, Reading, Register
+from kilowait.live.ocpp.link import ChargerLink, Request
+from kilowait.live.ocpp.profiles import Form, Profile
+from kilowait.live.ocpp.rpc import Handler
+from kilowait.live.ocpp.samples import reading_of
+from kilowait.live.ocpp.visits import OWN_TAG, UNKNOWN_ID
+from kilowait.live.ocpp.wire import (
+    ACCEPTED,
+    Payload,
+    amount,
+    parts,
+    printable,
+    seconds,
+    text,
+    whole,
+)
 
-from ocpp import v16
-from ocpp.exceptions import TypeConstraintViolationError
-from ocpp.routing import on
-from ocpp.v16 import call, call_result
+_ABILITIES = [
+    "ChargeProfileMaxStackLevel",
+    "ChargingScheduleAllowedChargingRateUnit",
+    "ChargingScheduleMaxPeriods",
+]
+_SETTINGS = {"interval": "MeterValueSampleInterval", "measurands": "MeterValuesSampledData"}
+_IN_TRANSACTION = ("Charging", "SuspendedEV", "SuspendedEVSE")
+_INVALID = {"status": "Invalid"}
 
-from kilowait.live.ocpp.link import METER_INTERVAL_S, ChargerLink
-from kilowait.live.ocpp.profiles import Profile, Style
-from kilowait.live.ocpp.sessions import MeterReading
-from kilowait.live.ocpp.wire import ACCEPTED, Payload, is_energy_register, seconds, states_of_charge
 
-
-class Link16(ChargerLink, v16.ChargePoint):  # type: ignore[misc]
+class Link16(ChargerLink):
     """The connection to a charger that speaks OCPP 1.6J."""
 
-    def profile_request(self, profile: Profile, style: Style) -> object:
-        """Build the SetChargingProfile request."""
-        # A transaction id is a number in this version. A default profile has none.
-        transaction_id = profile.transaction and int(profile.transaction)
-        payload = {
-            "charging_profile_id": profile.id,
-            "transaction_id": transaction_id,
-            "stack_level": style.stack_level,
-            "charging_profile_purpose": profile.purpose,
-            "charging_profile_kind": "Absolute",
-            "charging_schedule": profile.schedule(self.charger, style.unit),
+    version = "1.6"
+    acknowledged = (
+        "DiagnosticsStatusNotification",
+        "FirmwareStatusNotification",
+        "LogStatusNotification",
+        "SecurityEventNotification",
+        "SignedFirmwareStatusNotification",
+    )
+
+    def handlers(self) -> dict[str, Handler]:
+        """Those of this version."""
+        return {
+            "Authorize": self._authorize,
+            "StatusNotification": self._status_notification,
+            "StartTransaction": self._start_transaction,
+            "MeterValues": self._meter_values,
+            "StopTransaction": self._stop_transaction,
+            "SignCertificate": lambda message: {"status": "Rejected"},
         }
-        return call.SetChargingProfile(connector_id=profile.connector, cs_charging_profiles=payload)
 
-    def metering_request(self) -> object:
-        """Build the request for regular meter readings."""
-        return call.ChangeConfiguration(key="MeterValueSampleInterval", value=str(METER_INTERVAL_S))
+    async def ask_abilities(self) -> list[str]:
+        """Read them from the configuration."""
+        answer = await self.ask_if_it_can(("GetConfiguration", {"key": _ABILITIES}))
+        keys = parts(answer, "configurationKey")
+        values = {text(each.get("key")).lower(): text(each.get("value")) for each in keys}
+        return [values.get(key.lower(), "") for key in _ABILITIES]
 
-    @on("DataTransfer")
-    def data_transfer(self, **_: Any) -> object:
-        """Decline every vendor extension."""
-        return call_result.DataTransfer(status="UnknownVendorId")
+    async def configure(self, setting: str, value: str) -> bool:
+        """Change a key of the configuration."""
+        request = ("ChangeConfiguration", {"key": _SETTINGS[setting], "value": value})
+        answer = await self.ask_briefly(request)
+        return answer.get("status") in ("Accepted", "RebootRequired")
 
-    @on("StatusNotification")
-    def status_notification(
-        self, connector_id: int, status: str, timestamp: str = "", **_: Any
-    ) -> object:
-        """Record the status of a connector."""
-        at_s = seconds(timestamp) if timestamp else self.controller.now()
-        self.sessions.record_status(connector_id, status, at_s)
-        return call_result.StatusNotification()
+    def profile_request(self, profile: Profile, form: Form) -> Request:
+        """Build SetChargingProfile."""
+        fields = {
+            "connectorId": profile.connector,
+            "csChargingProfiles": self._written(profile, form),
+        }
+        return "SetChargingProfile", fields
 
-    @on("StartTransaction")
-    def start_transaction(
-        self, connector_id: int, id_tag: str, meter_start: int, timestamp: str, **_: Any
-    ) -> object:
-        """Begin a session, and give the charger its transaction number."""
-        at_s = seconds(timestamp)
-        # A repeated message gives the same id, and so it gets the same transaction number.
-        session_id = f"{self.id}.{connector_id}.{int(at_s)}.{meter_start}"
-        transaction = str(self.controller.store.unused_number())
-        session = self.sessions.begin(session_id, transaction, connector_id, id_tag, at_s)
-        reading = MeterReading(time_s=at_s, register_kwh=meter_start / 1000)
-        self.sessions.record_readings(session, [reading])
-        return call_result.StartTransaction(
-            transaction_id=int(session.transaction or 0), id_tag_info=ACCEPTED
+    def clear_request(self, connector: int, purpose: str | None) -> Request:
+        """Build ClearChargingProfile."""
+        of_purpose = {"chargingProfilePurpose": purpose} if purpose else {}
+        return "ClearChargingProfile", {"connectorId": connector, **of_purpose}
+
+    def start_request(self, connector: int, profile: tuple[Profile, Form] | None) -> Request:
+        """Build RemoteStartTransaction."""
+        limit = {"chargingProfile": self._written(*profile)} if profile else {}
+        return "RemoteStartTransaction", {"connectorId": connector, "idTag": OWN_TAG, **limit}
+
+    def state_requests(self) -> list[Request]:
+        """Meter values carry the id of a transaction that runs."""
+        wanted = ("StatusNotification", "MeterValues")
+        return [("TriggerMessage", {"requestedMessage": message}) for message in wanted]
+
+    def _written(self, profile: Profile, form: Form) -> Payload:
+        # An id is a number in this version. Without one, the profile is for whichever one runs.
+        number = amount(profile.transaction)
+        return {
+            "chargingProfileId": profile.id,
+            **({} if number is None else {"transactionId": int(number)}),
+            **profile.heading(form),
+            "chargingSchedule": profile.schedule(self.charger, form),
+        }
+
+    def _authorize(self, message: Payload) -> Payload:
+        is_accepted = self.visits.accepts(text(message.get("idTag")), self.outlets)
+        return {"idTagInfo": ACCEPTED if is_accepted else _INVALID}
+
+    def _status_notification(self, message: Payload) -> Payload:
+        self.note_time_of_status(message.get("timestamp"))
+        connector, status = whole(message, "connectorId"), text(message.get("status"))
+        outlet, error = self.visits.outlet(connector), printable(message.get("errorCode"))
+        if outlet or not connector:
+            details = "" if error == "NoError" else error
+            self.visits.report_fault(outlet, details if status == "Faulted" else None)
+        if outlet and status == "Available":
+            self.visits.unplugged(outlet)
+        elif outlet and status in ("Preparing", *_IN_TRANSACTION):
+            # A status from before the transaction stopped may come after that.
+            is_charging = status in _IN_TRANSACTION and not outlet.stopped_transaction
+            self.visits.plugged_in(outlet, is_charging=is_charging)
+        return {}
+
+    def _start_transaction(self, message: Payload) -> Payload:
+        """Give the charger its transaction number. A repeated message gets the same one."""
+        outlet, start_wh = (
+            self.visits.outlet(whole(message, "connectorId")),
+            amount(message.get("meterStart")),
         )
+        self.note_time(message.get("timestamp"))
+        number = self.controller.unused_number()
+        if outlet is None:
+            return {"transactionId": number, "idTagInfo": ACCEPTED}
+        stamp_s = seconds(message.get("timestamp")) or 0
+        session = self.visits.started(
+            outlet,
+            str(number),
+            message=f"{outlet.connector}.{int(stamp_s)}.{int(start_wh or 0)}",
+            start_kwh=None if start_wh is None else start_wh / 1000,
+            is_late=self.clock.may_be_queued(stamp_s, self.controller.now()),
+        )
+        if session.transaction_s is None:
+            outlet.late_start_s = stamp_s or None
+        is_accepted = self.visits.authorise(outlet, text(message.get("idTag")))
+        return {
+            "transactionId": int(amount(session.transaction) or number),
+            "idTagInfo": ACCEPTED if is_accepted else _INVALID,
+        }
 
-    @on("MeterValues")
-    def meter_values(
-        self, connector_id: int, meter_value: list[Payload], transaction_id: int | None = None
-    ) -> object:
-        """Record readings for the named transaction, or else for the car at the connector."""
-        readings = _energy_readings(meter_value)
-        session = self.sessions.of_transaction(transaction_id)
-        if session is None:
-            session = self.sessions.at_connector(connector_id)
-        if session:
-            session = self.sessions.record_readings(session, readings)
-            self.sessions.record_state_of_charge(session, states_of_charge(meter_value))
-        return call_result.MeterValues()
+    def _meter_values(self, message: Payload) -> Payload:
+        number, entries = amount(message.get("transactionId")), parts(message, "meterValue")
+        # Some chargers write 0 or -1 where there is no transaction.
+        transaction = str(int(number)) if number and 0 < number < 2**63 else None
+        self.note_time(entries[-1].get("timestamp") if entries else None)
+        outlet = self.visits.of_transaction(self.outlets, transaction) if transaction else None
+        if outlet is None:
+            connector = whole(message, "connectorId")
+            is_only_one = transaction and not connector and len(self.outlets) == 1
+            outlet = self.visits.outlet(1 if is_only_one else connector)
+            if outlet and transaction:
+                self.visits.adopt(outlet, transaction)
+        if outlet:
+            self.visits.record(outlet, reading_of(message, transaction is not None), transaction)
+        return {}
 
-    @on("StopTransaction")
-    def stop_transaction(
-        self, transaction_id: int, meter_stop: int, timestamp: str, **_: Any
-    ) -> object:
-        """End a session. An unknown one is acknowledged too, or the charger would keep asking."""
-        if session := self.sessions.of_transaction(transaction_id):
-            at_s = seconds(timestamp)
-            reading = MeterReading(time_s=at_s, register_kwh=meter_stop / 1000)
-            session = self.sessions.record_readings(session, [reading])
-            self.controller.end(session, at_s)
-        return call_result.StopTransaction()
-
-
-def _energy_readings(meter_values: list[Payload]) -> list[MeterReading]:
-    """Pick out the readings of the energy register. Signed values are skipped."""
-    readings = []
-    for meter_value in meter_values:
-        for sample in meter_value["sampled_value"]:
-            if is_energy_register(sample) and sample.get("format") != "SignedData":
-                register_kwh = _register_kwh(sample)
-                time_s = seconds(meter_value["timestamp"])
-                readings.append(MeterReading(time_s, register_kwh))
-    return readings
-
-
-def _register_kwh(sample: Payload) -> float:
-    """Convert a sampled value to kWh. It is in Wh unless it says otherwise."""
-    try:
-        amount = float(sample["value"])
-    except ValueError:
-        raise TypeConstraintViolationError("A reading is not a number.") from None
-    return amount if sample.get("unit") == "kWh" else amount / 1000
+    def _stop_transaction(self, message: Payload) -> Payload:
+        """An unknown transaction is acknowledged too, or the charger would keep asking."""
+        transaction = str(whole(message, "transactionId"))
+        self.note_time(message.get("timestamp"))
+        unnamed = [outlet for outlet in self.outlets if outlet.transaction == UNKNOWN_ID]
+        outlet = self.visits.of_transaction(self.outlets, transaction)
+        if outlet is None and len(unnamed) == 1:
+            outlet, transaction = unnamed[0], UNKNOWN_ID
+        if outlet:
+            if (stop_wh := amount(message.get("meterStop"))) is not None:
+                register = Register(context=LAST_VALUE)
+                self.visits.record(
+                    outlet, Reading(registers_kwh={register: stop_wh / 1000}), transaction
+                )
+            self.visits.stopped(outlet, transaction, text(message.get("reason")))
+        return {}

@@ -1,136 +1,222 @@
-"""The messages of OCPP 2.0.1."""
+"""The messages of OCPP 2.0.1. Each EVSE counts as one connector, even if it has several plugs."""
 
-from collections.abc import Sequence
-from typing import Any
+from kilowait.live.controller import Controller
+from kilowait.live.metering.readings import Reading
+from kilowait.live.ocpp.link import ChargerLink, Request
+from kilowait.live.ocpp.profiles import Form, Profile
+from kilowait.live.ocpp.rpc import Handler, Socket
+from kilowait.live.ocpp.samples import reading_of
+from kilowait.live.ocpp.visits import OWN_TAG
+from kilowait.live.ocpp.wire import (
+    ACCEPTED,
+    Payload,
+    UnusableError,
+    amount,
+    part,
+    parts,
+    seconds,
+    text,
+    whole,
+)
+from kilowait.live.outlets import Outlet
 
-from ocpp import v201
-from ocpp.routing import on
-from ocpp.v201 import call, call_result
-
-from kilowait.live.ocpp.link import METER_INTERVAL_S, ChargerLink
-from kilowait.live.ocpp.profiles import Profile, Style
-from kilowait.live.ocpp.sessions import MeterReading
-from kilowait.live.ocpp.wire import ACCEPTED, Payload, is_energy_register, seconds, states_of_charge
+_ABILITIES = ["ProfileStackLevel", "RateUnit", "PeriodsPerSchedule"]
+_SETTINGS = {"interval": "TxUpdatedInterval", "measurands": "TxUpdatedMeasurands"}
+_LONGEST_TRANSACTION_ID = 36
+_INVALID = {"status": "Invalid"}
 
 
-class Link201(ChargerLink, v201.ChargePoint):  # type: ignore[misc]
-    """The connection to a charger that speaks OCPP 2.0.1. Each EVSE counts as one connector."""
+class Link201(ChargerLink):
+    """The connection to a charger that speaks OCPP 2.0.1."""
 
-    def profile_request(self, profile: Profile, style: Style) -> object:
-        """Build the SetChargingProfile request."""
-        schedule = profile.schedule(self.charger, style.unit)
-        payload = {
+    version = "2.0.1"
+    acknowledged = (
+        "ClearedChargingLimit",
+        "FirmwareStatusNotification",
+        "LogStatusNotification",
+        "NotifyChargingLimit",
+        "NotifyCustomerInformation",
+        "NotifyDisplayMessages",
+        "NotifyEvent",
+        "NotifyMonitoringReport",
+        "NotifyReport",
+        "PublishFirmwareStatusNotification",
+        "ReportChargingProfiles",
+        "ReservationStatusUpdate",
+        "SecurityEventNotification",
+    )
+
+    def __init__(self, name: str, socket: Socket, controller: Controller) -> None:
+        super().__init__(name, socket, controller)
+        self._faulted: set[tuple[Outlet, int]] = set()
+
+    def handlers(self) -> dict[str, Handler]:
+        """Those of this version."""
+        return {
+            "Authorize": self._authorize,
+            "StatusNotification": self._status_notification,
+            "TransactionEvent": self._transaction_event,
+            "MeterValues": self._meter_values,
+            "NotifyEVChargingNeeds": self._charging_needs,
+            "NotifyEVChargingSchedule": lambda message: ACCEPTED,
+            "SignCertificate": lambda message: {"status": "Rejected"},
+            "GetCertificateStatus": lambda message: {"status": "Failed"},
+            "Get15118EVCertificate": lambda message: {"status": "Failed", "exiResponse": ""},
+        }
+
+    async def ask_abilities(self) -> list[str]:
+        """Read them from the device model."""
+        wanted = [_variable("SmartChargingCtrlr", name) for name in _ABILITIES]
+        answer = await self.ask_if_it_can(("GetVariables", {"getVariableData": wanted}))
+        values = {
+            text(part(result, "variable").get("name")).lower(): text(result.get("attributeValue"))
+            for result in parts(answer, "getVariableResult")
+        }
+        return [values.get(name.lower(), "") for name in _ABILITIES]
+
+    async def configure(self, setting: str, value: str) -> bool:
+        """Set a variable of the device model."""
+        data = {"attributeValue": value, **_variable("SampledDataCtrlr", _SETTINGS[setting])}
+        answer = await self.ask_briefly(("SetVariables", {"setVariableData": [data]}))
+        statuses = [result.get("attributeStatus") for result in parts(answer, "setVariableResult")]
+        return "Accepted" in statuses or "RebootRequired" in statuses
+
+    def profile_request(self, profile: Profile, form: Form) -> Request:
+        """Build SetChargingProfile."""
+        fields = {"evseId": profile.connector, "chargingProfile": self._written(profile, form)}
+        return "SetChargingProfile", fields
+
+    def clear_request(self, connector: int, purpose: str | None) -> Request:
+        """Build ClearChargingProfile."""
+        of_purpose = {"chargingProfilePurpose": purpose} if purpose else {}
+        return "ClearChargingProfile", {
+            "chargingProfileCriteria": {"evseId": connector, **of_purpose}
+        }
+
+    def start_request(self, connector: int, profile: tuple[Profile, Form] | None) -> Request:
+        """Build RequestStartTransaction."""
+        return "RequestStartTransaction", {
+            "evseId": connector,
+            "remoteStartId": self.controller.unused_number(),
+            "idToken": {"idToken": OWN_TAG, "type": "Central"},
+            **({"chargingProfile": self._written(*profile)} if profile else {}),
+        }
+
+    def state_requests(self) -> list[Request]:
+        """An event carries the id of a transaction that runs."""
+        return [
+            (
+                "TriggerMessage",
+                {"requestedMessage": "TransactionEvent", "evse": {"id": outlet.connector}},
+            )
+            for outlet in self.outlets
+        ]
+
+    def _written(self, profile: Profile, form: Form) -> Payload:
+        transaction = (profile.transaction or "")[:_LONGEST_TRANSACTION_ID]
+        return {
             "id": profile.id,
-            "transaction_id": profile.transaction,
-            "stack_level": style.stack_level,
-            "charging_profile_purpose": profile.purpose,
-            "charging_profile_kind": "Absolute",
-            "charging_schedule": [{"id": profile.id, **schedule}],
+            **({"transactionId": transaction} if transaction else {}),
+            **profile.heading(form),
+            "chargingSchedule": [{"id": profile.id, **profile.schedule(self.charger, form)}],
         }
-        return call.SetChargingProfile(evse_id=profile.connector, charging_profile=payload)
 
-    def metering_request(self) -> object:
-        """Build the request for regular meter readings."""
-        setting = {
-            "attribute_value": str(METER_INTERVAL_S),
-            "component": {"name": "SampledDataCtrlr"},
-            "variable": {"name": "TxUpdatedInterval"},
-        }
-        return call.SetVariables(set_variable_data=[setting])
+    def _authorize(self, message: Payload) -> Payload:
+        is_accepted = self.visits.accepts(_id_tag(message), self.outlets)
+        return {"idTokenInfo": ACCEPTED if is_accepted else _INVALID}
 
-    @on("NotifyEvent")
-    def notify_event(self, **_: Any) -> object:
-        """Acknowledge the event, which is not used."""
-        return call_result.NotifyEvent()
+    def _status_notification(self, message: Payload) -> Payload:
+        self.note_time_of_status(message.get("timestamp"))
+        evse, status = whole(message, "evseId"), text(message.get("connectorStatus"))
+        outlet, plug = self.visits.outlet(evse), int(amount(message.get("connectorId")) or 1)
+        if outlet is None:
+            if not evse:
+                self.visits.report_fault(None, "" if status == "Faulted" else None)
+            return {}
+        self._faulted.discard((outlet, plug))
+        if status == "Faulted":
+            self._faulted.add((outlet, plug))
+        self.visits.report_fault(outlet, "" if any(o is outlet for o, _ in self._faulted) else None)
+        if status == "Occupied":
+            outlet.plug = outlet.plug if outlet.session and outlet.plug else plug
+            self.visits.plugged_in(outlet)
+        elif status == "Available":
+            # Another plug of the EVSE may be free. If the one in use is unknown, an event tells.
+            is_in_use = plug == outlet.plug or (outlet.plug is None and outlet.transaction is None)
+            if is_in_use:
+                self.visits.unplugged(outlet)
+        return {}
 
-    @on("SecurityEventNotification")
-    def security_event(self, **_: Any) -> object:
-        """Acknowledge the event, which is not used."""
-        return call_result.SecurityEventNotification()
-
-    @on("StatusNotification")
-    def status_notification(
-        self, evse_id: int, connector_status: str, timestamp: str, **_: Any
-    ) -> object:
-        """Record the status of a connector."""
-        self.sessions.record_status(evse_id, connector_status, seconds(timestamp))
-        return call_result.StatusNotification()
-
-    @on("TransactionEvent")
-    def transaction_event(
-        self,
-        event_type: str,
-        timestamp: str,
-        transaction_info: Payload,
-        evse: Payload | None = None,
-        id_token: Payload | None = None,
-        meter_value: Sequence[Payload] = (),
-        **_: Any,
-    ) -> object:
-        """Begin, update or end a session."""
-        at_s = seconds(timestamp)
-        transaction = transaction_info["transaction_id"]
-        id_tag = id_token["id_token"] if id_token else None
-        readings = _energy_readings(meter_value)
-        has_ended = event_type == "Ended"
-
-        # Any event may begin the session: the first one can be lost, or may not name the EVSE.
-        session = self.sessions.of_transaction(transaction)
-        connector_is_known = bool(evse) or self.charger.connectors == 1
-        if session is None and connector_is_known and not has_ended:
-            connector = evse["id"] if evse else 1
-            session_id = f"{self.id}.{transaction}"
-            session = self.sessions.begin(session_id, transaction, connector, id_tag, at_s)
-        if session:
-            session = self.sessions.identify_driver(session, id_tag)
-            session = self.sessions.record_readings(session, readings)
-            session = self.sessions.record_state_of_charge(session, states_of_charge(meter_value))
-            if has_ended:
-                self.controller.end(session, at_s)
-        return call_result.TransactionEvent(id_token_info=ACCEPTED if id_token else None)
-
-    @on("MeterValues")
-    def meter_values(self, evse_id: int, meter_value: list[Payload], **_: Any) -> object:
-        """Record readings for the car at a connector."""
-        if session := self.sessions.at_connector(evse_id):
-            session = self.sessions.record_readings(session, _energy_readings(meter_value))
-            self.sessions.record_state_of_charge(session, states_of_charge(meter_value))
-        return call_result.MeterValues()
-
-    @on("NotifyEVChargingNeeds")
-    def charging_needs(self, evse_id: int, charging_needs: Payload, **_: Any) -> object:
-        """Record the energy and the departure that the car itself reports."""
-        session = self.sessions.at_connector(evse_id)
-        parameters = (
-            charging_needs.get("ac_charging_parameters")
-            or charging_needs.get("dc_charging_parameters")
-            or {}
+    def _transaction_event(self, message: Payload) -> Payload:
+        """Begin, update or end a transaction."""
+        about, kind = part(message, "transactionInfo"), text(message.get("eventType"))
+        if not (transaction := text(about.get("transactionId"))):
+            raise UnusableError("it has no transactionId")
+        if not message.get("offline"):
+            self.note_time(message.get("timestamp"))
+        reading = reading_of(message, of_transaction=True)
+        outlet = self.visits.of_transaction(self.outlets, transaction)
+        if outlet is None and kind != "Ended":
+            outlet = self._take_on(transaction, message, reading)
+        is_accepted = self.visits.accepts(_id_tag(message), self.outlets)
+        if outlet and outlet.transaction == transaction:
+            outlet.plug = int(amount(part(message, "evse").get("connectorId")) or 0) or outlet.plug
+            if _id_tag(message) and kind != "Ended":
+                is_accepted = self.visits.authorise(outlet, _id_tag(message))
+            elif about.get("chargingState") == "Charging":
+                self.visits.let_in_by_charger(outlet)
+        if outlet:
+            self.visits.record(outlet, reading, transaction)
+            if kind == "Ended":
+                self.visits.stopped(outlet, transaction, text(about.get("stoppedReason")))
+        return (
+            {"idTokenInfo": ACCEPTED if is_accepted else _INVALID} if "idToken" in message else {}
         )
-        if session is None or "energy_amount" not in parameters:
-            return call_result.NotifyEVChargingNeeds(status="Rejected")
-        remaining_kwh = parameters["energy_amount"] / 1000
-        departure = charging_needs.get("departure_time")
-        departure_s = seconds(departure) if departure else None
-        session = self.sessions.record_needs(session, remaining_kwh, departure_s)
-        self.sessions.record_state_of_charge(session, [parameters.get("state_of_charge", 0)])
-        return call_result.NotifyEVChargingNeeds(status="Accepted")
+
+    def _take_on(self, transaction: str, message: Payload, reading: Reading) -> Outlet | None:
+        """Any event may begin a transaction: the first can be lost, or may not name the EVSE."""
+        evse = int(amount(part(message, "evse").get("id")) or len(self.outlets) == 1)
+        outlet = self.visits.outlet(evse)
+        if outlet is None:
+            return None
+        if message.get("eventType") != "Started":
+            self.visits.adopt(outlet, transaction)
+            return outlet
+        stamp_s, now_s = seconds(message.get("timestamp")) or 0, self.controller.now()
+        is_late = bool(message.get("offline")) or self.clock.may_be_queued(stamp_s, now_s)
+        start_kwh = max(reading.registers_kwh.values(), default=None)
+        self.visits.started(outlet, transaction, transaction, start_kwh, is_late)
+        if is_late:
+            outlet.late_start_s = stamp_s or None
+        reading.registers_kwh = {}  # They are the start, which has been taken in.
+        state = part(message, "transactionInfo").get("chargingState")
+        if state == "EVConnected" and "idToken" not in message:
+            self.visits.await_authorisation(outlet)
+        return outlet
+
+    def _meter_values(self, message: Payload) -> Payload:
+        if outlet := self.visits.outlet(whole(message, "evseId")):
+            self.visits.record(outlet, reading_of(message, of_transaction=False))
+        return {}
+
+    def _charging_needs(self, message: Payload) -> Payload:
+        """Record the energy and the departure that the car itself reports."""
+        outlet, needs = self.visits.outlet(whole(message, "evseId")), part(message, "chargingNeeds")
+        parameters = part(needs, "acChargingParameters") or part(needs, "dcChargingParameters")
+        remaining_wh = amount(parameters.get("energyAmount"))
+        if outlet is None or outlet.session is None or remaining_wh is None:
+            return {"status": "Rejected"}
+        departure_s = seconds(needs.get("departureTime"))
+        if departure_s and self.clock.is_wrong:  # The charger works it out by its own clock.
+            departure_s -= self.clock.ahead_s
+        self.visits.record_needs(outlet.session, remaining_wh / 1000, departure_s)
+        self.visits.record(outlet, Reading(soc_percent=amount(parameters.get("stateOfCharge"))))
+        return ACCEPTED
 
 
-def _energy_readings(meter_values: Sequence[Payload]) -> list[MeterReading]:
-    """Pick out the readings of the energy register."""
-    return [
-        MeterReading(time_s=seconds(meter_value["timestamp"]), register_kwh=_register_kwh(sample))
-        for meter_value in meter_values
-        for sample in meter_value["sampled_value"]
-        if is_energy_register(sample)
-    ]
+def _variable(component: str, name: str) -> Payload:
+    return {"component": {"name": component}, "variable": {"name": name}}
 
 
-def _register_kwh(sample: Payload) -> float:
-    """Convert a sampled value to kWh. It is in Wh unless it says otherwise."""
-    unit = sample.get("unit_of_measure", {})
-    # The multiplier is a power of ten. It is clipped so that it cannot overflow.
-    exponent = min(max(unit.get("multiplier", 0), -9), 9)
-    if unit.get("unit") != "kWh":
-        exponent -= 3
-    return float(sample["value"] * 10.0**exponent)
+def _id_tag(message: Payload) -> str:
+    return text(part(message, "idToken").get("idToken"))

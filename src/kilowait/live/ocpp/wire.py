@@ -1,11 +1,9 @@
-"""The constants and the time format that both versions of OCPP use in their messages."""
+"""The fields of OCPP messages. They are read leniently: only what is used must make sense."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
+import math
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import Any
-
-from ocpp.exceptions import PropertyConstraintViolationError
 
 Payload = Mapping[str, Any]
 
@@ -15,7 +13,11 @@ CALL_RESULT = 3
 CALL_ERROR = 4
 
 ACCEPTED = {"status": "Accepted"}
-ENERGY_REGISTER = "Energy.Active.Import.Register"
+_LONGEST_TEXT = 256
+
+
+class UnusableError(Exception):
+    """A message lacks what the service needs of it. The text names the field."""
 
 
 def stamp(time_s: float) -> str:
@@ -23,27 +25,52 @@ def stamp(time_s: float) -> str:
     return datetime.fromtimestamp(time_s, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
-def seconds(timestamp: str) -> float:
-    """Read an OCPP timestamp as seconds since 1970. A timestamp without an offset is in UTC."""
+def seconds(timestamp: object) -> float | None:
+    """Read an OCPP timestamp as seconds since 1970. One without an offset is in UTC."""
     try:
-        moment = datetime.fromisoformat(timestamp)
-        if moment.tzinfo is None:
-            moment = moment.replace(tzinfo=UTC)
-        return moment.timestamp()
+        moment = datetime.fromisoformat(str(timestamp))
+        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
     except (ValueError, OverflowError):
-        raise PropertyConstraintViolationError("A timestamp is not in ISO 8601.") from None
+        return None
 
 
-def is_energy_register(sample: Payload) -> bool:
-    """Whether a sampled value is the total energy that the meter has counted on all phases."""
-    measurand = sample.get("measurand", ENERGY_REGISTER)
-    return measurand == ENERGY_REGISTER and "phase" not in sample
+def amount(value: object) -> float | None:
+    """A finite number, also if it is written as text."""
+    try:
+        number = float(str(value).replace(",", "."))
+    except ValueError:
+        return None
+    return number if math.isfinite(number) else None
 
 
-def states_of_charge(meter_values: Iterable[Payload]) -> Iterator[float]:
-    """Pick out the states of charge, in percent. One that is no number is skipped."""
-    for meter_value in meter_values:
-        for sample in meter_value["sampled_value"]:
-            if sample.get("measurand") == "SoC":
-                with suppress(ValueError):
-                    yield float(sample["value"])
+def whole(payload: Payload, field: str) -> int:
+    """A whole number without which the message cannot be used."""
+    number = amount(payload.get(field))
+    if number is None or not number.is_integer() or abs(number) >= 2**63:
+        raise UnusableError(f"its {field} is not a whole number")
+    return int(number)
+
+
+def text(value: object) -> str:
+    """A text or a number as text, and else nothing."""
+    is_plain = isinstance(value, str | int) and not isinstance(value, bool)
+    return str(value)[:_LONGEST_TEXT].encode(errors="replace").decode() if is_plain else ""
+
+
+def printable(value: object) -> str:
+    """A charger's own words, fit for one line of the log."""
+    return "".join(letter for letter in text(value)[:80] if letter.isprintable())
+
+
+def part(payload: Payload, field: str) -> Payload:
+    """A field that holds others. It is empty if it is missing."""
+    value = payload.get(field)
+    return value if isinstance(value, dict) else {}
+
+
+def parts(payload: Payload, field: str) -> list[Payload]:
+    """A field that holds a list of those, or just one."""
+    value = payload.get(field)
+    return [
+        each for each in (value if isinstance(value, list) else [value]) if isinstance(each, dict)
+    ]

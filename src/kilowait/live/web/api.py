@@ -91,7 +91,8 @@ def _add_single_session_routes(api: APIRouter, controller: Controller) -> None:
         session = _find_session(controller, id)
         if not session.could_have_drawn(reading.delivered_kwh, controller.now()):
             raise InputError("delivered_kwh is more than it can have drawn. Give it in kWh.")
-        return SessionState.of(controller.meter(session, reading.delivered_kwh, at_s))
+        metered = controller.metered(session, reading.delivered_kwh, at_s)
+        return SessionState.of(session if metered is session else controller.change(metered))
 
     @api.get("/sessions/{id:path}")
     async def get_session(id: str) -> SessionState:

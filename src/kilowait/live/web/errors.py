@@ -10,15 +10,20 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 
 from kilowait._support.errors import InputError
-from kilowait.live.config import log
+from kilowait.live.faults import Faults
 
 _TYPE_NAME = re.compile("NewSession|SiteReading")
 
 
-def add_handlers(app: FastAPI) -> None:
+def add_handlers(app: FastAPI, faults: Faults) -> None:
     """Make `app` explain bad requests and failures of the database."""
-    for error_class in (InputError, RequestValidationError, sqlite3.OperationalError):
+    for error_class in (InputError, RequestValidationError):
         app.add_exception_handler(error_class, _explain)
+
+    @app.exception_handler(sqlite3.Error)
+    async def not_stored(request: Request, error: sqlite3.Error) -> JSONResponse:
+        faults.count_failed_write(error)
+        return JSONResponse({"detail": f"Nothing was stored: {error}. Try again."}, status_code=503)
 
 
 async def _explain(request: Request, error: Exception) -> JSONResponse:
@@ -27,10 +32,7 @@ async def _explain(request: Request, error: Exception) -> JSONResponse:
         # A field's name comes from the client, and may contain characters that UTF-8 cannot hold.
         detail = detail.encode(errors="replace").decode()
         return JSONResponse({"detail": detail}, status_code=422)
-    if isinstance(error, InputError):
-        return JSONResponse({"detail": str(error)}, status_code=422)
-    log.error("The database failed: %s", error)
-    return JSONResponse({"detail": f"Nothing was stored: {error}. Try again."}, status_code=503)
+    return JSONResponse({"detail": str(error)}, status_code=422)
 
 
 def _describe_invalid_request(request: Request, error: RequestValidationError) -> str:

@@ -13,8 +13,10 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from kilowait.live.controller import Controller
+from kilowait.live.faults import Incident
+from kilowait.live.metering.watch import MEASURING_S
+from kilowait.live.setpoints import Reason
 from kilowait.live.steering import Steering
-from kilowait.live.web.status import faults
 
 
 def routes(controller: Controller, steering: Steering) -> APIRouter:
@@ -45,7 +47,16 @@ class _SiteCollector(Collector):
 
         yield _gauge("sessions", "Open sessions", len(controller.sessions))
         yield _gauge("connectors_online", "Connectors that can be reached", len(online))
-        yield _gauge("faults", "Faults on the dashboard", len(faults(controller)))
+        yield _gauge("faults", "Faults on the dashboard", len(list(controller.faults)))
+        incidents = CounterMetricFamily("kilowait_incidents", "What went wrong", labels=["kind"])
+        for kind in Incident:
+            incidents.add_metric([kind], controller.faults.counts[kind])
+        yield incidents
+        reasons = [setpoint.reason for setpoint in controller.setpoints.values()]
+        unsteered = reasons.count(Reason.UNSTEERED) + reasons.count(Reason.UNAUTHORISED)
+        yield _gauge("cars_unsteered", "Cars that are not steered, or not started", unsteered)
+        unread = sum(outlet.watch.unread_s >= MEASURING_S for outlet in controller.outlets)
+        yield _gauge("cars_without_readings", "Cars whose meter is silent", unread)
         yield _gauge("power_kw", "The sum of the setpoints", power_kw)
         peaks = GaugeMetricFamily("kilowait_peak_kw", "The period's peak so far", labels=["charge"])
         for number, peak_kw in enumerate(controller.peaks_kw(), start=1):

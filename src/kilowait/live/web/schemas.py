@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
 from kilowait._support.errors import InputError
-from kilowait.live.config import BatteryKwh, Percent
+from kilowait.live.config import BatteryKwh, Percent, WiringText
 from kilowait.live.needs import CarNeeds
 from kilowait.live.plans import CarPlan
 from kilowait.live.setpoints import Reason, Setpoint
@@ -78,6 +78,10 @@ class NewSession(SessionChange):
     arrival: Time | None = Field(None, description="By default, now.")
     max_kw: Kw
     driver: Id | None = Field(None, description="Whose habits and settings the car follows.")
+    wiring: WiringText | None = Field(
+        None, description="The site's phases that it draws on, like L2."
+    )
+    circuit: Id | None = None
 
     def to_session(self, now_s: float, needs: CarNeeds, learns_departures: bool) -> Session:
         """Make the session to store. It arrives at `now_s` unless an arrival was given."""
@@ -90,6 +94,8 @@ class NewSession(SessionChange):
             energy_kwh=math.nan,
             max_kw=self.max_kw,
             driver=self.driver,
+            wiring=self.wiring,
+            circuit=self.circuit,
             user=self.driver and f"driver {self.driver}",
         )
         session = needs.as_asked(needs.by_default(session), self.asked())

@@ -26,6 +26,7 @@ _EXPLANATIONS = {
     Reason.NOT_DRAWING: "The car takes no power; it may be full",
     Reason.MINIMUM: "Charging: the minimum comes first",
     Reason.TOPPING_UP: "Charging until the car is full",
+    Reason.UNAUTHORISED: "Waiting for authorisation at the charger",
     Reason.FULL: "Done",
     Reason.NOT_ARRIVED: "Not here yet",
     Reason.UNSTEERED: "Not steered: see the faults",
@@ -46,26 +47,13 @@ def site_status(controller: Controller, plans: Mapping[str, CarPlan]) -> dict[st
     return {
         "now": _local_time(controller.now(), timezone),
         "timezone": timezone,
-        "faults": faults(controller),
+        "faults": list(controller.faults),
         "count": len(sessions),
         "unit": {"name": unit.name, "factor": unit.of(1), "decimals": unit.decimals},
         "peaks": [peak.model_dump() for peak in peaks(controller)],
         "cars": cars,
         "history": _history(controller, timezone),
     }
-
-
-def faults(controller: Controller) -> list[str]:
-    """List the faults of the controller and of the connectors, as messages for the operator."""
-    messages = list(controller.faults.values())
-    for outlet in controller.outlets:
-        if not outlet.fault:
-            continue
-        if outlet.charger.connectors > 1:
-            messages.append(f"{outlet.name}, connector {outlet.connector}, {outlet.fault}")
-        else:
-            messages.append(f"{outlet.name} {outlet.fault}")
-    return messages
 
 
 def _car(session: Session, plan: CarPlan | None, controller: Controller) -> dict[str, Any]:

@@ -1,0 +1,168 @@
+"""The energy of one transaction, from registers that may have any zero, unit or reset.
+
+Each run of values that rise by believable amounts is a *track*. Only a rise within a track counts
+as energy. A value that fits no track starts a new one. The track that has counted most is believed.
+"""
+
+from dataclasses import dataclass, replace
+
+from kilowait._support.clock import HOUR_S
+from kilowait.live.metering.readings import LAST_VALUE, Reading, Register
+
+_MOST_TRACKS = 8
+# Readings that come closer together than this may be a queue, so their times are unknown.
+_BURST_S = 20
+_MOST_IN_A_BURST_KWH = 50
+_COARSEST_STEP_KWH = 1
+# Some chargers call a kWh a Wh, or the other way round.
+_SCALES = (1, 1e-3, 1e3)
+# If no register has counted for this long, the reported power is added up instead.
+_STUCK_S = 600
+
+
+@dataclass
+class _Track:
+    register: Register | None  # None for the value with which the transaction began
+    value_kwh: float
+    delivered_kwh: float  # what the car had drawn at that value
+    at_s: float
+    scale: float = 1.0
+    first_stamp_s: float | None = None
+    last_stamp_s: float | None = None
+
+
+class Registers:
+    """Counts on from `delivered_kwh`, which the register showed as `start_kwh` at `at_s`.
+
+    Attributes
+    ----------
+    oddity
+        What was last strange about the readings, as the end of a sentence about the charger.
+    """
+
+    def __init__(
+        self, max_kw: float, delivered_kwh: float, start_kwh: float | None, at_s: float
+    ) -> None:
+        self.delivered_kwh = delivered_kwh
+        self.oddity: str | None = None
+        self._max_kw = max_kw
+        self._start = None if start_kwh is None else _Track(None, start_kwh, delivered_kwh, at_s)
+        self._tracks: list[_Track] = []
+        self._counted_s = at_s
+        self._read_s = at_s
+        self._has_added_power = False
+
+    @property
+    def zero_kwh(self) -> float | None:
+        """What the leading register would have shown before the car had drawn anything."""
+        leading = max(self._tracks, key=lambda t: (t.delivered_kwh, t.at_s), default=self._start)
+        return leading.value_kwh - self.delivered_kwh if leading else None
+
+    @property
+    def _has_value(self) -> bool:
+        return any(track.value_kwh for track in self._tracks)
+
+    def read(self, reading: Reading, now_s: float) -> bool:
+        """Take in a reading. Returns whether it told anything about the energy."""
+        before_kwh = self.delivered_kwh
+        # Some meters slip in a zero. After a true reset, the next value tells of it.
+        has_counted = self._has_value or self._has_added_power
+        usable = {r: kwh for r, kwh in reading.registers_kwh.items() if kwh or not has_counted}
+        for register, value_kwh in usable.items():
+            self._read(register, value_kwh, reading.stamp_s, now_s)
+        if self.delivered_kwh > before_kwh or reading.power_kw == 0:
+            self._counted_s = now_s
+        is_stuck = not self._has_value or now_s - self._counted_s > _STUCK_S
+        if is_stuck and reading.power_kw is not None:
+            self._has_added_power = True
+            hours = min(now_s - self._read_s, _STUCK_S) / HOUR_S
+            self.delivered_kwh += min(max(reading.power_kw, 0), self._max_kw) * max(hours, 0)
+        is_telling = bool(usable) or (is_stuck and reading.power_kw is not None)
+        self._read_s = now_s if is_telling else self._read_s
+        return is_telling
+
+    def _read(
+        self, register: Register, value_kwh: float, stamp_s: float | None, now_s: float
+    ) -> None:
+        own = [track for track in self._tracks if track.register == register]
+        if value_kwh and self._start and self._start.value_kwh:
+            own = [track for track in own if track.value_kwh]  # A first zero may have been stray.
+        if any(_is_repeated(track, value_kwh, stamp_s) for track in own):
+            return
+        fitting = [track for track in own if self._fits(track, value_kwh * track.scale, now_s)]
+        track = max(fitting, key=lambda track: (track.value_kwh, track.at_s), default=None)
+        if track is None:
+            track = self._after_a_jump(own[-1], value_kwh, now_s) if own else None
+            track = track or self._first_of(register, value_kwh, now_s)
+            track.first_stamp_s = stamp_s
+        else:
+            self._tracks.remove(track)
+        track.delivered_kwh += value_kwh * track.scale - track.value_kwh
+        track.value_kwh, track.at_s, track.last_stamp_s = value_kwh * track.scale, now_s, stamp_s
+        self._tracks = [*self._tracks[1 - _MOST_TRACKS :], track]
+        self.delivered_kwh = max(self.delivered_kwh, track.delivered_kwh)
+
+    def _fits(self, track: _Track, value_kwh: float, now_s: float) -> bool:
+        is_burst = now_s - track.at_s < _BURST_S
+        most_kwh = _MOST_IN_A_BURST_KWH if is_burst else self._possible_kwh(track, now_s)
+        return -1e-6 <= value_kwh - track.value_kwh <= most_kwh
+
+    def _fits_as_wh(self, track: _Track, value_kwh: float, now_s: float) -> bool:
+        """Whether the rise is believable if both values are in Wh, although they say kWh."""
+        seconds = now_s - track.at_s
+        hours = (_STUCK_S if seconds < _BURST_S else seconds) / HOUR_S
+        rise_kwh = (value_kwh - track.value_kwh) / 1000
+        return track.scale == 1 and track.value_kwh > 0 and 0 < rise_kwh <= 2 * self._max_kw * hours
+
+    def _possible_kwh(self, track: _Track, now_s: float) -> float:
+        return 2 * self._max_kw * max(now_s - track.at_s, 0) / HOUR_S + _COARSEST_STEP_KWH
+
+    def _first_of(self, register: Register, value_kwh: float, now_s: float) -> _Track:
+        """A register that is new goes on from the start, if it is the one that gave the start."""
+        alone = _Track(register, value_kwh, self.delivered_kwh, now_s)
+        if self._start is None:
+            return alone
+        start = replace(self._start, register=register)
+        is_usual = register.of_transaction and not register.context
+        if self._tracks and not is_usual and register.context != LAST_VALUE:
+            return alone
+        if start.value_kwh < _COARSEST_STEP_KWH:
+            # Every register passes this start. A lifetime's, beside the transaction's, must not.
+            is_plain = not self._tracks and value_kwh <= self._possible_kwh(start, now_s)
+            return (
+                start if (is_usual or is_plain) and self._fits(start, value_kwh, now_s) else alone
+            )
+        for scale in _SCALES:
+            if self._fits(start, value_kwh * scale, now_s):
+                return self._rescaled(start, scale)
+        if is_usual and self._fits_as_wh(start, value_kwh, now_s):
+            return self._rescaled(replace(start, value_kwh=start.value_kwh / 1000), 1e-3)
+        counts_from_zero = is_usual and 0 <= value_kwh <= self._possible_kwh(start, now_s)
+        return replace(start, value_kwh=0) if counts_from_zero and not self._has_value else alone
+
+    def _after_a_jump(self, last: _Track, value_kwh: float, now_s: float) -> _Track:
+        """The last track is kept too, since the jump may be one stray value."""
+        possible_kwh = self._possible_kwh(last, now_s)
+        if self._fits_as_wh(last, value_kwh, now_s):
+            return self._rescaled(replace(last, value_kwh=last.value_kwh / 1000), 1e-3)
+        scaled_kwh = value_kwh * last.scale
+        if scaled_kwh > last.value_kwh:
+            self.oddity = "reported more energy than it can have delivered, which is not counted."
+        was_reset = (
+            0 <= scaled_kwh < last.value_kwh and scaled_kwh <= possible_kwh - _COARSEST_STEP_KWH
+        )
+        from_kwh = 0 if was_reset else scaled_kwh
+        return replace(last, value_kwh=from_kwh, delivered_kwh=self.delivered_kwh)
+
+    def _rescaled(self, track: _Track, scale: float) -> _Track:
+        if scale != 1:
+            self.oddity = "seems to mix up Wh and kWh, which is corrected."
+        return replace(track, scale=scale)
+
+
+def _is_repeated(track: _Track, value_kwh: float, stamp_s: float | None) -> bool:
+    """Whether the charger is sending again what this track has counted already."""
+    if stamp_s is None or track.first_stamp_s is None or track.last_stamp_s is None:
+        return False
+    is_earlier = track.first_stamp_s <= stamp_s < track.last_stamp_s
+    return is_earlier and value_kwh * track.scale < track.value_kwh
