@@ -3,6 +3,7 @@
 import asyncio
 import json
 import re
+import signal
 import sys
 import tomllib
 
@@ -55,7 +56,7 @@ async def test_a_trial_tells_what_works(tmp_path, monkeypatch, version, quirks, 
     assert charger.profiles == []
 
 
-async def test_the_command_prints_settings_and_saves_no_secret(tmp_path):
+async def test_the_command_prints_settings_and_saves_no_secret_even_if_stopped(tmp_path):
     saved = tmp_path / "messages.jsonl"
     options = ["--state", tmp_path, "--port", 0, "--max-kw", 11, "--phases", 3, "--save", saved]
     child = await asyncio.create_subprocess_exec(
@@ -69,9 +70,12 @@ async def test_the_command_prints_settings_and_saves_no_secret(tmp_path):
     await charger.connect(f"http{address}", password)
     await charger.call("Authorize", {"idTag": charger.id_tag})
     await charger.plug_in(Car(30))
+    await child.stdout.readuntil(b"Waiting for its meter")
+    child.send_signal(signal.SIGINT)
     printed = (await child.communicate())[0].decode()
 
-    assert child.returncode == 1  # Its meter has stood still.
+    assert (child.returncode, charger.profiles) == (1, [])
+    assert "the trial was stopped" in printed
     table = tomllib.loads(printed[printed.index("[chargers") :])["chargers"]["a"]
     assert Charger(**table) == Charger(password=password, max_kw=11, phases=3, remote_start=True)
     assert "SetChargingProfile" in saved.read_text()

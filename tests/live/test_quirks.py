@@ -166,7 +166,66 @@ async def test_only_known_tags_charge_if_that_is_set(tmp_path, version, tag):
         assert ("unknown card" in shown(site)) == (tag != "VAN")
 
 
+async def test_an_unknown_tag_is_remembered_until_its_evse_is_named(tmp_path):
+    drivers, table = {"van": {"id_tag": "VAN"}}, THREE | {"connectors": 2}
+    async with site_of(tmp_path, {"a": table}, drivers, known_tags_only=True) as site:
+        a = await join(site, "a", "2.0.1")
+        event = {"transactionInfo": {"transactionId": "t"}}
+        await a.call(
+            "TransactionEvent", event | {"eventType": "Started", "idToken": {"idToken": "X"}}
+        )
+        await a.call("TransactionEvent", event | {"eventType": "Updated", "evse": {"id": 2}})
+        assert not session(site).is_authorised
+
+
+async def test_a_strangers_tag_does_not_stop_a_known_driver(tmp_path):
+    drivers = {"van": {"id_tag": "04A2B3C4"}}
+    async with site_of(tmp_path, {"a": THREE}, drivers, known_tags_only=True) as site:
+        a = await join(site, "a", "2.0.1", car=Car(30))
+        await a.report_event("Updated", idToken={"idToken": "STRANGER"})
+        await go_on(site, 14)
+        assert a.amps == 16
+
+
+async def test_a_reading_of_an_old_transaction_ends_nothing(tmp_path):
+    async with site_of(tmp_path, {"a": THREE}) as site:
+        a = await join(site, "a", "1.6", car=Car(30))
+        id = session(site).id
+        await a.call(
+            "MeterValues", {"connectorId": 1, "transactionId": 5, "meterValue": a.samples()}
+        )
+        assert (session(site).id, "another transaction" in shown(site)) == (id, True)
+
+
+async def test_a_transaction_that_a_reboot_lost_is_started_again(tmp_path):
+    async with site_of(tmp_path, {"a": THREE}) as site:
+        a = await join(site, "a", "1.6", car=Car(30))
+        a.transaction, a.has_booted = None, False
+        await a.greet()
+        await go_on(site, 6)
+        assert a.amps == 16
+
+
+@both
+async def test_a_car_that_was_slow_for_a_while_gets_its_power_again(tmp_path, version):
+    async with site_of(tmp_path, {"a": THREE}, energy_kwh=60) as site:
+        a = await join(site, "a", version, car=Car(70))
+        for a.car.max_amps, minutes in ((16, 15), (3, 35), (16, 45)):
+            await go_on(site, minutes, step=5)
+        assert a.amps > 15.5
+
+
 # Registers
+
+
+@both
+async def test_one_stray_value_among_frequent_readings_is_not_counted(tmp_path, version):
+    async with site_of(tmp_path, {"a": THREE}) as site:
+        a = await join(site, "a", version, car=Car(30))
+        for stray_kwh in (0, 0, 30, -30, 0):
+            a.register_kwh += stray_kwh
+            await site.advance(10)
+        assert session(site).metered_kwh == pytest.approx(a.car.drawn_kwh, abs=0.1)
 
 
 @both
@@ -209,8 +268,12 @@ async def test_no_usable_reading_is_a_fault(tmp_path, version):
 @pytest.mark.parametrize("quirk", ["local time", "slow", "fast", "epoch", "garbled"])
 async def test_a_wrong_clock_changes_no_decision_and_is_shown(tmp_path, version, quirk):
     async with site_of(tmp_path, {"a": THREE, "b": THREE}, limit_amps=40, energy_kwh=2) as site:
-        a = await join(site, "a", version, quirk, "goes by its clock", car=Car(30))
-        b = await join(site, "b", version, car=Car(30))
+        a = await join(site, "a", version, quirk, "goes by its clock")
+        b = await join(site, "b", version)
+        await go_on(site, 2)
+        for charger in (a, b):
+            await charger.plug_in(Car(30))
+        await settle(site)
         await go_on(site, 16)
         wrong, right = site.service.controller.sessions.values()
         assert (wrong.departure_s, a.amps) == (right.departure_s, 0)

@@ -4,7 +4,6 @@ import asyncio
 import logging
 import re
 import secrets
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -58,7 +57,10 @@ def commission(
     given = {"max_kw": max_kw, "phases": phases, "connectors": connectors, "password": password}
     charger = _charger(site, name, {key: v for key, v in given.items() if v is not None})
     is_new_password = password is None and name not in site.chargers
-    shown_password = charger.password.get_secret_value() if is_new_password else "(the one it has)"
+    shown_password = charger.password.get_secret_value() if is_new_password else None
+
+    if charger.weak_password:
+        print("Note: its password is short. Give it a longer one if it takes that.")
 
     # The trial's own folder is thrown away, so the site's files are named in full.
     files = {key: getattr(site.server, key) for key in ("certificate", "private_key")}
@@ -68,6 +70,8 @@ def commission(
 
     if not findings.is_ready:
         print("\nThe charger has not passed yet. Mend what is named above, and try again.")
+        if shown_password:
+            print(f"To keep its password then, add --password {shown_password}")
     print(f"\nIts table in {path} should hold these keys. Add its wiring and its circuit.\n")
     print(settings_table(name, charger, findings, shown_password))
     raise Exit(0 if findings.is_ready else 1)
@@ -83,7 +87,7 @@ def _charger(site: "Config", name: str, given: dict[str, object]) -> "Charger":
     if not re.fullmatch(NAME_PATTERN, name):
         raise InputError("A charger's name has up to 48 letters, digits, dots and dashes.")
     known = site.chargers.get(name)
-    if known is None and "max_kw" not in given:
+    if known is None and not given.keys() >= {"max_kw", "phases"}:
         raise InputError(f"{name} is not in the settings yet. Give its --max-kw and its --phases.")
     table: dict[str, object] = {"password": secrets.token_hex(10)}
     if known:
@@ -94,10 +98,12 @@ def _charger(site: "Config", name: str, given: dict[str, object]) -> "Charger":
     try:
         return Charger.model_validate(table | given)
     except ValidationError as error:
-        raise InputError(f"{describe(error)} Mend that option.") from None
+        raise InputError(f"--{describe(error).replace('_', '-', 1)} Mend that option.") from None
 
 
-def _try_out(config: "Config", password: str, wait_minutes: float, save: Path | None) -> "Findings":
+def _try_out(
+    config: "Config", password: str | None, wait_minutes: float, save: Path | None
+) -> "Findings":
     from kilowait._support.files import write_atomically
     from kilowait.live import service
     from kilowait.live.commissioning import Trial
@@ -115,12 +121,12 @@ def _try_out(config: "Config", password: str, wait_minutes: float, save: Path | 
         if save:
             write_atomically(save, "")  # A path that cannot be written is refused before the wait.
         address = service.address(config, listener).replace("http", "ws", 1)
-        say(f"Point the charger at {address}/ocpp/{name}, as user {name}. Password: {password}")
+        login = f"Password: {password}" if password else "It keeps its password."
+        say(f"Point the charger at {address}/ocpp/{name}, as user {name}. {login}")
         if config.server.host == "127.0.0.1":
-            say('Only this computer can reach that. For a real charger, set host = "0.0.0.0".')
-        with suppress(KeyboardInterrupt):
-            asyncio.run(trial.run_on(listener))
-    if save:
+            say("Only this computer can reach that. For others, set host and TLS in the settings.")
+        asyncio.run(trial.run_on(listener))
+    if save and str(transcript):
         write_atomically(save, str(transcript))
         say(f"Its messages are in {save}. Read them before you pass them on.")
     return trial.findings

@@ -1,8 +1,8 @@
 """Tries out one charger, with the same service that will later steer it."""
 
 import asyncio
-import json
 import math
+import signal
 import socket
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -30,13 +30,11 @@ class Findings:
 
     lines: list[str] = field(default_factory=list)
     needs_remote_start: bool = False
-    is_complete: bool = False
 
     @property
     def is_ready(self) -> bool:
         """Whether nothing has failed or is left untried."""
-        has_failed = any(line.startswith(("Fails", "Not tried")) for line in self.lines)
-        return self.is_complete and not has_failed
+        return not any(line.startswith(("Fails", "Not tried")) for line in self.lines)
 
 
 def trial_config(server: Server, name: str, charger: Charger) -> Config:
@@ -63,35 +61,34 @@ class Trial:
         self._outlets = list(service.controller.outlets)
         self._wait_s = wait_s
         self._say = say
+        self._is_stopped = False
 
     async def run_on(self, listener: socket.socket) -> None:
         """Serve until the trial is over."""
         server = self._service.server([])
         serving = asyncio.create_task(server.serve([listener]))
-        trying = asyncio.create_task(self.run())
-        await asyncio.wait([serving, trying], return_when=asyncio.FIRST_COMPLETED)
-        if not trying.done():
-            self._find(
-                "Note: the trial was stopped. The charger may stay at 6 A until it is served."
-            )
-        server.should_exit = True
-        await serving
-        if trying.done():
-            trying.result()
+        await asyncio.sleep(_POLL_S)
+        # The server would hang up at Ctrl-C, but the trial must first clear its limit.
+        signal.signal(signal.SIGINT, lambda *_: setattr(self, "_is_stopped", True))
+        try:
+            await self.run()
+        finally:
+            server.should_exit = True
+            await serving
 
     async def run(self) -> None:
         """Go through the steps. Each needs the one before it."""
-        link = await self._connection()
-        outlet = await self._car() if link and await self._takes_a_profile(link) else None
-        if link and outlet and await self._starts(outlet):
-            await self._check_meter(outlet)
-        if link and link.clock.fault:
-            self._find(f"Note: it {link.clock.fault}")
-        for words in self._controller.faults.incidents():
-            self._find(f"Note: {words}")
-        if link:
-            await self._clear_profiles(link)
-        self.findings.is_complete = True
+        try:
+            link = await self._connection()
+            outlet = await self._car() if link and await self._takes_a_profile(link) else None
+            if outlet and await self._starts(outlet):
+                await self._check_meter(outlet)
+        except InterruptedError:
+            self._find("Not tried: the rest, because the trial was stopped.")
+        if isinstance(last_link := self._outlets[0].link, ChargerLink):
+            if last_link.clock.fault:
+                self._find(f"Note: it {last_link.clock.fault}")
+            await self._clear_profiles(last_link)
 
     async def _connection(self) -> ChargerLink | None:
         first = self._outlets[0]
@@ -127,6 +124,7 @@ class Trial:
 
         await self._until(has_started, _STARTING_S)
         if outlet.session and not has_started():
+            self._say("It has not started by itself, so it is asked to. That may take a minute.")
             self._controller.record(outlet.session, may_start=True)
             outlet.request_profile()
             await self._until(has_started)
@@ -168,7 +166,12 @@ class Trial:
     async def _until(self, is_done: Callable[[], bool], most_s: float = math.inf) -> None:
         end_s = self._controller.now() + min(self._wait_s, most_s)
         while not is_done() and self._controller.now() < end_s:
+            if self._is_stopped:
+                raise InterruptedError
             await self._service.tick()
+            for words in self._controller.faults.incidents():
+                if f"Note: {words}" not in self.findings.lines:
+                    self._find(f"Note: {words}")
             await asyncio.sleep(_POLL_S)
 
     def _find(self, line: str) -> None:
@@ -192,11 +195,11 @@ def _about_the_meter(watch: CarWatch, charger: Charger) -> Iterator[str]:
             yield "Note: no current of each phase was seen, so its cars count on all phases."
 
 
-def settings_table(name: str, charger: Charger, findings: Findings, password: str) -> str:
-    """The charger's table for the settings file, with `password` written in it."""
+def settings_table(name: str, charger: Charger, findings: Findings, password: str | None) -> str:
+    """The charger's table for the settings file. Only a new `password` is written in it."""
     lines = [
         f'[chargers."{name}"]' if "." in name or not name.isascii() else f"[chargers.{name}]",
-        f"password = {json.dumps(password)}",
+        f'password = "{password}"' if password else '# password = "write the one that it has here"',
         *["weak_password = true"] * charger.weak_password,
         f"max_kw = {charger.max_kw:g}",
         f"phases = {charger.phase_count}",

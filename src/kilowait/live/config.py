@@ -196,21 +196,24 @@ def _one_table_each(tables: object) -> object:
     chargers: dict[str, object] = {}
     for name, table in tables.items():
         own = {name: table}
+        if isinstance(table, dict):
+            _check_count(name, table)
         if isinstance(table, dict) and "count" in table:
-            count = table["count"]
-            if (
-                not isinstance(count, int)
-                or not 1 <= count <= _MOST_LIKE_CHARGERS
-                or [] in table.values()
-            ):
-                raise ValueError(
-                    f"{name} needs a count from 1 to {_MOST_LIKE_CHARGERS}, and no empty list"
-                )
-            own = {f"{name}-{number + 1}": _of_charger(table, number) for number in range(count)}
+            numbers = range(table["count"])
+            own = {f"{name}-{number + 1}": _of_charger(table, number) for number in numbers}
         if twice := own.keys() & chargers.keys():
             raise ValueError(f"Two tables describe {min(twice)}")
         chargers |= own
     return chargers
+
+
+def _check_count(name: str, table: dict[str, object]) -> None:
+    count = table.get("count", 1)
+    if not isinstance(count, int) or not 1 <= count <= _MOST_LIKE_CHARGERS:
+        raise ValueError(f"{name}.count must be from 1 to {_MOST_LIKE_CHARGERS}")
+    for key, value in table.items():
+        if isinstance(value, list) and not (value and "count" in table):
+            raise ValueError(f"{name}.{key} is a list, so it needs some values and a count")
 
 
 def _of_charger(table: dict[str, object], number: int) -> dict[str, object]:
@@ -287,9 +290,10 @@ def _faults_of_chargers(config: Config) -> Iterator[str]:
                 "charger a longer one. If it takes none, add weak_password = true."
             )
         if charger.circuit and charger.circuit not in site.circuits:
-            yield f"chargers.{name}.circuit is not one of site.circuits. Add it there."
+            known = ", ".join(site.circuits) or "none"
+            yield f"chargers.{name}.circuit is not in site.circuits, which has {known}. Add it."
         if "phases" in charger.model_fields_set and charger.phases != charger.phase_count:
-            yield f"chargers.{name}.wiring does not name {charger.phases} phases. Mend one of them."
+            yield f"chargers.{name}.wiring does not match its phases. Leave out the key phases."
     if site.known_tags_only and not config.drivers:
         yield "site.known_tags_only would refuse everyone. Add a [drivers.NAME] table for each tag."
 

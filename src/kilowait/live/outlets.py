@@ -63,8 +63,8 @@ class Outlet:
     last_session: Session | None = None
     stopped_transaction: str | None = None  # The last one that ended while its car stayed.
     late_start_s: float | None = None  # By its own clock, if the news of the start was queued.
+    cleared_session: str | None = None  # The last one that was rid of others' profiles.
     was_asked_to_start: bool = False
-    plug: int | None = None  # Which of the EVSE's plugs is in use, if that is known.
     registers: Registers | None = None  # Those of the last transaction.
     link: Link | None = None  # None while the charger is offline.
     heard_s: float = -math.inf  # When its charger last spoke.
@@ -234,7 +234,7 @@ class Outlet:
         if self.session_id != (previous.id if previous else None):
             self.watch = _watch_of(self.charger, self.session)
             self.refuses_start = self.was_asked_to_start = False
-            self.stopped_transaction, self.plug = None, self.plug if self.session else None
+            self.stopped_transaction = None
             self.forget_profile()
         elif previous and self.session and _needs_differ(previous, self.session):
             self.request_profile()

@@ -60,6 +60,7 @@ _MIGRATIONS = [
     ALTER TABLE sessions ADD may_start INTEGER NOT NULL DEFAULT 0;
     ALTER TABLE sessions ADD is_authorised INTEGER NOT NULL DEFAULT 1;
     ALTER TABLE sessions ADD is_own_need INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE sessions ADD plug INTEGER;
     CREATE TABLE chargers (name TEXT PRIMARY KEY, profile_form TEXT NOT NULL);
     """,
 ]
@@ -125,6 +126,7 @@ class Session:
     may_start: bool = False  # Whether the service is to ask the charger to start.
     is_authorised: bool = True
     is_own_need: bool = False  # Whether the car itself has said what it needs.
+    plug: int | None = None  # Which of its EVSE's plugs it uses, if that is known.
 
     @property
     def awaits_driver(self) -> bool:

@@ -15,6 +15,11 @@ class Register(NamedTuple):
     context: str = ""  # empty for the usual samples
     phases: tuple[int, ...] = ()  # empty for a total
 
+    @property
+    def is_usual(self) -> bool:
+        """Whether it is that of a transaction's regular samples."""
+        return self.of_transaction and not self.context
+
 
 @dataclass
 class Reading:

@@ -4,6 +4,7 @@ Each run of values that rise by believable amounts is a *track*. Only a rise wit
 as energy. A value that fits no track starts a new one. The track that has counted most is believed.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 from kilowait._support.clock import HOUR_S
@@ -12,7 +13,9 @@ from kilowait.live.metering.readings import LAST_VALUE, Reading, Register
 _MOST_TRACKS = 8
 # Readings that come closer together than this may be a queue, so their times are unknown.
 _BURST_S = 20
-_MOST_IN_A_BURST_KWH = 50
+_LONGEST_INTERVAL_S = 900
+# A queue may hold just the start and the end of a transaction.
+_MOST_UNSEEN_KWH = 200
 _COARSEST_STEP_KWH = 1
 # Some chargers call a kWh a Wh, or the other way round.
 _SCALES = (1, 1e-3, 1e3)
@@ -51,6 +54,7 @@ class Registers:
         self._counted_s = at_s
         self._read_s = at_s
         self._has_added_power = False
+        self._stamp_s: float | None = None  # of the reading that is being taken in
 
     @property
     def zero_kwh(self) -> float | None:
@@ -64,12 +68,12 @@ class Registers:
 
     def read(self, reading: Reading, now_s: float) -> bool:
         """Take in a reading. Returns whether it told anything about the energy."""
-        before_kwh = self.delivered_kwh
+        before_kwh, self._stamp_s = self.delivered_kwh, reading.stamp_s
         # Some meters slip in a zero. After a true reset, the next value tells of it.
         has_counted = self._has_value or self._has_added_power
         usable = {r: kwh for r, kwh in reading.registers_kwh.items() if kwh or not has_counted}
         for register, value_kwh in usable.items():
-            self._read(register, value_kwh, reading.stamp_s, now_s)
+            self._read(register, value_kwh, now_s)
         if self.delivered_kwh > before_kwh or reading.power_kw == 0:
             self._counted_s = now_s
         is_stuck = not self._has_value or now_s - self._counted_s > _STUCK_S
@@ -77,13 +81,16 @@ class Registers:
             self._has_added_power = True
             hours = min(now_s - self._read_s, _STUCK_S) / HOUR_S
             self.delivered_kwh += min(max(reading.power_kw, 0), self._max_kw) * max(hours, 0)
-        is_telling = bool(usable) or (is_stuck and reading.power_kw is not None)
+        # A second register that has not moved the count says nothing about the present.
+        has_usual = any(track.register and track.register.is_usual for track in self._tracks)
+        is_current = not has_usual or any(register.is_usual for register in usable)
+        has_register = self.delivered_kwh > before_kwh or (bool(usable) and is_current)
+        is_telling = has_register or (is_stuck and reading.power_kw is not None)
         self._read_s = now_s if is_telling else self._read_s
         return is_telling
 
-    def _read(
-        self, register: Register, value_kwh: float, stamp_s: float | None, now_s: float
-    ) -> None:
+    def _read(self, register: Register, value_kwh: float, now_s: float) -> None:
+        stamp_s = self._stamp_s
         own = [track for track in self._tracks if track.register == register]
         if value_kwh and self._start and self._start.value_kwh:
             own = [track for track in own if track.value_kwh]  # A first zero may have been stray.
@@ -103,19 +110,25 @@ class Registers:
         self.delivered_kwh = max(self.delivered_kwh, track.delivered_kwh)
 
     def _fits(self, track: _Track, value_kwh: float, now_s: float) -> bool:
-        is_burst = now_s - track.at_s < _BURST_S
-        most_kwh = _MOST_IN_A_BURST_KWH if is_burst else self._possible_kwh(track, now_s)
+        most_kwh = self._possible_kwh(track, now_s)
+        if track.register and track.register.context == LAST_VALUE:
+            most_kwh = max(most_kwh, _MOST_UNSEEN_KWH * (now_s - track.at_s < _BURST_S))
         return -1e-6 <= value_kwh - track.value_kwh <= most_kwh
 
     def _fits_as_wh(self, track: _Track, value_kwh: float, now_s: float) -> bool:
         """Whether the rise is believable if both values are in Wh, although they say kWh."""
-        seconds = now_s - track.at_s
-        hours = (_STUCK_S if seconds < _BURST_S else seconds) / HOUR_S
         rise_kwh = (value_kwh - track.value_kwh) / 1000
-        return track.scale == 1 and track.value_kwh > 0 and 0 < rise_kwh <= 2 * self._max_kw * hours
+        most_kwh = self._possible_kwh(track, now_s) - _COARSEST_STEP_KWH
+        is_plain = track.scale == 1 and track.value_kwh > 0
+        return is_plain and 0 < rise_kwh <= most_kwh
 
     def _possible_kwh(self, track: _Track, now_s: float) -> float:
-        return 2 * self._max_kw * max(now_s - track.at_s, 0) / HOUR_S + _COARSEST_STEP_KWH
+        """In a queue, only the charger's own timestamps tell how far apart two readings are."""
+        seconds = now_s - track.at_s
+        if seconds < _BURST_S:
+            stamped_s = (self._stamp_s or 0) - (track.last_stamp_s or math.inf)
+            seconds = max(seconds, stamped_s if stamped_s > 0 else _LONGEST_INTERVAL_S)
+        return 2 * self._max_kw * seconds / HOUR_S + _COARSEST_STEP_KWH
 
     def _first_of(self, register: Register, value_kwh: float, now_s: float) -> _Track:
         """A register that is new goes on from the start, if it is the one that gave the start."""
@@ -123,7 +136,7 @@ class Registers:
         if self._start is None:
             return alone
         start = replace(self._start, register=register)
-        is_usual = register.of_transaction and not register.context
+        is_usual = register.is_usual
         if self._tracks and not is_usual and register.context != LAST_VALUE:
             return alone
         if start.value_kwh < _COARSEST_STEP_KWH:

@@ -24,6 +24,8 @@ _SHORTEST_INTERVAL_S = 20
 _QUEUED_S = 2
 # Some registers are brought up to date only this often.
 _LONGEST_LAG_S = 900
+# A car that has slowed down is offered more again after this long.
+_TRYING_AGAIN_S = 900
 # A car may take this long to follow a new profile.
 _REACTION_S = 10
 # A phase is in use above the first of these. The others are seen to be idle above the second.
@@ -55,9 +57,11 @@ class CarWatch:
     unread_s: float = 0.0  # the same, since the last usable reading
     idle_s: float = 0.0  # for how long it has drawn nothing although it was allowed to draw
     _last: tuple[float, float] | None = None  # the time and the energy of the last reading
-    _heard_s: float = math.inf
+    _heard_s: float = -math.inf
     _read_s: float = -math.inf
     _may_lag_kwh: float = 0.0
+    _slowed_s: float = -math.inf
+    _most_measured_kw: float = 0.0
     _excess_kw: float = 0.0  # what it drew beyond its profile, as the limit that would allow it
     _exceeded_s: float = -math.inf
     _seen_on: frozenset[int] = frozenset()
@@ -94,7 +98,7 @@ class CarWatch:
     def restart(self, now_s: float | None = None, delivered_kwh: float = 0.0) -> None:
         """Measure afresh from this point, or else from the next reading."""
         self._last = None if now_s is None else (now_s, delivered_kwh)
-        self._heard_s = math.inf if now_s is None else now_s
+        self._heard_s = -math.inf if now_s is None else now_s
 
     def offer(self, seconds: float, now_s: float) -> None:
         """The car has been allowed to draw for the last `seconds`."""
@@ -117,7 +121,7 @@ class CarWatch:
         self.unread_s, self._read_s = 0, now_s
         if self._last is None or is_queued:
             self._last = (now_s, delivered_kwh)
-            return False
+            return has_reacted and not is_queued
         start_s, before_kwh = self._last
         if now_s - start_s < _SHORTEST_INTERVAL_S:
             return False
@@ -149,8 +153,10 @@ class CarWatch:
 
     def _judge(self, drawn_kwh: float, seconds: float, limit: Limit, is_steady: bool) -> None:
         self.measured_kw = drawn_kwh * HOUR_S / seconds
-        # A single step of the meter says little about the power.
-        is_coarse = drawn_kwh < 1.01 * METER_STEP_KWH
+        # A single step of the meter says little about the power. A smaller rise shows a fine meter.
+        is_coarse = drawn_kwh < METER_STEP_KWH / 5 or math.isclose(
+            drawn_kwh, METER_STEP_KWH, abs_tol=5e-4
+        )
         error_kw = METER_STEP_KWH * HOUR_S / seconds
         # A register that has stood still may now be catching up.
         allowed_kw, late_kwh = limit.highest_kw * self.share_of_phases, self._may_lag_kwh
@@ -177,8 +183,14 @@ class CarWatch:
         """The top power is lowered if the car takes clearly less than it may."""
         most_kw = self.charger.max_kw * self.share_of_phases
         if free_kw and 0.5 < self.measured_kw < 0.8 * free_kw * self.share_of_phases:
-            self.max_kw = self.measured_kw
-        self.max_kw = min(max(self.max_kw, self.measured_kw), most_kw)
+            self.max_kw, self._slowed_s = self.measured_kw, self._heard_s
+        elif free_kw and self.phases and self._heard_s - self._slowed_s >= _TRYING_AGAIN_S:
+            # It takes all that it is given, so it may only have been slow for a while.
+            usual_kw = _USUAL_AMPS * self.charger.kw_per_amp * self.share_of_phases
+            self.max_kw = max(self.max_kw, usual_kw, self._most_measured_kw)
+        self._most_measured_kw = max(self._most_measured_kw, self.measured_kw)
+        least_kw = self.charger.min_kw * self.share_of_phases if self.phases else 0
+        self.max_kw = min(max(self.max_kw, self.measured_kw, least_kw), most_kw)
         usual_kw = _USUAL_AMPS * self.charger.kw_per_amp
         headroom = max(usual_kw / free_kw, 1) if free_kw else 1
         self.proven_kw = max(self.proven_kw, 1.02 * headroom * self.measured_kw)

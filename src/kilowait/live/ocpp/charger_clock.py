@@ -6,6 +6,7 @@ from kilowait.live.ocpp.wire import seconds
 TOLERATED_S = 60
 # For this long after it has connected, a charger may be sending what it has queued.
 _CATCHING_UP_S = 90
+_RARELY_S = 1800
 # A profile's times must stay within what chargers can count.
 _FARTHEST_S = 60 * 365 * DAY_S
 
@@ -17,6 +18,7 @@ class ChargerClock:
         self.ahead_s = 0.0
         self._is_unreadable = self._is_doubted = self._has_been_read = False
         self._heard_s = heard_s
+        self._stepped_s = 0.0
         self._connected_s = connected_s
 
     @property
@@ -68,6 +70,11 @@ class ChargerClock:
         ahead_s = min(max(stamp_s - now_s, -min(now_s, _FARTHEST_S)), _FARTHEST_S)
         self._has_been_read, self._is_doubted = True, False
         is_tolerated = abs(ahead_s) <= TOLERATED_S
-        if abs(ahead_s - self.ahead_s) > TOLERATED_S or is_tolerated:
+        has_stepped = abs(ahead_s - self.ahead_s) > TOLERATED_S
+        if has_stepped or is_tolerated:
             self.ahead_s = ahead_s
-        return self.is_wrong != was_wrong
+        # A clock that stands still seems to step all the time. That must not wear out the charger.
+        is_news = has_stepped and now_s - self._stepped_s >= _RARELY_S
+        if is_news and not self.is_catching_up(now_s):
+            self._stepped_s = now_s
+        return is_news or self.is_wrong != was_wrong

@@ -52,7 +52,7 @@ async def serve_charger(
         # The name of an unknown charger is a stranger's text, so it is not repeated.
         words = "A charger with an unknown name was refused. Compare its address with the settings."
         if charger:
-            words = f"{name} was refused for a wrong password. Give it the one in the settings."
+            words = f"{name} was refused for a wrong password. Check the one that it sends."
         controller.faults.count(Incident.REFUSED_CONNECTION, name if charger else "", words)
         refusal = Response(status_code=401, headers={"WWW-Authenticate": "Basic"})
         await socket.send_denial_response(refusal)

@@ -3,9 +3,9 @@
 import asyncio
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Coroutine, Iterable
 from contextlib import suppress
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from kilowait.live.config import log
 from kilowait.live.controller import Controller
@@ -59,7 +59,8 @@ class ChargerLink(ABC):
         stored_form = controller.store.profile_form(name)
         self.form = Form(*json.loads(stored_form)) if stored_form else None  # the last that worked
         self._is_cleared: set[int] = set()
-        self._setting_up: list[asyncio.Task[None]] = []
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._preparing: asyncio.Task[None] | None = None
         handlers: dict[str, Handler] = dict.fromkeys(self.acknowledged, lambda message: {})
         handlers |= {
             "BootNotification": self._boot_notification,
@@ -103,7 +104,7 @@ class ChargerLink(ABC):
             outlet.forget_profile()
             outlet.watch.restart()
         self.controller.changed.set()
-        self._setting_up = [asyncio.create_task(self._begin_anyway())]
+        self._in_background(self._begin_anyway())
 
     def close(self) -> None:
         """The charger has gone."""
@@ -117,6 +118,7 @@ class ChargerLink(ABC):
     async def receive(self, frame: str) -> None:
         """Handle one frame."""
         await self._rpc.receive(frame)
+        self.visits.end_lost_transactions()
         for outlet in self.outlets:
             outlet.heard_s = self.controller.now()
         if not self.is_ready:
@@ -129,7 +131,7 @@ class ChargerLink(ABC):
             with suppress(OSError):
                 await self.ask(("TriggerMessage", {"requestedMessage": "Heartbeat"}))
 
-        self._setting_up = [*self._setting_up[:2], asyncio.create_task(ask())]
+        self._in_background(ask())
 
     def note_time(self, timestamp: object) -> None:
         """Compare the timestamp of a message with our clock."""
@@ -176,28 +178,40 @@ class ChargerLink(ABC):
 
         Returns whether the charger accepted. Raises `OSError` if it does not answer.
         """
-        await asyncio.wait(self._setting_up[:1])
+        if self._preparing:
+            await asyncio.wait([self._preparing])
         config, session = self.controller.config, outlet.session
         timing = Timing(now_s, until_s, int(60 * config.profiles.valid_minutes), self.clock)
-        # In this order, a car that charges is never without a limit of ours that it had.
-        is_first = outlet.connector not in self._is_cleared
-        if outlet.transaction is not None:
-            if is_first:
-                await self.ask_if_it_can(self.clear_request(outlet.connector, "TxProfile"))
-            if not await self._set(timing.of_transaction(outlet, power_kw)):
-                return False
-        if is_first:
+        is_idle = outlet.transaction is None
+        # The transaction's own limit comes first, so that it holds while the default is replaced.
+        is_limited = is_idle or await self._limit_transaction(outlet, timing, power_kw)
+        if outlet.connector not in self._is_cleared:
             await self.ask_if_it_can(self.clear_request(outlet.connector, "TxDefaultProfile"))
             self._is_cleared.add(outlet.connector)
-        is_idle = outlet.transaction is None
+        if not is_limited:
+            outlet.has_fallback = False
+            if config.site.is_limited:
+                await self._set(timing.share(outlet))
+            return False
         if config.site.is_limited and (is_idle or not outlet.has_fallback):
             outlet.fallback, outlet.has_fallback = await self._set_default(outlet, timing), True
-        # A charger may stop at 0 A. It is then started again only when its car is to charge.
         is_unlimited = is_idle and outlet.fallback is Fallback.FULL_POWER
-        is_due = session and (power_kw or is_unlimited or session.start_message is None)
-        if session and session.may_start and is_due:
+        # A charger may stop at 0 A. It is then started again only when its car is to charge.
+        if (
+            session
+            and session.may_start
+            and (power_kw or is_unlimited or not session.start_message)
+        ):
             outlet.refuses_start = not await self._start(outlet, timing, power_kw)
         return not is_unlimited
+
+    async def _limit_transaction(self, outlet: Outlet, timing: Timing, power_kw: float) -> bool:
+        """One that began without the service may hold another controller's profile."""
+        is_adopted = outlet.session is not None and outlet.session.start_message is None
+        if is_adopted and outlet.cleared_session != outlet.session_id:
+            await self.ask_if_it_can(self.clear_request(outlet.connector, "TxProfile"))
+            outlet.cleared_session = outlet.session_id
+        return await self._set(timing.of_transaction(outlet, power_kw))
 
     def _boot_notification(self, message: Payload) -> Payload:
         """Accept the charger. It may have lost its profiles, so they are all sent again."""
@@ -207,6 +221,7 @@ class ChargerLink(ABC):
         self.model = " ".join(filter(None, map(printable, names)))
         self._stop_asking()
         self.is_ready = False
+        self.visits.booted(self.outlets)
         for outlet in self.outlets:
             outlet.has_fallback = outlet.rejects = False
             outlet.forget_profile()
@@ -219,8 +234,13 @@ class ChargerLink(ABC):
             outlet.forget_profile()
         self.controller.changed.set()
 
+    def _in_background(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        self._tasks.add(task := asyncio.create_task(work))
+        task.add_done_callback(self._tasks.discard)
+        return task
+
     def _stop_asking(self) -> None:
-        for task in self._setting_up:
+        for task in self._tasks:
             task.cancel()
         self._rpc.abandon()
 
@@ -231,12 +251,12 @@ class ChargerLink(ABC):
     def _begin(self) -> None:
         self._stop_asking()
         self.is_ready, self._is_cleared = True, set()
-        before_profiles = asyncio.create_task(self._prepare_for_profiles())
-        self._setting_up = [before_profiles, asyncio.create_task(self._set_up(before_profiles))]
+        self._preparing = self._in_background(self._prepare_for_profiles())
+        self._in_background(self._set_up(after=self._preparing))
         self.controller.changed.set()
 
     async def _prepare_for_profiles(self) -> None:
-        """Ask what the charger supports, and clear what was left for the charger as a whole."""
+        """Ask what it supports, and clear its common default. An installer's maximum stays."""
         with suppress(ConnectionError):
             top_level, units, periods = await self.ask_abilities()
             takes_amps = not units or any(word in units.lower() for word in ("a", "current"))
@@ -245,7 +265,7 @@ class ChargerLink(ABC):
                 units=("A", "W") if takes_amps else ("W", "A"),
                 most_periods=_count(periods),
             )
-            await self.ask_if_it_can(self.clear_request(0, None))
+            await self.ask_if_it_can(self.clear_request(0, "TxDefaultProfile"))
 
     async def _set_up(self, after: asyncio.Task[None]) -> None:
         """Ask for regular readings, and for what has happened. A charger may refuse all that."""

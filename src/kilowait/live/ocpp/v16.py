@@ -112,7 +112,10 @@ class Link16(ChargerLink):
         elif outlet and status in ("Preparing", *_IN_TRANSACTION):
             # A status from before the transaction stopped may come after that.
             is_charging = status in _IN_TRANSACTION and not outlet.stopped_transaction
-            self.visits.plugged_in(outlet, is_charging=is_charging)
+            may_be_waiting = status == "SuspendedEVSE" and self.charger.remote_start
+            self.visits.plugged_in(outlet, is_charging=is_charging and not may_be_waiting)
+        if outlet:
+            self.visits.note_idle(outlet, is_idle=status == "Preparing")
         return {}
 
     def _start_transaction(self, message: Payload) -> Payload:

@@ -23,6 +23,7 @@ from kilowait.live.outlets import Outlet
 _ABILITIES = ["ProfileStackLevel", "RateUnit", "PeriodsPerSchedule"]
 _SETTINGS = {"interval": "TxUpdatedInterval", "measurands": "TxUpdatedMeasurands"}
 _LONGEST_TRANSACTION_ID = 36
+_MOST_EARLY_TAGS = 100
 _INVALID = {"status": "Invalid"}
 
 
@@ -49,6 +50,8 @@ class Link201(ChargerLink):
     def __init__(self, name: str, socket: Socket, controller: Controller) -> None:
         super().__init__(name, socket, controller)
         self._faulted: set[tuple[Outlet, int]] = set()
+        # By transaction, the id tags that came before the EVSE was named.
+        self._early_tags: dict[str, str] = {}
 
     def handlers(self) -> dict[str, Handler]:
         """Those of this version."""
@@ -137,14 +140,14 @@ class Link201(ChargerLink):
         if status == "Faulted":
             self._faulted.add((outlet, plug))
         self.visits.report_fault(outlet, "" if any(o is outlet for o, _ in self._faulted) else None)
+        in_use = outlet.session.plug if outlet.session else None
         if status == "Occupied":
-            outlet.plug = outlet.plug if outlet.session and outlet.plug else plug
             self.visits.plugged_in(outlet)
-        elif status == "Available":
-            # Another plug of the EVSE may be free. If the one in use is unknown, an event tells.
-            is_in_use = plug == outlet.plug or (outlet.plug is None and outlet.transaction is None)
-            if is_in_use:
-                self.visits.unplugged(outlet)
+            self._note_plug(outlet, in_use or plug)
+        # Another plug of the EVSE may be free. If the one in use is unknown, an event tells.
+        is_in_use = plug == in_use or (in_use is None and outlet.transaction is None)
+        if status == "Available" and is_in_use:
+            self.visits.unplugged(outlet)
         return {}
 
     def _transaction_event(self, message: Payload) -> Payload:
@@ -158,20 +161,30 @@ class Link201(ChargerLink):
         outlet = self.visits.of_transaction(self.outlets, transaction)
         if outlet is None and kind != "Ended":
             outlet = self._take_on(transaction, message, reading)
-        is_accepted = self.visits.accepts(_id_tag(message), self.outlets)
-        if outlet and outlet.transaction == transaction:
-            outlet.plug = int(amount(part(message, "evse").get("connectorId")) or 0) or outlet.plug
-            if _id_tag(message) and kind != "Ended":
-                is_accepted = self.visits.authorise(outlet, _id_tag(message))
-            elif about.get("chargingState") == "Charging":
-                self.visits.let_in_by_charger(outlet)
+        id_tag = _id_tag(message) or self._early_tags.pop(transaction, "")
+        is_running = outlet is not None and outlet.transaction == transaction and kind != "Ended"
+        if outlet and is_running:
+            self._note_plug(outlet, int(amount(part(message, "evse").get("connectorId")) or 0))
+        if outlet and is_running and id_tag:
+            is_accepted = self.visits.authorise(outlet, id_tag)
+        else:
+            is_accepted = bool(id_tag) and self.visits.accepts(id_tag, self.outlets)
+        if outlet and is_running and not id_tag and about.get("chargingState") == "Charging":
+            self.visits.let_in_by_charger(outlet)
+        if outlet is None and id_tag and len(self._early_tags) < _MOST_EARLY_TAGS:
+            self._early_tags[transaction] = id_tag
+        if kind == "Ended":
+            self._early_tags.pop(transaction, None)
         if outlet:
             self.visits.record(outlet, reading, transaction)
             if kind == "Ended":
                 self.visits.stopped(outlet, transaction, text(about.get("stoppedReason")))
-        return (
-            {"idTokenInfo": ACCEPTED if is_accepted else _INVALID} if "idToken" in message else {}
-        )
+        answer = {"idTokenInfo": ACCEPTED if is_accepted or not id_tag else _INVALID}
+        return answer if "idToken" in message else {}
+
+    def _note_plug(self, outlet: Outlet, plug: int) -> None:
+        if outlet.session and plug and plug != outlet.session.plug:
+            self.controller.record(outlet.session, plug=plug)
 
     def _take_on(self, transaction: str, message: Payload, reading: Reading) -> Outlet | None:
         """Any event may begin a transaction: the first can be lost, or may not name the EVSE."""

@@ -24,6 +24,8 @@ UNKNOWN_ID = ""
 _LARGEST_REPORTED_NEED_KWH = 1e4
 # A charger may report a car as gone before it sends the last readings of its transaction.
 _LAST_WORDS_S = 600
+_MOST_STRAYS = 2
+_QUEUE_S = 60
 # After a stop for one of these reasons, charging is not started again.
 _ON_PURPOSE = {
     "",
@@ -43,6 +45,10 @@ class Visits:
         self._name = name
         self._controller = controller
         self._reports_status: set[Outlet] = set()
+        # Where this connection has told of the transaction: the messages since that named another.
+        self._strays: dict[Outlet, int] = {}
+        self._before_boot: dict[Outlet, str] = {}
+        self._idle_since_s: dict[Outlet, float] = {}
 
     def outlet(self, connector: int) -> Outlet | None:
         """A connector of the charger. One that the settings lack is reported."""
@@ -55,10 +61,14 @@ class Visits:
         return outlet
 
     def accepts(self, id_tag: str, outlets: list[Outlet]) -> bool:
-        """Whether this id tag may charge at one of these connectors."""
+        """Whether this id tag may charge at one of these connectors. A refusal is reported."""
         is_ours = id_tag == OWN_TAG and any(outlet.was_asked_to_start for outlet in outlets)
         is_open = not self._controller.config.site.known_tags_only
-        return is_open or is_ours or self._controller.needs.driver_with(id_tag) is not None
+        if is_open or is_ours or self._controller.needs.driver_with(id_tag):
+            return True
+        words = f"{self._name} was shown an unknown card. To let it charge, add its driver."
+        self._controller.faults.count(Incident.UNKNOWN_TAG, self._name, words)
+        return False
 
     def report_fault(self, outlet: Outlet | None, details: str | None) -> None:
         """A connector, or the charger as a whole, reports a fault of its own or the end of one."""
@@ -79,6 +89,25 @@ class Visits:
         session = outlet.session or self._begin(outlet)
         if is_charging and session.transaction is None:
             self._run(outlet, session, UNKNOWN_ID, start_kwh=None)
+
+    def booted(self, outlets: list[Outlet]) -> None:
+        """The charger may have lost its transactions without a word."""
+        self._before_boot = {each: each.transaction for each in outlets if each.transaction}
+
+    def note_idle(self, outlet: Outlet, is_idle: bool) -> None:
+        """A status says whether the connector has a car but no transaction."""
+        if is_idle and outlet in self._before_boot:
+            self._idle_since_s.setdefault(outlet, self._controller.now())
+        else:
+            self._idle_since_s.pop(outlet, None)
+
+    def end_lost_transactions(self) -> None:
+        """End those of before a boot whose connectors are idle, once no queued news can come."""
+        for outlet, since_s in list(self._idle_since_s.items()):
+            if self._controller.now() - since_s >= _QUEUE_S:
+                del self._idle_since_s[outlet]
+                if transaction := self._before_boot.pop(outlet, None):
+                    self.stopped(outlet, transaction, "PowerLoss")
 
     def unplugged(self, outlet: Outlet) -> None:
         """The car has left. That holds even if the end of its transaction was lost."""
@@ -112,7 +141,12 @@ class Visits:
         return None
 
     def adopt(self, outlet: Outlet, transaction: str) -> None:
-        """A transaction runs that began without the service."""
+        """A transaction runs that began without the service, unless the message is a stray."""
+        if outlet.transaction and self._strays.get(outlet, _MOST_STRAYS) < _MOST_STRAYS:
+            self._strays[outlet] += 1
+            words = f"{outlet.label} sent a reading of another transaction, which is not counted."
+            self._controller.faults.count(Incident.ODD_READING, self._name, words)
+            return
         if outlet.transaction:
             self.unplugged(outlet)
         log.info("Adopted a transaction at %s", outlet.label.rstrip(","))
@@ -141,12 +175,10 @@ class Visits:
         known = session
         if id_tag and id_tag != OWN_TAG and not session.driver:
             known = self._controller.needs.with_tag(session, id_tag)
-        known = replace(known, is_authorised=is_accepted, may_start=False)
+        was_let_in = bool(session.driver) or outlet.was_asked_to_start
+        known = replace(known, is_authorised=is_accepted or was_let_in, may_start=False)
         if known != session:
             self._controller.record(known)
-        if not is_accepted:
-            words = f"{outlet.label} was shown an unknown card. To let it charge, add its driver."
-            self._controller.faults.count(Incident.UNKNOWN_TAG, self._name, words)
         return is_accepted
 
     def let_in_by_charger(self, outlet: Outlet) -> None:
@@ -177,7 +209,10 @@ class Visits:
         """Apply a reading of a transaction, or else of the car that is at the connector."""
         controller, now_s = self._controller, self._controller.now()
         before, ended = outlet.session, self._just_ended(outlet)
-        if ended and ended.transaction == transaction != outlet.transaction:
+        is_of_this_one = transaction == outlet.transaction
+        if transaction and is_of_this_one:
+            self._strays[outlet] = 0
+        if ended and ended.transaction == transaction and not is_of_this_one:
             if before is None and outlet.registers and outlet.registers.read(reading, now_s):
                 metered = controller.metered(ended, outlet.registers.delivered_kwh)
                 outlet.last_session = controller.record(metered)
@@ -247,6 +282,7 @@ class Visits:
             may_start=False,
             is_authorised=True,
         )
+        self._strays[outlet] = 0
         is_known = start_kwh is not None and session.transaction_s
         outlet.watch.restart(now_s if is_known else None, drawn_kwh)
         return session
