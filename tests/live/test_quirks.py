@@ -197,11 +197,13 @@ async def test_a_reading_of_an_old_transaction_ends_nothing(tmp_path):
         assert (session(site).id, "another transaction" in shown(site)) == (id, True)
 
 
-async def test_a_transaction_that_a_reboot_lost_is_started_again(tmp_path):
+@pytest.mark.parametrize("boots", [True, False])
+async def test_a_transaction_that_ended_without_a_word_is_started_again(tmp_path, boots):
     async with site_of(tmp_path, {"a": THREE}) as site:
         a = await join(site, "a", "1.6", car=Car(30))
-        a.transaction, a.has_booted = None, False
-        await a.greet()
+        await a.disconnect()
+        a.transaction, a.has_booted = None, not boots
+        await a.connect(site.address, KEY)
         await go_on(site, 6)
         assert a.amps == 16
 

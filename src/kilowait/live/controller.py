@@ -30,7 +30,7 @@ from kilowait.live.outlets import Outlet, Outlets
 from kilowait.live.past_sessions import PastSessions
 from kilowait.live.plans import CarPlan
 from kilowait.live.prices import Fit, Interval, Kind, MarketSnapshot, PriceBook
-from kilowait.live.setpoints import Setpoint
+from kilowait.live.setpoints import Reason, Setpoint
 from kilowait.live.store import MAX_STAY_DAYS, Session, Store
 from kilowait.site.meter import StepPrices
 from kilowait.site.tariff import Tariff
@@ -42,6 +42,7 @@ _OLDEST_DECISION_S = 10
 _CLOCK_SLACK_S = 60
 _LONGEST_SILENCE_S = 3600
 _NUMBERED_SINCE_S = 1_700_000_000
+_RESTING = (Reason.WAITING, Reason.FULL)
 _NO_SESSIONS = np.empty((4, 0))
 
 
@@ -254,7 +255,8 @@ class Controller:
         if snapshot is not self._snapshot:
             await self._take_in(snapshot, now_s)
         limit = self._limit
-        unsteered_kw, held = self.outlets.beyond_control(now_s)
+        resting = {id for id, last in self.setpoints.items() if last.reason in _RESTING}
+        unsteered_kw, held = self.outlets.beyond_control(now_s, resting)
         available = limit.less(held)
         step_end_s = float(limit.steps.time_s(limit.step_at(now_s) + 1))
         sessions = sort_sessions(self.sessions.values(), self.outlets, unsteered_kw, step_end_s)

@@ -5,7 +5,7 @@ power of its profiles counts all the charger's phases, so it stands for one curr
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Protocol
@@ -313,16 +313,20 @@ class Outlets:
             if outlet := self.of(session):
                 outlet.follow(session)
 
-    def beyond_control(self, now_s: float) -> tuple[dict[str, float], Floats]:
+    def beyond_control(
+        self, now_s: float, resting: Container[str]
+    ) -> tuple[dict[str, float], Floats]:
         """Account for the connectors that are offline, disobey, or let a car start unasked.
 
         Returns the likely power of each car that is not steered, by session id, and what to hold
-        free of each row.
+        free of each row. A car that is to be started is planned instead, unless it is `resting`.
         """
         likely_kw, held = {}, self.wiring.limits(0.0) * 0
         for outlet in self:
             if outlet.is_steered:
-                if outlet.unasked_kw and not (outlet.session and outlet.session.may_start):
+                session = outlet.session
+                is_planned = session and session.may_start and session.id not in resting
+                if outlet.unasked_kw and not is_planned:
                     held += outlet.unasked_kw * outlet.worst_use
                 continue
             held += np.maximum(outlet.held(now_s), outlet.held(math.inf))

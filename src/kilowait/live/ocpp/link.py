@@ -104,6 +104,7 @@ class ChargerLink(ABC):
             outlet.forget_profile()
             outlet.watch.restart()
         self.controller.changed.set()
+        self.visits.doubt_transactions(self.outlets)
         self._in_background(self._begin_anyway())
 
     def close(self) -> None:
@@ -221,7 +222,7 @@ class ChargerLink(ABC):
         self.model = " ".join(filter(None, map(printable, names)))
         self._stop_asking()
         self.is_ready = False
-        self.visits.booted(self.outlets)
+        self.visits.doubt_transactions(self.outlets)
         for outlet in self.outlets:
             outlet.has_fallback = outlet.rejects = False
             outlet.forget_profile()

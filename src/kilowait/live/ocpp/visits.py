@@ -47,7 +47,7 @@ class Visits:
         self._reports_status: set[Outlet] = set()
         # Where this connection has told of the transaction: the messages since that named another.
         self._strays: dict[Outlet, int] = {}
-        self._before_boot: dict[Outlet, str] = {}
+        self._doubted: dict[Outlet, str] = {}
         self._idle_since_s: dict[Outlet, float] = {}
 
     def outlet(self, connector: int) -> Outlet | None:
@@ -90,23 +90,23 @@ class Visits:
         if is_charging and session.transaction is None:
             self._run(outlet, session, UNKNOWN_ID, start_kwh=None)
 
-    def booted(self, outlets: list[Outlet]) -> None:
-        """The charger may have lost its transactions without a word."""
-        self._before_boot = {each: each.transaction for each in outlets if each.transaction}
+    def doubt_transactions(self, outlets: list[Outlet]) -> None:
+        """After a boot or an absence, a transaction may have ended without a word."""
+        self._doubted = {each: each.transaction for each in outlets if each.transaction}
 
     def note_idle(self, outlet: Outlet, is_idle: bool) -> None:
         """A status says whether the connector has a car but no transaction."""
-        if is_idle and outlet in self._before_boot:
+        if is_idle and outlet in self._doubted:
             self._idle_since_s.setdefault(outlet, self._controller.now())
         else:
             self._idle_since_s.pop(outlet, None)
 
     def end_lost_transactions(self) -> None:
-        """End those of before a boot whose connectors are idle, once no queued news can come."""
+        """End the doubted ones whose connectors are idle, once no queued news can come."""
         for outlet, since_s in list(self._idle_since_s.items()):
             if self._controller.now() - since_s >= _QUEUE_S:
                 del self._idle_since_s[outlet]
-                if transaction := self._before_boot.pop(outlet, None):
+                if transaction := self._doubted.pop(outlet, None):
                     self.stopped(outlet, transaction, "PowerLoss")
 
     def unplugged(self, outlet: Outlet) -> None:
@@ -212,6 +212,8 @@ class Visits:
         is_of_this_one = transaction == outlet.transaction
         if transaction and is_of_this_one:
             self._strays[outlet] = 0
+            if now_s - self._idle_since_s.get(outlet, now_s) >= _QUEUE_S / 2:
+                del self._idle_since_s[outlet]  # It runs, whatever its status says.
         if ended and ended.transaction == transaction and not is_of_this_one:
             if before is None and outlet.registers and outlet.registers.read(reading, now_s):
                 metered = controller.metered(ended, outlet.registers.delivered_kwh)
