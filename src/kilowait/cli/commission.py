@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
-from kilowait._support.errors import InputError
+import kilowait
 
 if TYPE_CHECKING:
     from kilowait.live.commissioning import Findings
@@ -48,7 +48,7 @@ def commission(
     try:
         from kilowait.live.commissioning import settings_table, trial_config
     except ModuleNotFoundError as error:
-        raise InputError(
+        raise kilowait.InputError(
             f"commission needs {error.name}. Run: pip install 'kilowait[serve]'"
         ) from None
 
@@ -85,10 +85,12 @@ def _charger(site: "Config", name: str, given: dict[str, object]) -> "Charger":
     from kilowait.live.config import LEAST_PASSWORD_LENGTH, NAME_PATTERN, Charger
 
     if not re.fullmatch(NAME_PATTERN, name):
-        raise InputError("A charger's name has up to 48 letters, digits, dots and dashes.")
+        raise kilowait.InputError("A charger's name has up to 48 letters, digits, dots and dashes.")
     known = site.chargers.get(name)
     if known is None and not given.keys() >= {"max_kw", "phases"}:
-        raise InputError(f"{name} is not in the settings yet. Give its --max-kw and its --phases.")
+        raise kilowait.InputError(
+            f"{name} is not in the settings yet. Give its --max-kw and its --phases."
+        )
     table: dict[str, object] = {"password": secrets.token_hex(10)}
     if known:
         table = known.model_dump(exclude_unset=True, exclude={"wiring"})
@@ -98,7 +100,9 @@ def _charger(site: "Config", name: str, given: dict[str, object]) -> "Charger":
     try:
         return Charger.model_validate(table | given)
     except ValidationError as error:
-        raise InputError(f"--{describe(error).replace('_', '-', 1)} Mend that option.") from None
+        raise kilowait.InputError(
+            f"--{describe(error).replace('_', '-', 1)} Mend that option."
+        ) from None
 
 
 def _try_out(
