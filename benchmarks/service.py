@@ -13,7 +13,7 @@ import numpy as np
 
 import kilowait
 from kilowait.live.config import read_config
-from kilowait.live.ocpp.link import stamp
+from kilowait.live.ocpp.wire import stamp
 from kilowait.live.simulated import SimulatedCharger
 
 CHARGERS, SESSIONS, ROUNDS, SECRET = 500, 10_000, 20, "only-for-this-benchmark"

@@ -73,51 +73,19 @@ def as_cars(
     # Each time that power passes from one car to another, it may wait for a profile.
     handing_over_s = 60 * config.profiles.min_interval_minutes * min(rivals, _MOST_HANDOVERS)
 
-    def max_kw(session: Session, outlet: Outlet | None) -> float:
-        if outlet and outlet.most_kw < outlet.charger.max_kw:
-            return min(session.max_kw, outlet.most_kw * outlet.watch.share_drawn)
-        return session.max_kw
-
-    def min_kw(session: Session, outlet: Outlet | None) -> float:
-        least_kw = (
-            outlet.charger.min_kw * outlet.watch.share_drawn if outlet else config.site.min_kw
-        )
-        return min(least_kw, session.max_kw)
-
-    def is_new(outlet: Outlet | None) -> bool:
-        return bool(
-            outlet and not outlet.watch.is_measured and outlet.watch.offered_s < MEASURING_S
-        )
-
-    def deadline_s(session: Session, outlet: Outlet | None) -> float:
-        """A charger's car aims to finish early, because profiles change seldom.
-
-        It also starts soon enough for the least power that it may turn out to take.
-        """
-        if outlet is None:
-            return session.departure_s
-        aim_s = session.departure_s - 60 * config.profiles.margin_minutes
-        flat_out_s, slowly_s = (
-            HOUR_S * session.need_kwh / kw for kw in (session.max_kw, outlet.watch.sure_kw)
-        )
-        early_s = aim_s - (slowly_s - flat_out_s) - handing_over_s
-        return min(aim_s, max(early_s, now_s + flat_out_s))
-
-    def may_wait_kwh(session: Session) -> float:
-        lacks_minimum = session.delivered_kwh < min(session.min_kwh, session.energy_kwh)
-        return max(session.energy_kwh - session.min_kwh, 0) if lacks_minimum else math.inf
-
+    margin_s = 60 * config.profiles.margin_minutes
+    deadlines_s = [_deadline_s(*each, margin_s, handing_over_s, now_s) for each in at_outlet]
     return Cars(
         ids=np.array([s.id for s in sessions], object),
         arrival_s=np.array([s.arrival_s for s in sessions], float),
-        departure_s=np.array([deadline_s(*each) for each in at_outlet], float),
+        departure_s=np.array(deadlines_s, float),
         need_kwh=np.array([s.need_kwh for s in sessions], float),
-        may_wait_kwh=np.array([may_wait_kwh(s) for s in sessions], float),
-        max_kw=np.array([max_kw(*each) for each in at_outlet], float),
-        min_kw=np.array([min_kw(*each) for each in at_outlet], float),
+        may_wait_kwh=np.array([_may_wait_kwh(s) for s in sessions], float),
+        max_kw=np.array([_max_kw(*each) for each in at_outlet], float),
+        min_kw=np.array([_min_kw(*each, config.site.min_kw) for each in at_outlet], float),
         on_since_s=np.array([on_since_s.get(s.id, math.nan) for s in sessions], float),
         charge_now=np.array([s.charge_now for s in sessions], bool),
-        is_new=np.array([is_new(outlet) for _, outlet in at_outlet], bool),
+        is_new=np.array([_is_new(outlet) for _, outlet in at_outlet], bool),
         is_topping_up=np.array([s.is_topping_up for s in sessions], bool),
         can_regulate=np.array([outlet is None for _, outlet in at_outlet], bool),
         use=use,
@@ -145,6 +113,43 @@ def idle_setpoints(
     """A car that takes no power gets only spare capacity, with which it can start again."""
     power_kw = trickle_kw(np.array(list(min_kw.values()), float), spare_kw, circuits).tolist()
     return {id: Setpoint(kw, Reason.NOT_DRAWING) for id, kw in zip(min_kw, power_kw, strict=True)}
+
+
+def _max_kw(session: Session, outlet: Outlet | None) -> float:
+    if outlet and outlet.most_kw < outlet.charger.max_kw:
+        return min(session.max_kw, outlet.most_kw * outlet.watch.share_drawn)
+    return session.max_kw
+
+
+def _min_kw(session: Session, outlet: Outlet | None, site_min_kw: float) -> float:
+    least_kw = outlet.charger.min_kw * outlet.watch.share_drawn if outlet else site_min_kw
+    return min(least_kw, session.max_kw)
+
+
+def _is_new(outlet: Outlet | None) -> bool:
+    return bool(outlet and not outlet.watch.is_measured and outlet.watch.offered_s < MEASURING_S)
+
+
+def _deadline_s(
+    session: Session, outlet: Outlet | None, margin_s: float, handing_over_s: float, now_s: float
+) -> float:
+    """A charger's car aims to finish early, because profiles change seldom.
+
+    It also starts soon enough for the least power that it may turn out to take.
+    """
+    if outlet is None:
+        return session.departure_s
+    aim_s = session.departure_s - margin_s
+    flat_out_s, slowly_s = (
+        HOUR_S * session.need_kwh / kw for kw in (session.max_kw, outlet.watch.sure_kw)
+    )
+    early_s = aim_s - (slowly_s - flat_out_s) - handing_over_s
+    return min(aim_s, max(early_s, now_s + flat_out_s))
+
+
+def _may_wait_kwh(session: Session) -> float:
+    lacks_minimum = session.delivered_kwh < min(session.min_kwh, session.energy_kwh)
+    return max(session.energy_kwh - session.min_kwh, 0) if lacks_minimum else math.inf
 
 
 def _stay_inputs(sessions: list[Session]) -> StayInputs:

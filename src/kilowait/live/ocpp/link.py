@@ -18,8 +18,6 @@ from kilowait.live.ocpp.visits import Visits
 from kilowait.live.ocpp.wire import ACCEPTED, Payload, amount, part, printable, stamp
 from kilowait.live.outlets import Fallback, Outlet
 
-__all__ = ["HEARTBEAT_INTERVAL_S", "ChargerLink", "Request", "stamp"]
-
 Request = tuple[str, Payload]  # An action and its fields.
 
 METER_INTERVAL_S = 60
