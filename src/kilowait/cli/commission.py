@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Exit, Option
 
 import kilowait
+from kilowait.cli.serving import DEFAULT_STATE, Port, importing_the_extra
 
 if TYPE_CHECKING:
     from kilowait.live.commissioning import Findings
@@ -22,7 +23,7 @@ def commission(
     name: Annotated[str, Argument(help="The charger's name, which ends its address.")],
     state: Annotated[
         Path, Option(metavar="DIR", help="The folder that holds the service's settings.")
-    ] = Path("kilowait-state"),
+    ] = DEFAULT_STATE,
     max_kw: Annotated[
         float | None, Option(metavar="KW", help="The power of each of its connectors.")
     ] = None,
@@ -31,10 +32,7 @@ def commission(
     password: Annotated[
         str | None, Option(metavar="TEXT", help="Its password.", show_default="a new one")
     ] = None,
-    port: Annotated[
-        int | None,
-        Option(metavar="N", help="Listen on this port, instead of the one in the settings."),
-    ] = None,
+    port: Port = None,
     wait_minutes: Annotated[
         float, Option(metavar="N", min=0, max=1440, help="How long to wait at each step.")
     ] = 10,
@@ -45,12 +43,8 @@ def commission(
     """Try out a charger at 6 A, and print what works and the settings to use."""
     from kilowait.live.config import read_config, write_config
 
-    try:
+    with importing_the_extra("commission"):
         from kilowait.live.commissioning import settings_table, trial_config
-    except ModuleNotFoundError as error:
-        raise kilowait.InputError(
-            f"commission needs {error.name}. Run: pip install 'kilowait[serve]'"
-        ) from None
 
     path = write_config(state)
     site = read_config(path)
@@ -122,8 +116,9 @@ def _try_out(
         site = service.Service(config, Path(scratch))
         transcript, trial = Transcript(site.controller.now), Trial(site, 60 * wait_minutes, say)
         site.record = transcript.record
-        if save:
-            write_atomically(save, "")  # A path that cannot be written is refused before the wait.
+        if save and not save.is_file():  # A bad path is refused before the wait.
+            write_atomically(save, "")
+            save.unlink()
         address = service.address(config, listener).replace("http", "ws", 1)
         login = f"Password: {password}" if password else "It keeps its password."
         say(f"Point the charger at {address}/ocpp/{name}, as user {name}. {login}")

@@ -8,7 +8,7 @@ from typing import Annotated
 
 from typer import Option
 
-import kilowait
+from kilowait.cli.serving import DEFAULT_STATE, Port, importing_the_extra
 
 
 def serve(
@@ -17,13 +17,10 @@ def serve(
         Option(
             metavar="DIR",
             help="The folder that holds its settings and its database.",
-            show_default="kilowait-state",
+            show_default=str(DEFAULT_STATE),
         ),
     ] = None,
-    port: Annotated[
-        int | None,
-        Option(metavar="N", help="Listen on this port, instead of the one in the settings."),
-    ] = None,
+    port: Port = None,
     demo: Annotated[
         bool, Option("--demo", help="Run with simulated cars and prices, on a fast clock.")
     ] = False,
@@ -33,19 +30,15 @@ def serve(
     from kilowait.live.config import read_config, write_config
 
     if init:
-        print(f"The settings are in {write_config(state or Path('kilowait-state'))}")
+        print(f"The settings are in {write_config(state or DEFAULT_STATE)}")
         return
-    try:
+    with importing_the_extra("serve"):
         from kilowait.live import service
         from kilowait.live.demo import Demo
-    except ModuleNotFoundError as error:
-        raise kilowait.InputError(
-            f"serve needs {error.name}. Run: pip install 'kilowait[serve]'"
-        ) from None
 
     # The demo's database is thrown away, so that it can never mix with a real one.
     with TemporaryDirectory(prefix="kilowait-demo-") as scratch:
-        path = write_config(state or Path(scratch if demo else "kilowait-state"))
+        path = write_config(state or (Path(scratch) if demo else DEFAULT_STATE))
         config = read_config(path)
         listener = service.listen(
             "127.0.0.1" if demo else config.server.host,
