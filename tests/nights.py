@@ -5,6 +5,7 @@ The frames pass in memory, to be quick. All is judged by what the simulated char
 
 import asyncio
 import logging
+import math
 import sys
 import tempfile
 from collections import Counter
@@ -99,6 +100,7 @@ class Night:
             offline=self._trouble(0.25, 30),
             resets=rng.integers(45, TICKS) if "resets" in quirks else None,
             seen_to_disobey=0,
+            unstored_kwh=0,
         )
 
     async def run(self):
@@ -122,6 +124,11 @@ class Night:
 
     async def _happen(self, tick):
         if tick in self.down and self.service:
+            # Of a car that came while the disk was full, a killed service can remember nothing.
+            # Its count begins again at the first reading in the charger's queue.
+            for bay in self.bays:
+                if bay.arrives in self.disk_full and tick - 1 in self.disk_full:
+                    bay.unstored_kwh = bay.car.drawn_kwh + bay.charger.power_kw * TICK_S / 3600
             await self._stop()
         if tick not in self.down and self.service is None:
             self.service = Service(self.config, self.folder, lambda: self.now_s)
@@ -242,13 +249,11 @@ class Night:
             has_gaps = bool(quirks & {"resets", "mid charge", "Wh called kWh", "stray zero"})
             slack_kwh = 0.1 + has_gaps * 2 * bay.settings["max_kw"] * TICK_S / 3600
             is_rough = quirks & {"no meter", "only power"}
-            if name not in sessions or (
-                not is_rough and abs(sessions[name].metered_kwh - drawn_kwh) > slack_kwh
-            ):
-                metered = f"{sessions[name].metered_kwh:.1f}" if name in sessions else "nothing"
-                wrongs.append(
-                    f"metering: {name} drew {drawn_kwh:.1f} kWh, and {metered} was counted"
-                )
+            counted_kwh = sessions[name].metered_kwh if name in sessions else math.nan
+            least_kwh = drawn_kwh - slack_kwh - bay.unstored_kwh
+            is_right = least_kwh <= counted_kwh <= drawn_kwh + slack_kwh
+            if name not in sessions or not (is_right or is_rough):
+                wrongs.append(f"metering: {name} drew {drawn_kwh:.1f} kWh, not {counted_kwh:.1f}")
         return wrongs
 
     def _wrong_notices(self):

@@ -366,6 +366,9 @@ class QuirkyCharger:
                     {"variable": {"name": k}, "attributeValue": v} for k, v in abilities.items()
                 ]
                 return {"getVariableResult": results}
+            case "GetTransactionStatus":
+                is_ongoing = fields["transactionId"] == self.transaction
+                return {"ongoingIndicator": is_ongoing, "messagesInQueue": bool(self._queue)}
             case "SetChargingProfile":
                 return {
                     "status": self._set(

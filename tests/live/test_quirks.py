@@ -402,7 +402,7 @@ async def test_hours_of_samples_in_one_message_are_read(tmp_path, version):
         extra = {"transactionData": samples} if a.is_16 else {"meterValue": samples}
         id = session(site).id
         await a.stop("EVDisconnected", **extra)
-        ended = site.service.controller.find(id)
+        ended = site.service.controller.sessions.find(id)
         assert (bool(ended.ended_s), a.errors) == (True, [])
         assert ended.metered_kwh == pytest.approx(a.car.drawn_kwh, abs=0.01)
 
@@ -475,7 +475,19 @@ async def test_a_car_that_comes_while_the_disk_is_full_gets_its_share(tmp_path, 
         assert site.service.controller.store.session(session(site).id)
 
 
-@pytest.mark.parametrize("seed", range(4))
+HARD_NIGHTS = {
+    "only power, across a restart": 954,
+    "a share that would leave another under 6 A": 258,
+    "one reading of a car's phases": 406,
+    "a car with no meter beside others": 523,
+    "a lost stop in 1.6": 605,
+    "a lost stop in 2.0.1": 944,
+}
+
+
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(seed, id=name) for name, seed in HARD_NIGHTS.items())]
+)
 def test_a_night_of_random_quirks(seed):
     wrongs, _ = night(seed)
     assert not wrongs

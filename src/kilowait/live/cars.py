@@ -8,7 +8,7 @@ import numpy as np
 
 from kilowait._support.arrays import Floats
 from kilowait._support.clock import HOUR_S
-from kilowait.control.allocator.setpoints import trickle_kw
+from kilowait.control.allocator.setpoints import leftover_kw
 from kilowait.live.config import Config
 from kilowait.live.deciding import Cars, StayInputs
 from kilowait.live.habits import Arrival
@@ -22,11 +22,19 @@ from kilowait.site.loads import DUST_KWH
 _MOST_HANDOVERS = 4
 
 
+class LastInLine(NamedTuple):
+    """A car that may be full. It gets only what the others leave, so that it can go on if not."""
+
+    least_kw: float
+    most_kw: float
+    reason: Reason
+
+
 class SortedSessions(NamedTuple):
     """The open sessions, by what is to be done with them."""
 
     settled: dict[str, Setpoint]  # their setpoints need no decision
-    idle_min_kw: dict[str, float]  # cars that take no power, with their chargers' least power
+    last_in_line: dict[str, LastInLine]
     to_decide: list[Session]  # in order of arrival
 
 
@@ -37,7 +45,7 @@ def sort_sessions(
     step_end_s: float,
 ) -> SortedSessions:
     """Sort `sessions` for the step that ends at `step_end_s`."""
-    settled, idle_min_kw, to_decide = {}, {}, []
+    settled, last_in_line, to_decide = {}, {}, []
     for session in sessions:
         outlet = outlets.of(session)
         if session.id in unsteered_kw:
@@ -47,13 +55,17 @@ def sort_sessions(
         elif session.awaits_driver or (outlet and outlet.refuses_start):
             settled[session.id] = Setpoint(0, Reason.UNAUTHORISED)
         elif outlet and outlet.watch.idle_s >= MEASURING_S:
-            idle_min_kw[session.id] = outlet.charger.min_kw * outlet.watch.share_drawn
+            least_kw = _least_kw(outlet)
+            last_in_line[session.id] = LastInLine(least_kw, least_kw, Reason.NOT_DRAWING)
+        elif outlet and _may_be_full_unread(session, outlet):
+            most_kw = _max_kw(session, outlet)
+            last_in_line[session.id] = LastInLine(_least_kw(outlet), most_kw, Reason.UNMETERED)
         elif session.arrival_s >= step_end_s:
             settled[session.id] = Setpoint(0, Reason.NOT_ARRIVED)
         else:
             to_decide.append(session)
     to_decide.sort(key=lambda session: session.arrival_s)
-    return SortedSessions(settled, idle_min_kw, to_decide)
+    return SortedSessions(settled, last_in_line, to_decide)
 
 
 def as_cars(
@@ -65,7 +77,6 @@ def as_cars(
     free: Floats,
 ) -> Cars:
     """The columns of `sessions`, which share what is `free` of each row."""
-
     at_outlet = [(session, outlets.of(session)) for session in sessions]
     use = use_of(sessions, outlets)
     flat_out_use = np.array([session.max_kw for session in sessions]) @ use
@@ -85,7 +96,7 @@ def as_cars(
         min_kw=np.array([_min_kw(*each, config.site.min_kw) for each in at_outlet], float),
         on_since_s=np.array([on_since_s.get(s.id, math.nan) for s in sessions], float),
         charge_now=np.array([s.charge_now for s in sessions], bool),
-        is_new=np.array([_is_new(outlet) for _, outlet in at_outlet], bool),
+        is_new=np.array([outlet and outlet.watch.is_new for _, outlet in at_outlet], bool),
         is_topping_up=np.array([s.is_topping_up for s in sessions], bool),
         can_regulate=np.array([outlet is None for _, outlet in at_outlet], bool),
         use=use,
@@ -107,12 +118,23 @@ def use_of(sessions: list[Session], outlets: Outlets) -> Floats:
     return use
 
 
-def idle_setpoints(
-    min_kw: Mapping[str, float], spare_kw: float, circuits: Circuits | None
+def leftover_setpoints(
+    cars: Mapping[str, LastInLine], spare_kw: float, circuits: Circuits | None
 ) -> dict[str, Setpoint]:
-    """A car that takes no power gets only spare capacity, with which it can start again."""
-    power_kw = trickle_kw(np.array(list(min_kw.values()), float), spare_kw, circuits).tolist()
-    return {id: Setpoint(kw, Reason.NOT_DRAWING) for id, kw in zip(min_kw, power_kw, strict=True)}
+    """Share what the other cars have left."""
+    least_kw = np.array([car.least_kw for car in cars.values()])
+    most_kw = np.array([car.most_kw for car in cars.values()])
+    power_kw = leftover_kw(least_kw, np.maximum(most_kw, least_kw), spare_kw, circuits).tolist()
+    return {id: Setpoint(kw, cars[id].reason) for id, kw in zip(cars, power_kw, strict=True)}
+
+
+def _may_be_full_unread(session: Session, outlet: Outlet) -> bool:
+    most_kwh = session.metered_kwh + outlet.watch.unread_kwh
+    return outlet.watch.is_unread and most_kwh >= session.energy_kwh
+
+
+def _least_kw(outlet: Outlet) -> float:
+    return outlet.charger.min_kw * outlet.watch.share_drawn
 
 
 def _max_kw(session: Session, outlet: Outlet | None) -> float:
@@ -122,12 +144,8 @@ def _max_kw(session: Session, outlet: Outlet | None) -> float:
 
 
 def _min_kw(session: Session, outlet: Outlet | None, site_min_kw: float) -> float:
-    least_kw = outlet.charger.min_kw * outlet.watch.share_drawn if outlet else site_min_kw
+    least_kw = _least_kw(outlet) if outlet else site_min_kw
     return min(least_kw, session.max_kw)
-
-
-def _is_new(outlet: Outlet | None) -> bool:
-    return bool(outlet and not outlet.watch.is_measured and outlet.watch.offered_s < MEASURING_S)
 
 
 def _deadline_s(
@@ -140,9 +158,9 @@ def _deadline_s(
     if outlet is None:
         return session.departure_s
     aim_s = session.departure_s - margin_s
-    flat_out_s, slowly_s = (
-        HOUR_S * session.need_kwh / kw for kw in (session.max_kw, outlet.watch.sure_kw)
-    )
+    max_kw = _max_kw(session, outlet)
+    flat_out_s = HOUR_S * session.need_kwh / max_kw
+    slowly_s = HOUR_S * session.need_kwh / min(outlet.watch.sure_kw, max_kw)
     early_s = aim_s - (slowly_s - flat_out_s) - handing_over_s
     return min(aim_s, max(early_s, now_s + flat_out_s))
 

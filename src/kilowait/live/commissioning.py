@@ -125,7 +125,7 @@ class Trial:
         await self._until(has_started, _STARTING_S)
         if outlet.session and not has_started():
             self._say("It has not started by itself, so it is asked to. That may take a minute.")
-            self._controller.record(outlet.session, may_start=True)
+            self._controller.sessions.record(outlet.session, may_start=True)
             outlet.request_profile()
             await self._until(has_started)
             self.findings.needs_remote_start = has_started()

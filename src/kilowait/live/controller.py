@@ -1,4 +1,4 @@
-"""The state of a site, the ways to change it, and the step that decides.
+"""The state of a site, and the step that decides.
 
 All of it runs on the event loop. Only deciding and fitting go to threads, with copies.
 """
@@ -7,9 +7,9 @@ import asyncio
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,31 +17,30 @@ from kilowait._support.arrays import Floats
 from kilowait._support.clock import DAY_S, HOUR_S
 from kilowait._support.errors import InputError
 from kilowait.control.regulation import respond
-from kilowait.live.cars import as_cars, idle_setpoints, sort_sessions, use_of
+from kilowait.live.cars import LastInLine, as_cars, leftover_setpoints, sort_sessions, use_of
 from kilowait.live.config import Config, log
 from kilowait.live.deciding import Decider, Outcome, Situation
 from kilowait.live.faults import Faults
 from kilowait.live.habits import Habits
 from kilowait.live.limits import SiteLimit
 from kilowait.live.meter import MeanPower, MeterLog
-from kilowait.live.metering.watch import MEASURING_S
 from kilowait.live.needs import CarNeeds
 from kilowait.live.outlets import Outlet, Outlets
 from kilowait.live.past_sessions import PastSessions
 from kilowait.live.plans import CarPlan
 from kilowait.live.prices import Fit, Interval, Kind, MarketSnapshot, PriceBook
+from kilowait.live.sessions import Sessions
 from kilowait.live.setpoints import Reason, Setpoint
-from kilowait.live.store import MAX_STAY_DAYS, Session, Store
+from kilowait.live.store import Session, Store
+from kilowait.live.wiring import Wiring
 from kilowait.site.meter import StepPrices
 from kilowait.site.tariff import Tariff
 
-MAX_SESSIONS = 50_000
 # Without a reading, a charger's car is taken to follow its setpoint for at most this long.
 _TRUSTED_S = 900
 _OLDEST_DECISION_S = 10
 _CLOCK_SLACK_S = 60
 _LONGEST_SILENCE_S = 3600
-_NUMBERED_SINCE_S = 1_700_000_000
 _RESTING = (Reason.WAITING, Reason.FULL)
 _NO_SESSIONS = np.empty((4, 0))
 
@@ -58,7 +57,7 @@ class Sample(NamedTuple):
 
 
 class Controller:
-    """A change that is asked for is stored before it takes effect. Repeating one does no harm."""
+    """What the API, the chargers and the control loop share."""
 
     def __init__(
         self,
@@ -72,12 +71,12 @@ class Controller:
         self.now = now
         self.book = PriceBook(store, config.market, tariff)
         self.meter_log = MeterLog(store, tariff, now()) if tariff else None
-        self.sessions = {session.id: session for session in store.open_sessions()}
+        self.faults = Faults(now)
+        self.sessions = Sessions(store, Wiring(config), self.faults, now, self._note_changes)
         self.outlets = Outlets(config, store, self.sessions.values(), now())
         self.needs = CarNeeds(config, store)
         self.fit: Fit | None = None
         self.fitting: asyncio.Task[None] | None = None
-        self.faults = Faults(now)
         self.changed = asyncio.Event()
 
         # What the last step decided.
@@ -92,8 +91,6 @@ class Controller:
         self._decider = Decider(config, self._habits)
         self._deciding = asyncio.Lock()
         self._accrued_s = now()
-        self._last_number = store.unused_number()
-        self._unsaved: dict[str, Session] = {}
         self._snapshot: MarketSnapshot | None = None
         # Made here already, so that a badly written limit is refused at the start.
         self._limit = SiteLimit.of(config, self.book.snapshot(now()).market)
@@ -106,66 +103,13 @@ class Controller:
             self.changed.set()
         return count
 
-    def find(self, id: str) -> Session | None:
-        """A session, ended or not."""
-        return self.sessions.get(id) or self._unsaved.get(id) or self.store.session(id)
-
-    def unused_number(self) -> int:
-        """A number for a transaction. It rests on the time, as the last may not be stored."""
-        self._last_number = max(self._last_number + 1, int(self.now()) - _NUMBERED_SINCE_S)
-        return self._last_number
-
-    def put(self, sessions: list[Session]) -> None:
-        """Store new or changed sessions. If that fails, nothing changes."""
-        added = sum(s.id not in self.sessions and not s.ended_s for s in sessions)
-        if len(self.sessions) + added > MAX_SESSIONS:
-            raise InputError(f"There would be over {MAX_SESSIONS:,} open sessions. End some.")
-        for session in sessions:
-            if not session.arrival_s < session.departure_s <= self.now() + MAX_STAY_DAYS * DAY_S:
-                raise InputError(
-                    f"The departure of {session.id!r} must come after its arrival, and within "
-                    f"{MAX_STAY_DAYS} days from now."
-                )
-            self.outlets.wiring.use_of_session(session)  # It refuses a circuit that is not there.
-        self.store.save(sessions)
-        self._take_effect(sessions)
-
-    def record(self, session: Session, **changes: Any) -> Session:
-        """Take note of what has happened anyway. If it cannot be stored now, it is stored later."""
-        changed = replace(session, **changes)
-        self._take_effect([changed])
-        self._unsaved[changed.id] = changed
-        self._save_the_rest()
-        return changed
-
-    def _take_effect(self, sessions: list[Session]) -> None:
+    def _note_changes(self, sessions: list[Session]) -> None:
         if self._habits:
             self._habits.note_ended(s for s in sessions if s.id in self.sessions)
-        for session in sessions:
-            if session.id not in self.sessions and self.meter_log:
-                self._past_sessions.note_arrival()
-            self._unsaved.pop(session.id, None)
-            if session.ended_s is None:
-                self.sessions[session.id] = session
-            else:
-                self.sessions.pop(session.id, None)
+        if self.meter_log and any(session.id not in self.sessions for session in sessions):
+            self._past_sessions.note_arrival()
         self.outlets.note(sessions)
         self.changed.set()
-
-    def _save_the_rest(self) -> None:
-        with self.faults.despite_failed_writes():
-            self.store.save(self._unsaved.values())
-            self._unsaved.clear()
-
-    def change(self, session: Session, **changes: Any) -> Session:
-        """Store `session` with some fields changed."""
-        changed = replace(session, **changes)
-        self.put([changed])
-        return changed
-
-    def end(self, session: Session) -> Session:
-        """The car has left."""
-        return session if session.ended_s else self.change(session, ended_s=self.now())
 
     def metered(self, session: Session, delivered_kwh: float, at_s: float | None = None) -> Session:
         """`session` after a reading of all that it has drawn, or itself if that is out of date."""
@@ -261,11 +205,10 @@ class Controller:
         step_end_s = float(limit.steps.time_s(limit.step_at(now_s) + 1))
         sessions = sort_sessions(self.sessions.values(), self.outlets, unsteered_kw, step_end_s)
 
-        self._note_full_cars(sessions.idle_min_kw)
-        idle_cars = [self.sessions[id] for id in sessions.idle_min_kw]
-        idle_use = use_of(idle_cars, self.outlets) if idle_cars else None
+        self._note_full_cars(sessions.last_in_line)
+        last_use = use_of([self.sessions[id] for id in sessions.last_in_line], self.outlets)
 
-        outcome = None
+        outcome, spare_kw = None, math.inf
         if sessions.to_decide:
             on_since_s = self.outcome.on_since_s if self.outcome else {}
             free = self.outlets.wiring.limits(limit.kw_at(now_s)) - held
@@ -273,31 +216,28 @@ class Controller:
             past_sessions = self._arrivals(snapshot, now_s)
             situation = Situation(now_s, cars, snapshot, self.fit, available, past_sessions)
             outcome = await self._decide(self._with_readings(situation, sum(unsteered_kw.values())))
-        decided = outcome.setpoints if outcome else {}
-        idle = {}
-        if idle_use is not None:
-            power_kw = np.array([setpoint.power_kw for setpoint in decided.values()])
-            left = available.less(power_kw @ cars.use) if outcome else available
-            spare_kw = min(
-                left.kw_at(now_s), outcome.cap_kw - power_kw.sum() if outcome else math.inf
-            )
-            circuits = left.circuits(idle_use, left.step_at(now_s))
-            idle = idle_setpoints(sessions.idle_min_kw, spare_kw, circuits)
+            power_kw = np.array([setpoint.power_kw for setpoint in outcome.setpoints.values()])
+            available = available.less(power_kw @ cars.use)
+            spare_kw = outcome.cap_kw - power_kw.sum()
 
-        self.setpoints = sessions.settled | idle | decided
+        self.setpoints = sessions.settled | (outcome.setpoints if outcome else {})
+        if sessions.last_in_line:
+            spare_kw = min(spare_kw, available.kw_at(now_s))
+            circuits = available.circuits(last_use, available.step_at(now_s))
+            self.setpoints |= leftover_setpoints(sessions.last_in_line, spare_kw, circuits)
         self.outcome = outcome
         self.decided_s = now_s
         self.limit_falls_s = limit.next_fall_s(now_s)
         self._record(now_s, snapshot)
-        self._save_the_rest()
+        self.sessions.save_the_rest()
         for outlet in self.outlets:
             self.faults.report(f"outlet {outlet.key}", outlet.fault(now_s))
 
-    def _note_full_cars(self, ids: Iterable[str]) -> None:
+    def _note_full_cars(self, cars: Mapping[str, LastInLine]) -> None:
         """They have stopped drawing by themselves, so they will not count as short."""
-        for id in ids:
-            if not self.sessions[id].is_full:
-                self.record(self.sessions[id], is_full=True)
+        for id, car in cars.items():
+            if car.reason is Reason.NOT_DRAWING and not self.sessions[id].is_full:
+                self.sessions.record(self.sessions[id], is_full=True)
 
     def _arrivals(self, snapshot: MarketSnapshot, now_s: float) -> Floats:
         """The past sessions. They matter only if cars share a limit or a bill."""
@@ -350,7 +290,7 @@ class Controller:
                 self.meter_log.count_cars(sum(self.likely_kw().values()), now_s - seconds, now_s)
         for outlet in self.outlets:
             if outlet.link and outlet.transaction is not None and outlet.allowed_kw(now_s):
-                outlet.watch.offer(seconds, now_s)
+                outlet.watch.offer(outlet.allowed_kw(now_s), seconds, now_s)
         for id, setpoint in self.setpoints.items():
             session = self.sessions.get(id)
             if session is None or not setpoint.power_kw:
@@ -363,9 +303,9 @@ class Controller:
         """Do what is due when a slot begins, or when new prices have come."""
         self._snapshot = snapshot
         self._limit = SiteLimit.of(self.config, snapshot.market)
-        self._unsaved |= {
-            id: s for id, s in self.sessions.items() if s.assumed_kwh and not s.charger
-        }
+        self.sessions.save_later(
+            each for each in self.sessions.values() if each.assumed_kwh and not each.charger
+        )
         is_fitting = self.fitting is not None and not self.fitting.done()
         if not is_fitting and snapshot.needs_new_fit(self.fit):
             self.fitting = asyncio.create_task(self._refit(snapshot))
@@ -415,7 +355,7 @@ def _assumed_kwh(session: Session, outlet: Outlet | None, power_kw: float, hours
         return session.assumed_kwh + power_kw * hours
     # Only the meter may say that a charger's car is full.
     most_kwh = 0.9 * max(session.energy_kwh - session.metered_kwh, 0)
-    if outlet and outlet.watch.unread_s >= MEASURING_S:
+    if outlet and outlet.watch.is_unread:
         power_kw = outlet.watch.surely_drawn_kw(min(power_kw, outlet.profile_kw))
     else:
         most_kwh = min(session.max_kw * _TRUSTED_S / HOUR_S, most_kwh)

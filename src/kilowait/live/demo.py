@@ -102,7 +102,7 @@ class Demo:
         controller = self.service.controller
         outlet = controller.outlets.get(charger.name, 1)
         if outlet and outlet.session:
-            controller.change(outlet.session, energy_kwh=need_kwh, departure_s=departure_s)
+            controller.sessions.change(outlet.session, energy_kwh=need_kwh, departure_s=departure_s)
         return departure_s
 
     async def _leave(self, charger: SimulatedCharger, rng: np.random.Generator) -> float:

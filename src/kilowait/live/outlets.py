@@ -16,13 +16,46 @@ from kilowait._support.arrays import Floats
 from kilowait.live.config import Charger, Config
 from kilowait.live.metering.readings import Reading
 from kilowait.live.metering.registers import Registers
-from kilowait.live.metering.watch import MEASURING_S, METER_STEP_KWH, STOPPED_KW, CarWatch, Limit
+from kilowait.live.metering.watch import METER_STEP_KWH, STOPPED_KW, CarWatch, Limit
 from kilowait.live.store import ConnectorKey, ProfileLimit, Session, Store
 from kilowait.live.wiring import Wiring
 from kilowait.site.circuits import read_wiring
 
 # A charger that starts by itself has done so after this long.
 _STARTING_S = 120
+
+_OFFLINE = (
+    "is offline. It falls back to {:.1f} kW, which is held free for it. Check its power and its "
+    "network."
+)
+_REJECTS = (
+    "rejects or does not answer its profiles. Its full power is held free for it. Turn on its "
+    "smart charging, and try kilowait commission."
+)
+_MAY_HAVE_STOPPED = (
+    "seems to have stopped charging without a word. Its full power is held free for it for a few "
+    "minutes, until that is sure."
+)
+_NO_DEFAULT = (
+    "takes no default profile, so it is not limited if this service stops. Update its firmware."
+)
+_IGNORES = (
+    "ignores its profiles. Its full power is held free for it. Check its settings, and that its "
+    "phases are right in ours."
+)
+_REFUSES_START = "does not start when it is asked to. Start it with a card, or plug in again."
+_CANNOT_BE_TIMED = (
+    "is held to {:.1f} kW until its next car, as its clock is wrong and the start of this charge "
+    "is unknown. Set its time."
+)
+_UNREAD = (
+    "sends no usable meter reading, so its car's energy is not counted. Have it send "
+    "Energy.Active.Import.Register each minute."
+)
+_UNAUTHORISED = (
+    "has a car that is waiting for authorisation. Present a known card, or set remote_start for "
+    "the charger."
+)
 
 
 class Link(Protocol):
@@ -81,6 +114,7 @@ class Outlet:
 
     # Its faults.
     rejects: bool = False  # It rejected its last profile, or did not answer.
+    may_have_stopped: bool = False  # The profile may have been for a transaction that is over.
     refuses_start: bool = False
     status_fault: str | None = None
 
@@ -106,7 +140,7 @@ class Outlet:
 
     @property
     def transaction(self) -> str | None:
-        """That of its car, if one runs."""
+        """Its id. It is None if none runs, and empty if one runs whose id is not known."""
         return self.session.transaction if self.session else None
 
     @property
@@ -146,30 +180,29 @@ class Outlet:
 
     def fault(self, now_s: float) -> str | None:
         """All that is wrong with it, in sentences."""
-        session = self.session
-        waits_s = now_s - session.arrival_s if session and session.awaits_driver else 0
-        applies = {
-            f"is offline. It falls back to {self.fallback_kw:.1f} kW, which is held free for it. "
-            "Check its power and its network.": self.link is None,
-            "rejects or does not answer its profiles. Its full power is held free for it. Turn on "
-            "its smart charging, and try kilowait commission.": self.rejects,
-            "ignores its profiles. Its full power is held free for it. Check its settings, and "
-            "that its phases are right in ours.": self.watch.ignores,
-            self.status_fault or "": self.status_fault,
-            "does not start when it is asked to. Start it with a card, or plug in again.": (
-                self.refuses_start
-            ),
-            f"is held to {self.most_kw:.1f} kW until its next car, as its clock is wrong and the "
-            "start of this charge is unknown. Set its time.": self.most_kw < self.charger.max_kw,
-            "takes no default profile, so it is not limited if this service stops. Update its "
-            "firmware.": self.fallback is Fallback.FULL_POWER and not self.rejects,
-            "sends no usable meter reading, so its car's energy is not counted. Have it send "
-            "Energy.Active.Import.Register each minute.": self.watch.unread_s >= MEASURING_S,
-            "has a car that is waiting for authorisation. Present a known card, or set "
-            "remote_start for the charger.": waits_s >= _STARTING_S,
-        }
-        faults = [f"{self.label} {words}" for words, is_so in applies.items() if is_so]
-        return " ".join(faults if self.link else faults[:1]) or None
+        return " ".join(f"{self.label} {words}" for words in self._faults(now_s)) or None
+
+    def _faults(self, now_s: float) -> Iterator[str]:
+        if self.link is None:
+            yield _OFFLINE.format(self.fallback_kw)
+            return
+        if self.rejects:
+            yield _MAY_HAVE_STOPPED if self.may_have_stopped else _REJECTS
+        elif self.fallback is Fallback.FULL_POWER:
+            yield _NO_DEFAULT
+        if self.watch.ignores:
+            yield _IGNORES
+        if self.status_fault:
+            yield self.status_fault
+        if self.refuses_start:
+            yield _REFUSES_START
+        if self.most_kw < self.charger.max_kw:
+            yield _CANNOT_BE_TIMED.format(self.most_kw)
+        if self.watch.is_unread:
+            yield _UNREAD
+        car = self.session
+        if car and car.awaits_driver and now_s - car.arrival_s >= _STARTING_S:
+            yield _UNAUTHORISED
 
     def allowed_kw(self, time_s: float) -> float:
         """The most that it may draw at `time_s`, if it gets no new profile before then."""

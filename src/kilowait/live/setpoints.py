@@ -24,6 +24,7 @@ class Reason(StrEnum):
     MINIMUM = "minimum"
     TOPPING_UP = "topping-up"
     UNAUTHORISED = "unauthorised"
+    UNMETERED = "unmetered"
 
 
 class Setpoint(NamedTuple):

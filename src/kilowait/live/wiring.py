@@ -51,8 +51,8 @@ class Wiring:
     def shares_kw(self) -> dict[ConnectorKey, float]:
         """Divide the lowest limits equally among the connectors.
 
-        If equal shares would be under 6 A, the first connectors in the settings get 6 A each, and
-        the others get nothing.
+        Each gets 6 A before any gets more. If that does not fit, the last in the settings get
+        nothing.
         """
         connectors = {
             (name, connector): charger
@@ -67,7 +67,8 @@ class Wiring:
         least_kw, most_kw = np.array([[c.min_kw, c.max_kw] for c in connectors.values()]).T
         wanted_kw = np.clip(equal_kw, least_kw, most_kw)
         shares = Shares(math.inf, wanted_kw, wanted_kw, wanted_kw, Circuits(use, limits[None]))
-        shares.admit(np.arange(len(use)), wanted_kw, math.inf)
+        shares.admit(np.arange(len(use)), least_kw, math.inf)
+        shares.raise_to(np.where(shares.given > 0, wanted_kw, 0))
         return dict(zip(connectors, shares.given.tolist(), strict=True))
 
     def warnings(self) -> Iterator[str]:

@@ -53,14 +53,14 @@ class Registers:
         self._tracks: list[_Track] = []
         self._counted_s = at_s
         self._read_s = at_s
-        self._has_added_power = False
+        self._last_power_kw: float | None = None  # of the last reading whose power was added
         self._stamp_s: float | None = None  # of the reading that is being taken in
 
     @property
     def zero_kwh(self) -> float | None:
         """What the leading register would have shown before the car had drawn anything."""
         leading = max(self._tracks, key=lambda t: (t.delivered_kwh, t.at_s), default=self._start)
-        return leading.value_kwh - self.delivered_kwh if leading else None
+        return leading.value_kwh - leading.delivered_kwh if leading else None
 
     @property
     def _has_value(self) -> bool:
@@ -70,7 +70,7 @@ class Registers:
         """Take in a reading. Returns whether it told anything about the energy."""
         before_kwh, self._stamp_s = self.delivered_kwh, reading.stamp_s
         # Some meters slip in a zero. After a true reset, the next value tells of it.
-        has_counted = self._has_value or self._has_added_power
+        has_counted = self._has_value or self._last_power_kw is not None
         usable = {r: kwh for r, kwh in reading.registers_kwh.items() if kwh or not has_counted}
         for register, value_kwh in usable.items():
             self._read(register, value_kwh, now_s)
@@ -78,9 +78,7 @@ class Registers:
             self._counted_s = now_s
         is_stuck = not self._has_value or now_s - self._counted_s > _STUCK_S
         if is_stuck and reading.power_kw is not None:
-            self._has_added_power = True
-            hours = min(now_s - self._read_s, _STUCK_S) / HOUR_S
-            self.delivered_kwh += min(max(reading.power_kw, 0), self._max_kw) * max(hours, 0)
+            self._add_power(min(max(reading.power_kw, 0), self._max_kw), now_s)
         # A second register that has not moved the count says nothing about the present.
         has_usual = any(track.register and track.register.is_usual for track in self._tracks)
         is_current = not has_usual or any(register.is_usual for register in usable)
@@ -88,6 +86,13 @@ class Registers:
         is_telling = has_register or (is_stuck and reading.power_kw is not None)
         self._read_s = now_s if is_telling else self._read_s
         return is_telling
+
+    def _add_power(self, power_kw: float, now_s: float) -> None:
+        """Of the powers at the two ends of an interval the lower counts, so no car is cut short."""
+        before_kw = power_kw if self._last_power_kw is None else self._last_power_kw
+        seconds = min(max(now_s - self._read_s, 0), _STUCK_S)
+        self.delivered_kwh += min(before_kw, power_kw) * seconds / HOUR_S
+        self._last_power_kw = power_kw
 
     def _read(self, register: Register, value_kwh: float, now_s: float) -> None:
         stamp_s = self._stamp_s
@@ -132,26 +137,36 @@ class Registers:
 
     def _first_of(self, register: Register, value_kwh: float, now_s: float) -> _Track:
         """A register that is new goes on from the start, if it is the one that gave the start."""
-        alone = _Track(register, value_kwh, self.delivered_kwh, now_s)
-        if self._start is None:
-            return alone
-        start = replace(self._start, register=register)
-        is_usual = register.is_usual
-        if self._tracks and not is_usual and register.context != LAST_VALUE:
-            return alone
-        if start.value_kwh < _COARSEST_STEP_KWH:
-            # Every register passes this start. A lifetime's, beside the transaction's, must not.
-            is_plain = not self._tracks and value_kwh <= self._possible_kwh(start, now_s)
-            return (
-                start if (is_usual or is_plain) and self._fits(start, value_kwh, now_s) else alone
-            )
+        is_extra = bool(self._tracks) and not register.is_usual and register.context != LAST_VALUE
+        track = None
+        if self._start and not is_extra:
+            start = replace(self._start, register=register)
+            began_at_zero = start.value_kwh < _COARSEST_STEP_KWH
+            going_on = self._from_zero if began_at_zero else self._from_value
+            track = going_on(start, value_kwh, now_s, is_usual=register.is_usual)
+        return track or _Track(register, value_kwh, self.delivered_kwh, now_s)
+
+    def _from_zero(
+        self, start: _Track, value_kwh: float, now_s: float, *, is_usual: bool
+    ) -> _Track | None:
+        """Every register is above a start of zero, but that of a lifetime must not count."""
+        is_small_first = not self._tracks and value_kwh <= self._possible_kwh(start, now_s)
+        may_count = is_usual or is_small_first
+        return start if may_count and self._fits(start, value_kwh, now_s) else None
+
+    def _from_value(
+        self, start: _Track, value_kwh: float, now_s: float, *, is_usual: bool
+    ) -> _Track | None:
+        """The samples may be in another unit than the start, or may count from zero."""
         for scale in _SCALES:
             if self._fits(start, value_kwh * scale, now_s):
                 return self._rescaled(start, scale)
-        if is_usual and self._fits_as_wh(start, value_kwh, now_s):
+        if not is_usual:
+            return None
+        if self._fits_as_wh(start, value_kwh, now_s):
             return self._rescaled(replace(start, value_kwh=start.value_kwh / 1000), 1e-3)
-        counts_from_zero = is_usual and 0 <= value_kwh <= self._possible_kwh(start, now_s)
-        return replace(start, value_kwh=0) if counts_from_zero and not self._has_value else alone
+        counts_from_zero = 0 <= value_kwh <= self._possible_kwh(start, now_s)
+        return replace(start, value_kwh=0) if counts_from_zero and not self._has_value else None
 
     def _after_a_jump(self, last: _Track, value_kwh: float, now_s: float) -> _Track:
         """The last track is kept too, since the jump may be one stray value."""

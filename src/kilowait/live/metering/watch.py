@@ -30,7 +30,8 @@ _TRYING_AGAIN_S = 900
 _REACTION_S = 10
 # A phase is in use above the first of these. The others are seen to be idle above the second.
 _IN_USE_AMPS, _TELLING_AMPS = 1, 4
-_READINGS_TO_KNOW_PHASES = 2
+# A car may start on one phase. Two readings tell that it stays there, or one after this long.
+_SETTLING_S = 90
 # Nearly every car can take this much on each of its phases.
 _USUAL_AMPS = 16
 
@@ -55,12 +56,14 @@ class CarWatch:
     is_measured: bool = False  # whether it has shown how much power it takes
     offered_s: float = 0.0  # for how long it has been allowed to draw
     unread_s: float = 0.0  # the same, since the last usable reading
+    unread_kwh: float = 0.0  # the most that it can have drawn since then
     idle_s: float = 0.0  # for how long it has drawn nothing although it was allowed to draw
     _last: tuple[float, float] | None = None  # the time and the energy of the last reading
     _heard_s: float = -math.inf
     _read_s: float = -math.inf
     _may_lag_kwh: float = 0.0
     _slowed_s: float = -math.inf
+    _reported_kw: float = 0.0  # the power in the last reading, if it had one
     _most_measured_kw: float = 0.0
     _excess_kw: float = 0.0  # what it drew beyond its profile, as the limit that would allow it
     _exceeded_s: float = -math.inf
@@ -71,6 +74,18 @@ class CarWatch:
     def ignores(self) -> bool:
         """Whether it has drawn more than its profile allows, and has not obeyed since."""
         return self._excess_kw > 0
+
+    @property
+    def is_new(self) -> bool:
+        """Whether it should charge a little longer, to show its power and its phases."""
+        awaits_phases = self.phases is None and self._telling_readings > 0
+        is_known = self.is_measured and not (awaits_phases and self.charger.phase_count > 1)
+        return not is_known and self.offered_s < MEASURING_S
+
+    @property
+    def is_unread(self) -> bool:
+        """Whether its meter has told nothing for long, while the car may have been drawing."""
+        return self.unread_s >= MEASURING_S
 
     @property
     def share_of_phases(self) -> float:
@@ -100,10 +115,12 @@ class CarWatch:
         self._last = None if now_s is None else (now_s, delivered_kwh)
         self._heard_s = -math.inf if now_s is None else now_s
 
-    def offer(self, seconds: float, now_s: float) -> None:
+    def offer(self, allowed_kw: float, seconds: float, now_s: float) -> None:
         """The car has been allowed to draw for the last `seconds`."""
+        unread_s = min(seconds, max(now_s - self._read_s, 0))
         self.offered_s += seconds
-        self.unread_s += min(seconds, max(now_s - self._read_s, 0))
+        self.unread_s += unread_s
+        self.unread_kwh += allowed_kw * self.share_drawn * unread_s / HOUR_S
 
     def read(
         self, reading: Reading, delivered_kwh: float | None, limit: Limit, now_s: float
@@ -111,14 +128,15 @@ class CarWatch:
         """Take in a reading. Returns whether it has judged the time up to now."""
         is_queued, self._heard_s = now_s - self._heard_s < _QUEUED_S, now_s
         has_reacted = now_s >= limit.since_s + _REACTION_S
-        self._learn_phases(reading)
+        self._reported_kw = reading.power_kw or 0
+        self._learn_phases(reading, delivered_kwh)
         if has_reacted and not is_queued:
             most_amps_kw = max(reading.amps.values(), default=0) * self.charger.kw_per_amp
             amps_kw = most_amps_kw if len(reading.amps) > 1 or self.charger.phase_count == 1 else 0
-            self._check_obedience(max(amps_kw, reading.power_kw or 0), limit.now_kw)
+            self._check_obedience(max(amps_kw, self._reported_kw), limit.now_kw)
         if delivered_kwh is None:
             return False
-        self.unread_s, self._read_s = 0, now_s
+        self.unread_s, self.unread_kwh, self._read_s = 0, 0, now_s
         if self._last is None or is_queued:
             self._last = (now_s, delivered_kwh)
             return has_reacted and not is_queued
@@ -138,13 +156,17 @@ class CarWatch:
             self._excess_kw = 0  # It was only slow to obey.
         return has_reacted
 
-    def _learn_phases(self, reading: Reading) -> None:
+    def _learn_phases(self, reading: Reading, delivered_kwh: float | None) -> None:
         """A phase counts as idle only if it is reported as idle while another carries current."""
         self._seen_on |= {phase for phase, amps in reading.amps.items() if amps > _IN_USE_AMPS}
+        has_settled = False
         has_all = reading.amps.keys() >= set(range(self.charger.phase_count))
         if has_all and max(reading.amps.values()) >= _TELLING_AMPS:
             self._telling_readings += 1
-        if self.phases or self._telling_readings >= _READINGS_TO_KNOW_PHASES:
+            drawn_kwh = delivered_kwh - self._last[1] if delivered_kwh and self._last else 0
+            power_kw = sum(reading.amps.values()) * self.charger.volts / 1000
+            has_settled = self._telling_readings > 1 or drawn_kwh * HOUR_S > power_kw * _SETTLING_S
+        if self.phases or has_settled:
             used = self._seen_on | set(self.phases or ())
             phases = tuple(phase for phase in range(self.charger.phase_count) if phase in used)
             if phases and phases != self.phases:
@@ -182,8 +204,9 @@ class CarWatch:
     def _learn_power(self, free_kw: float | None) -> None:
         """The top power is lowered if the car takes clearly less than it may."""
         most_kw = self.charger.max_kw * self.share_of_phases
-        if free_kw and 0.5 < self.measured_kw < 0.8 * free_kw * self.share_of_phases:
-            self.max_kw, self._slowed_s = self.measured_kw, self._heard_s
+        taken_kw = max(self.measured_kw, self._reported_kw)  # It may only just have sped up.
+        if free_kw and 0.5 < taken_kw < 0.8 * free_kw * self.share_of_phases:
+            self.max_kw, self._slowed_s = taken_kw, self._heard_s
         elif free_kw and self.phases and self._heard_s - self._slowed_s >= _TRYING_AGAIN_S:
             # It takes all that it is given, so it may only have been slow for a while.
             usual_kw = _USUAL_AMPS * self.charger.kw_per_amp * self.share_of_phases

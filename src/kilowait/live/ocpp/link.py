@@ -80,6 +80,10 @@ class ChargerLink(ABC):
         """Set the meter's `interval` or `measurands`, and return whether the charger accepts."""
 
     @abstractmethod
+    async def ask_whether_it_runs(self, outlet: Outlet) -> None:
+        """Ask after the connector's transaction, and tell `visits` if the charger has ended it."""
+
+    @abstractmethod
     def profile_request(self, profile: Profile, form: Form) -> Request:
         """Build the request that sets a profile."""
 
@@ -142,7 +146,7 @@ class ChargerLink(ABC):
             )
             if outlet.session and is_datable:
                 began_s, outlet.late_start_s = began_s_of(outlet, self.clock), None
-                self.controller.record(outlet.session, transaction_s=began_s)
+                self.controller.sessions.record(outlet.session, transaction_s=began_s)
         fault = self.clock.fault
         self.controller.faults.report(f"{self.name} clock", fault and f"{self.name} {fault}")
 
@@ -210,7 +214,11 @@ class ChargerLink(ABC):
         if is_adopted and outlet.cleared_session != outlet.session_id:
             await self.ask_if_it_can(self.clear_request(outlet.connector, "TxProfile"))
             outlet.cleared_session = outlet.session_id
-        return await self._set(timing.of_transaction(outlet, power_kw))
+        is_accepted = await self._set(timing.of_transaction(outlet, power_kw))
+        if not is_accepted and self.visits.is_doubted(outlet):
+            await self.ask_whether_it_runs(outlet)
+        outlet.may_have_stopped = not is_accepted and self.visits.seems_idle(outlet)
+        return is_accepted
 
     def _boot_notification(self, message: Payload) -> Payload:
         """Accept the charger. It may have lost its profiles, so they are all sent again."""

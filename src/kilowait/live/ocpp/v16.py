@@ -16,6 +16,7 @@ from kilowait.live.ocpp.wire import (
     text,
     whole,
 )
+from kilowait.live.outlets import Outlet
 
 _ABILITIES = [
     "ChargeProfileMaxStackLevel",
@@ -62,6 +63,11 @@ class Link16(ChargerLink):
         request = ("ChangeConfiguration", {"key": _SETTINGS[setting], "value": value})
         answer = await self.ask_briefly(request)
         return answer.get("status") in ("Accepted", "RebootRequired")
+
+    async def ask_whether_it_runs(self, outlet: Outlet) -> None:
+        """The connector's status tells that."""
+        fields = {"requestedMessage": "StatusNotification", "connectorId": outlet.connector}
+        await self.ask_if_it_can(("TriggerMessage", fields))
 
     def profile_request(self, profile: Profile, form: Form) -> Request:
         """Build SetChargingProfile."""
@@ -125,7 +131,7 @@ class Link16(ChargerLink):
             amount(message.get("meterStart")),
         )
         self.note_time(message.get("timestamp"))
-        number = self.controller.unused_number()
+        number = self.controller.sessions.unused_number()
         if outlet is None:
             return {"transactionId": number, "idTagInfo": ACCEPTED}
         stamp_s = seconds(message.get("timestamp")) or 0

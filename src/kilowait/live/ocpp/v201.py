@@ -84,6 +84,13 @@ class Link201(ChargerLink):
         statuses = [result.get("attributeStatus") for result in parts(answer, "setVariableResult")]
         return "Accepted" in statuses or "RebootRequired" in statuses
 
+    async def ask_whether_it_runs(self, outlet: Outlet) -> None:
+        """No status tells that, because it says only whether a car is there."""
+        transaction = (outlet.transaction or "")[:_LONGEST_TRANSACTION_ID]
+        answer = await self.ask_if_it_can(("GetTransactionStatus", {"transactionId": transaction}))
+        if answer.get("ongoingIndicator") is False and not answer.get("messagesInQueue"):
+            self.visits.note_idle(outlet, is_idle=True)
+
     def profile_request(self, profile: Profile, form: Form) -> Request:
         """Build SetChargingProfile."""
         fields = {"evseId": profile.connector, "chargingProfile": self._written(profile, form)}
@@ -100,7 +107,7 @@ class Link201(ChargerLink):
         """Build RequestStartTransaction."""
         return "RequestStartTransaction", {
             "evseId": connector,
-            "remoteStartId": self.controller.unused_number(),
+            "remoteStartId": self.controller.sessions.unused_number(),
             "idToken": {"idToken": OWN_TAG, "type": "Central"},
             **({"chargingProfile": self._written(*profile)} if profile else {}),
         }
@@ -184,7 +191,7 @@ class Link201(ChargerLink):
 
     def _note_plug(self, outlet: Outlet, plug: int) -> None:
         if outlet.session and plug and plug != outlet.session.plug:
-            self.controller.record(outlet.session, plug=plug)
+            self.controller.sessions.record(outlet.session, plug=plug)
 
     def _take_on(self, transaction: str, message: Payload, reading: Reading) -> Outlet | None:
         """Any event may begin a transaction: the first can be lost, or may not name the EVSE."""

@@ -101,19 +101,28 @@ class Visits:
         else:
             self._idle_since_s.pop(outlet, None)
 
+    def is_doubted(self, outlet: Outlet) -> bool:
+        """Whether its transaction is one that began before this connection."""
+        return outlet.transaction is not None and self._doubted.get(outlet) == outlet.transaction
+
+    def seems_idle(self, outlet: Outlet) -> bool:
+        """Whether the charger has said that such a transaction no longer runs."""
+        return outlet in self._idle_since_s
+
     def end_lost_transactions(self) -> None:
         """End the doubted ones whose connectors are idle, once no queued news can come."""
         for outlet, since_s in list(self._idle_since_s.items()):
             if self._controller.now() - since_s >= _QUEUE_S:
                 del self._idle_since_s[outlet]
                 if transaction := self._doubted.pop(outlet, None):
+                    outlet.rejects &= not outlet.may_have_stopped
                     self.stopped(outlet, transaction, "PowerLoss")
 
     def unplugged(self, outlet: Outlet) -> None:
         """The car has left. That holds even if the end of its transaction was lost."""
         self._reports_status.discard(outlet)
         if outlet.session:
-            outlet.last_session = self._controller.record(
+            outlet.last_session = self._controller.sessions.record(
                 outlet.session, ended_s=self._controller.now(), assumed_kwh=0
             )
 
@@ -165,7 +174,9 @@ class Visits:
             return
         outlet.stopped_transaction = transaction
         may_start = session.is_authorised and not is_on_purpose
-        self._controller.record(session, transaction=None, transaction_s=None, may_start=may_start)
+        self._controller.sessions.record(
+            session, transaction=None, transaction_s=None, may_start=may_start
+        )
 
     def authorise(self, outlet: Outlet, id_tag: str) -> bool:
         """Apply the id tag of a transaction, and return whether it is accepted."""
@@ -178,7 +189,7 @@ class Visits:
         was_let_in = bool(session.driver) or outlet.was_asked_to_start
         known = replace(known, is_authorised=is_accepted or was_let_in, may_start=False)
         if known != session:
-            self._controller.record(known)
+            self._controller.sessions.record(known)
         return is_accepted
 
     def let_in_by_charger(self, outlet: Outlet) -> None:
@@ -186,13 +197,15 @@ class Visits:
         session = outlet.session
         has_shown_no_tag = session and session.user == f"charger {self._name}"
         if session and has_shown_no_tag and not session.is_authorised:
-            self._controller.record(session, is_authorised=True, may_start=False)
+            self._controller.sessions.record(session, is_authorised=True, may_start=False)
 
     def await_authorisation(self, outlet: Outlet) -> None:
         """A transaction has begun with the cable, and nobody has been let in yet."""
         if outlet.session:
             may_start = outlet.charger.remote_start
-            self._controller.record(outlet.session, is_authorised=False, may_start=may_start)
+            self._controller.sessions.record(
+                outlet.session, is_authorised=False, may_start=may_start
+            )
 
     def record_needs(
         self, session: Session, remaining_kwh: float, departure_s: float | None
@@ -203,7 +216,9 @@ class Visits:
         asked: dict[str, object] = {"energy_kwh": session.metered_kwh + remaining_kwh}
         if departure_s and now_s < departure_s <= now_s + MAX_STAY_DAYS * clock.DAY_S:
             asked |= {"departure_s": departure_s, "is_firm": True}
-        self._controller.record(self._controller.needs.as_asked(session, asked), is_own_need=True)
+        self._controller.sessions.record(
+            self._controller.needs.as_asked(session, asked), is_own_need=True
+        )
 
     def record(self, outlet: Outlet, reading: Reading, transaction: str | None = None) -> None:
         """Apply a reading of a transaction, or else of the car that is at the connector."""
@@ -217,7 +232,7 @@ class Visits:
         if ended and ended.transaction == transaction and not is_of_this_one:
             if before is None and outlet.registers and outlet.registers.read(reading, now_s):
                 metered = controller.metered(ended, outlet.registers.delivered_kwh)
-                outlet.last_session = controller.record(metered)
+                outlet.last_session = controller.sessions.record(metered)
             return
         if before is None or transaction not in (None, before.transaction):
             return
@@ -228,7 +243,7 @@ class Visits:
         if reading.soc_percent and 0 < reading.soc_percent <= 100:
             session = controller.needs.as_reported(session, reading.soc_percent)
         if session != before:
-            controller.record(session)
+            controller.sessions.record(session)
 
     def _with_energy(self, outlet: Outlet, session: Session, reading: Reading) -> Session:
         controller, now_s, watch = self._controller, self._controller.now(), outlet.watch
@@ -253,7 +268,7 @@ class Visits:
         controller, now_s = self._controller, self._controller.now()
         id = plain_id = f"{self._name}.{label or f'{outlet.connector}.{int(now_s)}'}"
         for number in range(2, 1000):
-            if controller.find(id) is None:
+            if controller.sessions.find(id) is None:
                 break
             id = f"{plain_id}.{int(now_s)}.{number}"
         session = Session(
@@ -268,7 +283,7 @@ class Visits:
             may_start=outlet.charger.remote_start,
         )
         log.info("A car plugged in at %s, connector %d", self._name, outlet.connector)
-        return controller.record(controller.needs.by_default(session))
+        return controller.sessions.record(controller.needs.by_default(session))
 
     def _run(
         self, outlet: Outlet, session: Session, transaction: str, start_kwh: float | None
@@ -277,7 +292,7 @@ class Visits:
         # What it drew before the service heard of it, it may have drawn since the last contact.
         since_s = now_s if session.transaction_s else min(outlet.heard_s, now_s)
         outlet.registers = Registers(outlet.charger.max_kw, drawn_kwh, start_kwh, since_s)
-        session = self._controller.record(
+        session = self._controller.sessions.record(
             session,
             transaction=transaction,
             register_kwh=outlet.registers.zero_kwh,

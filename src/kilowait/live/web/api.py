@@ -67,14 +67,14 @@ def _add_session_list_routes(api: APIRouter, controller: Controller) -> None:
         now_s, learns = controller.now(), controller.config.site.departures == "learned"
         new_sessions = {}
         for given in requested:
-            known = controller.find(given.id)
+            known = controller.sessions.find(given.id)
             if known is None:
                 new_sessions[given.id] = given.to_session(now_s, controller.needs, learns)
             elif not given.repeats(known):
                 raise HTTPException(
                     409, f"{given.id!r} is taken. PATCH it, or give a new visit a new id."
                 )
-        controller.put(list(new_sessions.values()))
+        controller.sessions.put(list(new_sessions.values()))
         return Stored(stored=len(new_sessions))
 
     @api.get("/sessions")
@@ -92,7 +92,9 @@ def _add_single_session_routes(api: APIRouter, controller: Controller) -> None:
         if not session.could_have_drawn(reading.delivered_kwh, controller.now()):
             raise InputError("delivered_kwh is more than it can have drawn. Give it in kWh.")
         metered = controller.metered(session, reading.delivered_kwh, at_s)
-        return SessionState.of(session if metered is session else controller.change(metered))
+        return SessionState.of(
+            session if metered is session else controller.sessions.change(metered)
+        )
 
     @api.get("/sessions/{id:path}")
     async def get_session(id: str) -> SessionState:
@@ -106,7 +108,7 @@ def _add_single_session_routes(api: APIRouter, controller: Controller) -> None:
         if session.ended_s:
             raise HTTPException(409, "This session has ended. Add a new one, with a new id.")
         return SessionState.of(
-            controller.change(controller.needs.as_asked(session, change.asked()))
+            controller.sessions.change(controller.needs.as_asked(session, change.asked()))
         )
 
     @api.delete("/sessions/{id:path}")
@@ -116,8 +118,8 @@ def _add_single_session_routes(api: APIRouter, controller: Controller) -> None:
         if session.charger and not session.ended_s:
             # Only the charger can end its transaction. With no need left, the car stops drawing.
             done = controller.needs.as_asked(session, {"energy_kwh": session.metered_kwh})
-            return SessionState.of(controller.change(done))
-        return SessionState.of(controller.end(session))
+            return SessionState.of(controller.sessions.change(done))
+        return SessionState.of(controller.sessions.end(session))
 
 
 def _add_decision_routes(api: APIRouter, controller: Controller) -> None:
@@ -157,7 +159,7 @@ def _add_decision_routes(api: APIRouter, controller: Controller) -> None:
 
 def _find_session(controller: Controller, id: str) -> Session:
     """Return a session, or answer 404 if there is none with this id."""
-    session = controller.find(id)
+    session = controller.sessions.find(id)
     if session is None:
         raise HTTPException(404, "There is no session with this id. See GET /v1/sessions.")
     return session
