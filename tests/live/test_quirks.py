@@ -9,7 +9,10 @@ from quirky import Car, QuirkyCharger
 from sites import EVENING_S, iso, running
 from websockets.exceptions import InvalidStatus
 
-from kilowait.live.config import read_config, write_config
+from kilowait.live.config import Charger, read_config, write_config
+from kilowait.live.metering.readings import Reading, Register
+from kilowait.live.metering.registers import Registers
+from kilowait.live.metering.watch import CarWatch, Limit
 from kilowait.live.ocpp import endpoint, link
 
 pytestmark = pytest.mark.anyio
@@ -491,3 +494,21 @@ HARD_NIGHTS = {
 def test_a_night_of_random_quirks(seed):
     wrongs, _ = night(seed)
     assert not wrongs
+
+
+def test_a_stuck_register_is_not_counted_again_after_a_restart():
+    registers, stuck = Registers(11, 0, start_kwh=0, at_s=0), {Register(): 3.0}
+    for minute in range(20, 60):
+        registers.read(Reading(registers_kwh=stuck, power_kw=11), 60 * minute)
+    counted_kwh = registers.delivered_kwh
+    resumed = Registers(11, counted_kwh, registers.zero_kwh + counted_kwh, at_s=3600)
+    resumed.read(Reading(registers_kwh=stuck), 4200)
+    assert resumed.delivered_kwh == counted_kwh > 8
+
+
+@pytest.mark.parametrize(("drawn_kwh", "phases"), [(0.1, None), (0.3, (0,))])
+def test_one_reading_tells_the_phases_only_after_a_while(drawn_kwh, phases):
+    watch = CarWatch(Charger(password="", max_kw=11, phases=3), max_kw=11)
+    watch.restart(now_s=0)
+    watch.read(Reading(amps={0: 6, 1: 0, 2: 0}), drawn_kwh, Limit(11, 11, 0), now_s=25)
+    assert watch.phases == phases

@@ -43,9 +43,10 @@ def sort_sessions(
     outlets: Outlets,
     unsteered_kw: Mapping[str, float],
     step_end_s: float,
+    is_limited: bool,
 ) -> SortedSessions:
     """Sort `sessions` for the step that ends at `step_end_s`."""
-    settled, last_in_line, to_decide = {}, {}, []
+    settled, not_drawing, unsure, to_decide = {}, {}, [], []
     for session in sessions:
         outlet = outlets.of(session)
         if session.id in unsteered_kw:
@@ -56,16 +57,24 @@ def sort_sessions(
             settled[session.id] = Setpoint(0, Reason.UNAUTHORISED)
         elif outlet and outlet.watch.idle_s >= MEASURING_S:
             least_kw = _least_kw(outlet)
-            last_in_line[session.id] = LastInLine(least_kw, least_kw, Reason.NOT_DRAWING)
+            not_drawing[session.id] = LastInLine(least_kw, least_kw, Reason.NOT_DRAWING)
         elif outlet and _may_be_full_unread(session, outlet):
-            most_kw = _max_kw(session, outlet)
-            last_in_line[session.id] = LastInLine(_least_kw(outlet), most_kw, Reason.UNMETERED)
+            unsure.append((session, outlet))
         elif session.arrival_s >= step_end_s:
             settled[session.id] = Setpoint(0, Reason.NOT_ARRIVED)
         else:
             to_decide.append(session)
+
+    unmetered = {}
+    if is_limited and to_decide:  # They give way, and the one that may lack most comes next.
+        unsure.sort(key=lambda car: -car[0].need_kwh / car[0].energy_kwh)
+        for session, outlet in unsure:
+            most_kw = _max_kw(session, outlet)
+            unmetered[session.id] = LastInLine(_least_kw(outlet), most_kw, Reason.UNMETERED)
+    else:
+        to_decide += [session for session, _ in unsure]
     to_decide.sort(key=lambda session: session.arrival_s)
-    return SortedSessions(settled, last_in_line, to_decide)
+    return SortedSessions(settled, unmetered | not_drawing, to_decide)
 
 
 def as_cars(
@@ -96,7 +105,7 @@ def as_cars(
         min_kw=np.array([_min_kw(*each, config.site.min_kw) for each in at_outlet], float),
         on_since_s=np.array([on_since_s.get(s.id, math.nan) for s in sessions], float),
         charge_now=np.array([s.charge_now for s in sessions], bool),
-        is_new=np.array([outlet and outlet.watch.is_new for _, outlet in at_outlet], bool),
+        is_new=np.array([bool(outlet and outlet.watch.is_new) for _, outlet in at_outlet], bool),
         is_topping_up=np.array([s.is_topping_up for s in sessions], bool),
         can_regulate=np.array([outlet is None for _, outlet in at_outlet], bool),
         use=use,
@@ -130,7 +139,7 @@ def leftover_setpoints(
 
 def _may_be_full_unread(session: Session, outlet: Outlet) -> bool:
     most_kwh = session.metered_kwh + outlet.watch.unread_kwh
-    return outlet.watch.is_unread and most_kwh >= session.energy_kwh
+    return outlet.watch.is_unread and most_kwh >= session.energy_kwh > 0 and not session.charge_now
 
 
 def _least_kw(outlet: Outlet) -> float:

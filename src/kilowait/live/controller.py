@@ -203,12 +203,18 @@ class Controller:
         unsteered_kw, held = self.outlets.beyond_control(now_s, resting)
         available = limit.less(held)
         step_end_s = float(limit.steps.time_s(limit.step_at(now_s) + 1))
-        sessions = sort_sessions(self.sessions.values(), self.outlets, unsteered_kw, step_end_s)
+        sessions = sort_sessions(
+            self.sessions.values(),
+            self.outlets,
+            unsteered_kw,
+            step_end_s,
+            self.config.site.is_limited,
+        )
 
         self._note_full_cars(sessions.last_in_line)
         last_use = use_of([self.sessions[id] for id in sessions.last_in_line], self.outlets)
 
-        outcome, spare_kw = None, math.inf
+        outcome, left, under_cap_kw = None, available, math.inf
         if sessions.to_decide:
             on_since_s = self.outcome.on_since_s if self.outcome else {}
             free = self.outlets.wiring.limits(limit.kw_at(now_s)) - held
@@ -217,13 +223,13 @@ class Controller:
             situation = Situation(now_s, cars, snapshot, self.fit, available, past_sessions)
             outcome = await self._decide(self._with_readings(situation, sum(unsteered_kw.values())))
             power_kw = np.array([setpoint.power_kw for setpoint in outcome.setpoints.values()])
-            available = available.less(power_kw @ cars.use)
-            spare_kw = outcome.cap_kw - power_kw.sum()
+            left = available.less(power_kw @ cars.use)
+            under_cap_kw = outcome.cap_kw - power_kw.sum()
 
         self.setpoints = sessions.settled | (outcome.setpoints if outcome else {})
         if sessions.last_in_line:
-            spare_kw = min(spare_kw, available.kw_at(now_s))
-            circuits = available.circuits(last_use, available.step_at(now_s))
+            spare_kw = min(under_cap_kw, left.kw_at(now_s))
+            circuits = left.circuits(last_use, left.step_at(now_s))
             self.setpoints |= leftover_setpoints(sessions.last_in_line, spare_kw, circuits)
         self.outcome = outcome
         self.decided_s = now_s

@@ -98,6 +98,7 @@ class Outlet:
     late_start_s: float | None = None  # By its own clock, if the news of the start was queued.
     cleared_session: str | None = None  # The last one that was rid of others' profiles.
     was_asked_to_start: bool = False
+    idle_since_s: float | None = None  # Since when it denies a transaction that we think runs.
     registers: Registers | None = None  # Those of the last transaction.
     link: Link | None = None  # None while the charger is offline.
     heard_s: float = -math.inf  # When its charger last spoke.
@@ -114,7 +115,6 @@ class Outlet:
 
     # Its faults.
     rejects: bool = False  # It rejected its last profile, or did not answer.
-    may_have_stopped: bool = False  # The profile may have been for a transaction that is over.
     refuses_start: bool = False
     status_fault: str | None = None
 
@@ -187,7 +187,7 @@ class Outlet:
             yield _OFFLINE.format(self.fallback_kw)
             return
         if self.rejects:
-            yield _MAY_HAVE_STOPPED if self.may_have_stopped else _REJECTS
+            yield _REJECTS if self.idle_since_s is None else _MAY_HAVE_STOPPED
         elif self.fallback is Fallback.FULL_POWER:
             yield _NO_DEFAULT
         if self.watch.ignores:
@@ -275,6 +275,8 @@ class Outlet:
             # A profile ends with its transaction. The default one may be at the share by now.
             self.profile_kw = max(self.profile_kw, self.fallback_kw)
             self.refuses_start, self.late_start_s = False, None
+            if self.idle_since_s is not None:  # It was right to refuse a profile for the old one.
+                self.rejects, self.idle_since_s = False, None
             self.forget_profile()
             if self.session and self.session.transaction_s is not None:
                 self.highest_kw = self.profile_kw  # It has only just begun.

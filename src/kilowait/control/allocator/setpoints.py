@@ -64,7 +64,7 @@ def leftover_kw(
     """Share what is spare among chargers that come last. Each gets its least power, or nothing."""
     alike = np.ones(len(least_kw))
     shares = Shares(spare_kw, most_kw, urgency=alike, rate=alike, circuits=circuits)
-    shares.admit(np.arange(len(least_kw)), least_kw, spare_kw)
+    shares.admit(np.flatnonzero(least_kw <= spare_kw + 1e-9), least_kw, spare_kw)
     shares.raise_to(np.where(shares.given > 0, most_kw, 0))
     return shares.given
 

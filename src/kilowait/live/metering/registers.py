@@ -59,8 +59,11 @@ class Registers:
     @property
     def zero_kwh(self) -> float | None:
         """What the leading register would have shown before the car had drawn anything."""
-        leading = max(self._tracks, key=lambda t: (t.delivered_kwh, t.at_s), default=self._start)
-        return leading.value_kwh - leading.delivered_kwh if leading else None
+        if self._tracks:
+            leading = max(self._tracks, key=lambda track: (track.delivered_kwh, track.at_s))
+            return leading.value_kwh - self.delivered_kwh
+        # Power may have been added up since the start, and the register has moved on with it.
+        return self._start.value_kwh - self._start.delivered_kwh if self._start else None
 
     @property
     def _has_value(self) -> bool:

@@ -30,7 +30,7 @@ _TRYING_AGAIN_S = 900
 _REACTION_S = 10
 # A phase is in use above the first of these. The others are seen to be idle above the second.
 _IN_USE_AMPS, _TELLING_AMPS = 1, 4
-# A car may start on one phase. Two readings tell that it stays there, or one after this long.
+# A car may start on one phase. Two readings show that it stays there, or a draw this long.
 _SETTLING_S = 90
 # Nearly every car can take this much on each of its phases.
 _USUAL_AMPS = 16
@@ -165,7 +165,8 @@ class CarWatch:
             self._telling_readings += 1
             drawn_kwh = delivered_kwh - self._last[1] if delivered_kwh and self._last else 0
             power_kw = sum(reading.amps.values()) * self.charger.volts / 1000
-            has_settled = self._telling_readings > 1 or drawn_kwh * HOUR_S > power_kw * _SETTLING_S
+            has_drawn_for_s = HOUR_S * _surely_kwh(drawn_kwh) / power_kw
+            has_settled = self._telling_readings > 1 or has_drawn_for_s > _SETTLING_S
         if self.phases or has_settled:
             used = self._seen_on | set(self.phases or ())
             phases = tuple(phase for phase in range(self.charger.phase_count) if phase in used)
@@ -190,7 +191,7 @@ class CarWatch:
 
         was_free_to_draw = is_steady and limit.now_kw > 0 and not self.ignores
         self.is_measured |= was_free_to_draw
-        if self.measured_kw > 0:
+        if self.measured_kw > 0 or self._reported_kw > STOPPED_KW:
             self.idle_s = 0
         elif was_free_to_draw:
             self.idle_s += seconds
@@ -217,6 +218,12 @@ class CarWatch:
         usual_kw = _USUAL_AMPS * self.charger.kw_per_amp
         headroom = max(usual_kw / free_kw, 1) if free_kw else 1
         self.proven_kw = max(self.proven_kw, 1.02 * headroom * self.measured_kw)
+
+
+def _surely_kwh(rise_kwh: float) -> float:
+    """A rise by whole steps may come from a coarse meter, and so be up to one step too high."""
+    is_whole_steps = abs(math.remainder(rise_kwh, METER_STEP_KWH)) < 5e-4
+    return rise_kwh - METER_STEP_KWH if is_whole_steps else rise_kwh
 
 
 def _exceeds(power_kw: float, limit_kw: float) -> bool:

@@ -217,7 +217,6 @@ class ChargerLink(ABC):
         is_accepted = await self._set(timing.of_transaction(outlet, power_kw))
         if not is_accepted and self.visits.is_doubted(outlet):
             await self.ask_whether_it_runs(outlet)
-        outlet.may_have_stopped = not is_accepted and self.visits.seems_idle(outlet)
         return is_accepted
 
     def _boot_notification(self, message: Payload) -> Payload:

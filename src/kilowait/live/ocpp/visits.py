@@ -48,7 +48,6 @@ class Visits:
         # Where this connection has told of the transaction: the messages since that named another.
         self._strays: dict[Outlet, int] = {}
         self._doubted: dict[Outlet, str] = {}
-        self._idle_since_s: dict[Outlet, float] = {}
 
     def outlet(self, connector: int) -> Outlet | None:
         """A connector of the charger. One that the settings lack is reported."""
@@ -93,30 +92,26 @@ class Visits:
     def doubt_transactions(self, outlets: list[Outlet]) -> None:
         """After a boot or an absence, a transaction may have ended without a word."""
         self._doubted = {each: each.transaction for each in outlets if each.transaction}
+        for outlet in outlets:
+            outlet.idle_since_s = None
 
     def note_idle(self, outlet: Outlet, is_idle: bool) -> None:
         """A status says whether the connector has a car but no transaction."""
-        if is_idle and outlet in self._doubted:
-            self._idle_since_s.setdefault(outlet, self._controller.now())
-        else:
-            self._idle_since_s.pop(outlet, None)
+        if not (is_idle and self.is_doubted(outlet)):
+            outlet.idle_since_s = None
+        elif outlet.idle_since_s is None:
+            outlet.idle_since_s = self._controller.now()
 
     def is_doubted(self, outlet: Outlet) -> bool:
         """Whether its transaction is one that began before this connection."""
         return outlet.transaction is not None and self._doubted.get(outlet) == outlet.transaction
 
-    def seems_idle(self, outlet: Outlet) -> bool:
-        """Whether the charger has said that such a transaction no longer runs."""
-        return outlet in self._idle_since_s
-
     def end_lost_transactions(self) -> None:
         """End the doubted ones whose connectors are idle, once no queued news can come."""
-        for outlet, since_s in list(self._idle_since_s.items()):
-            if self._controller.now() - since_s >= _QUEUE_S:
-                del self._idle_since_s[outlet]
-                if transaction := self._doubted.pop(outlet, None):
-                    outlet.rejects &= not outlet.may_have_stopped
-                    self.stopped(outlet, transaction, "PowerLoss")
+        now_s = self._controller.now()
+        for outlet, transaction in self._doubted.items():
+            if now_s - (outlet.idle_since_s or now_s) >= _QUEUE_S:
+                self.stopped(outlet, transaction, "PowerLoss")
 
     def unplugged(self, outlet: Outlet) -> None:
         """The car has left. That holds even if the end of its transaction was lost."""
@@ -227,8 +222,8 @@ class Visits:
         is_of_this_one = transaction == outlet.transaction
         if transaction and is_of_this_one:
             self._strays[outlet] = 0
-            if now_s - self._idle_since_s.get(outlet, now_s) >= _QUEUE_S / 2:
-                del self._idle_since_s[outlet]  # It runs, whatever its status says.
+            if now_s - (outlet.idle_since_s or now_s) >= _QUEUE_S / 2:
+                outlet.idle_since_s = None  # It runs, whatever its status says.
         if ended and ended.transaction == transaction and not is_of_this_one:
             if before is None and outlet.registers and outlet.registers.read(reading, now_s):
                 metered = controller.metered(ended, outlet.registers.delivered_kwh)
