@@ -483,6 +483,7 @@ HARD_NIGHTS = {
     "a share that would leave another under 6 A": 258,
     "one reading of a car's phases": 406,
     "a car with no meter beside others": 523,
+    "a one-phase car with no meter": 947,
     "a lost stop in 1.6": 605,
     "a lost stop in 2.0.1": 944,
 }

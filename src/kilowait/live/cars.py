@@ -8,7 +8,7 @@ import numpy as np
 
 from kilowait._support.arrays import Floats
 from kilowait._support.clock import HOUR_S
-from kilowait.control.allocator.setpoints import leftover_kw
+from kilowait.control.allocator.setpoints import trickle_kw
 from kilowait.live.config import Config
 from kilowait.live.deciding import Cars, StayInputs
 from kilowait.live.habits import Arrival
@@ -22,19 +22,11 @@ from kilowait.site.loads import DUST_KWH
 _MOST_HANDOVERS = 4
 
 
-class LastInLine(NamedTuple):
-    """A car that may be full. It gets only what the others leave, so that it can go on if not."""
-
-    least_kw: float
-    most_kw: float
-    reason: Reason
-
-
 class SortedSessions(NamedTuple):
     """The open sessions, by what is to be done with them."""
 
     settled: dict[str, Setpoint]  # their setpoints need no decision
-    last_in_line: dict[str, LastInLine]
+    idle_min_kw: dict[str, float]  # cars that take no power, with their chargers' least power
     to_decide: list[Session]  # in order of arrival
 
 
@@ -43,10 +35,9 @@ def sort_sessions(
     outlets: Outlets,
     unsteered_kw: Mapping[str, float],
     step_end_s: float,
-    is_limited: bool,
 ) -> SortedSessions:
     """Sort `sessions` for the step that ends at `step_end_s`."""
-    settled, not_drawing, unsure, to_decide = {}, {}, [], []
+    settled, idle_min_kw, to_decide = {}, {}, []
     for session in sessions:
         outlet = outlets.of(session)
         if session.id in unsteered_kw:
@@ -56,25 +47,13 @@ def sort_sessions(
         elif session.awaits_driver or (outlet and outlet.refuses_start):
             settled[session.id] = Setpoint(0, Reason.UNAUTHORISED)
         elif outlet and outlet.watch.idle_s >= MEASURING_S:
-            least_kw = _least_kw(outlet)
-            not_drawing[session.id] = LastInLine(least_kw, least_kw, Reason.NOT_DRAWING)
-        elif outlet and _may_be_full_unread(session, outlet):
-            unsure.append((session, outlet))
+            idle_min_kw[session.id] = _least_kw(outlet)
         elif session.arrival_s >= step_end_s:
             settled[session.id] = Setpoint(0, Reason.NOT_ARRIVED)
         else:
             to_decide.append(session)
-
-    unmetered = {}
-    if is_limited and to_decide:  # They give way, and the one that may lack most comes next.
-        unsure.sort(key=lambda car: -car[0].need_kwh / car[0].energy_kwh)
-        for session, outlet in unsure:
-            most_kw = _max_kw(session, outlet)
-            unmetered[session.id] = LastInLine(_least_kw(outlet), most_kw, Reason.UNMETERED)
-    else:
-        to_decide += [session for session, _ in unsure]
     to_decide.sort(key=lambda session: session.arrival_s)
-    return SortedSessions(settled, unmetered | not_drawing, to_decide)
+    return SortedSessions(settled, idle_min_kw, to_decide)
 
 
 def as_cars(
@@ -107,6 +86,7 @@ def as_cars(
         charge_now=np.array([s.charge_now for s in sessions], bool),
         is_new=np.array([bool(outlet and outlet.watch.is_new) for _, outlet in at_outlet], bool),
         is_topping_up=np.array([s.is_topping_up for s in sessions], bool),
+        may_be_full=np.array([_may_be_full(*each) for each in at_outlet], bool),
         can_regulate=np.array([outlet is None for _, outlet in at_outlet], bool),
         use=use,
         stay_inputs=_stay_inputs(sessions) if config.site.departures == "learned" else None,
@@ -127,19 +107,19 @@ def use_of(sessions: list[Session], outlets: Outlets) -> Floats:
     return use
 
 
-def leftover_setpoints(
-    cars: Mapping[str, LastInLine], spare_kw: float, circuits: Circuits | None
+def idle_setpoints(
+    min_kw: Mapping[str, float], spare_kw: float, circuits: Circuits | None
 ) -> dict[str, Setpoint]:
-    """Share what the other cars have left."""
-    least_kw = np.array([car.least_kw for car in cars.values()])
-    most_kw = np.array([car.most_kw for car in cars.values()])
-    power_kw = leftover_kw(least_kw, np.maximum(most_kw, least_kw), spare_kw, circuits).tolist()
-    return {id: Setpoint(kw, cars[id].reason) for id, kw in zip(cars, power_kw, strict=True)}
+    """A car that takes no power gets only spare capacity, with which it can start again."""
+    power_kw = trickle_kw(np.array(list(min_kw.values()), float), spare_kw, circuits).tolist()
+    return {id: Setpoint(kw, Reason.NOT_DRAWING) for id, kw in zip(min_kw, power_kw, strict=True)}
 
 
-def _may_be_full_unread(session: Session, outlet: Outlet) -> bool:
-    most_kwh = session.metered_kwh + outlet.watch.unread_kwh
-    return outlet.watch.is_unread and most_kwh >= session.energy_kwh > 0 and not session.charge_now
+def _may_be_full(session: Session, outlet: Outlet | None) -> bool:
+    """Whether a car with no readings has been offered its need."""
+    if outlet is None or not outlet.watch.is_unread or session.charge_now:
+        return False
+    return session.metered_kwh + outlet.watch.unread_kwh >= session.energy_kwh
 
 
 def _least_kw(outlet: Outlet) -> float:
@@ -147,7 +127,7 @@ def _least_kw(outlet: Outlet) -> float:
 
 
 def _max_kw(session: Session, outlet: Outlet | None) -> float:
-    if outlet and outlet.most_kw < outlet.charger.max_kw:
+    if outlet and (outlet.most_kw < outlet.charger.max_kw or outlet.watch.is_unread):
         return min(session.max_kw, outlet.most_kw * outlet.watch.share_drawn)
     return session.max_kw
 

@@ -7,7 +7,7 @@ import asyncio
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from kilowait._support.arrays import Floats
 from kilowait._support.clock import DAY_S, HOUR_S
 from kilowait._support.errors import InputError
 from kilowait.control.regulation import respond
-from kilowait.live.cars import LastInLine, as_cars, leftover_setpoints, sort_sessions, use_of
+from kilowait.live.cars import as_cars, idle_setpoints, sort_sessions, use_of
 from kilowait.live.config import Config, log
 from kilowait.live.deciding import Decider, Outcome, Situation
 from kilowait.live.faults import Faults
@@ -203,16 +203,10 @@ class Controller:
         unsteered_kw, held = self.outlets.beyond_control(now_s, resting)
         available = limit.less(held)
         step_end_s = float(limit.steps.time_s(limit.step_at(now_s) + 1))
-        sessions = sort_sessions(
-            self.sessions.values(),
-            self.outlets,
-            unsteered_kw,
-            step_end_s,
-            self.config.site.is_limited,
-        )
+        sessions = sort_sessions(self.sessions.values(), self.outlets, unsteered_kw, step_end_s)
 
-        self._note_full_cars(sessions.last_in_line)
-        last_use = use_of([self.sessions[id] for id in sessions.last_in_line], self.outlets)
+        self._note_full_cars(sessions.idle_min_kw)
+        idle_use = use_of([self.sessions[id] for id in sessions.idle_min_kw], self.outlets)
 
         outcome, left, under_cap_kw = None, available, math.inf
         if sessions.to_decide:
@@ -227,10 +221,10 @@ class Controller:
             under_cap_kw = outcome.cap_kw - power_kw.sum()
 
         self.setpoints = sessions.settled | (outcome.setpoints if outcome else {})
-        if sessions.last_in_line:
+        if sessions.idle_min_kw:
             spare_kw = min(under_cap_kw, left.kw_at(now_s))
-            circuits = left.circuits(last_use, left.step_at(now_s))
-            self.setpoints |= leftover_setpoints(sessions.last_in_line, spare_kw, circuits)
+            circuits = left.circuits(idle_use, left.step_at(now_s))
+            self.setpoints |= idle_setpoints(sessions.idle_min_kw, spare_kw, circuits)
         self.outcome = outcome
         self.decided_s = now_s
         self.limit_falls_s = limit.next_fall_s(now_s)
@@ -239,10 +233,10 @@ class Controller:
         for outlet in self.outlets:
             self.faults.report(f"outlet {outlet.key}", outlet.fault(now_s))
 
-    def _note_full_cars(self, cars: Mapping[str, LastInLine]) -> None:
+    def _note_full_cars(self, ids: Iterable[str]) -> None:
         """They have stopped drawing by themselves, so they will not count as short."""
-        for id, car in cars.items():
-            if car.reason is Reason.NOT_DRAWING and not self.sessions[id].is_full:
+        for id in ids:
+            if not self.sessions[id].is_full:
                 self.sessions.record(self.sessions[id], is_full=True)
 
     def _arrivals(self, snapshot: MarketSnapshot, now_s: float) -> Floats:

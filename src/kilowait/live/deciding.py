@@ -59,6 +59,7 @@ class Cars(NamedTuple):
     charge_now: Bools  # a person has asked for it
     is_new: Bools  # it charges for a while, to show how much power it takes
     is_topping_up: Bools
+    may_be_full: Bools  # no meter tells, so on a full site it gives way
     can_regulate: Bools
     use: Floats  # [car, row]
     stay_inputs: StayInputs | None
@@ -148,7 +149,7 @@ class Decider:
     def _with_drivers(self, situation: Situation, site: Site) -> tuple[Situation, Drivers]:
         """If departures are learned, each car without a firm one gets its deadline here."""
         cars, habits = situation.cars, self._habits
-        drivers = Drivers(cars.may_wait_kwh)
+        drivers = Drivers(cars.may_wait_kwh, has_priority=~cars.may_be_full)
         if habits is None or cars.stay_inputs is None or situation.has_failed:
             return situation, drivers
         stays, is_firm = habits.forecast(cars.stay_inputs.arrivals), cars.stay_inputs.is_firm
@@ -159,7 +160,10 @@ class Decider:
         learned_s = np.minimum(learned_s, situation.now_s + 2 * DAY_S)  # the prices go no further
         cars = cars._replace(departure_s=np.where(is_firm, cars.departure_s, learned_s))
         drivers = Drivers(
-            cars.may_wait_kwh, is_firm, stays.only_of(~is_firm), self._risk_settings.leave_price
+            cars.may_wait_kwh,
+            has_priority=is_firm & ~cars.may_be_full,
+            stays=stays.only_of(~is_firm),
+            leave_price=self._risk_settings.leave_price,
         )
         return situation._replace(cars=cars), drivers
 

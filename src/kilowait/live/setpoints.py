@@ -24,7 +24,6 @@ class Reason(StrEnum):
     MINIMUM = "minimum"
     TOPPING_UP = "topping-up"
     UNAUTHORISED = "unauthorised"
-    UNMETERED = "unmetered"
 
 
 class Setpoint(NamedTuple):

@@ -58,14 +58,11 @@ def setpoints(allocation: Allocation, observation: Observation, can_regulate: Bo
     return Setpoints(power_kw, offer.only_of(offering))
 
 
-def leftover_kw(
-    least_kw: Floats, most_kw: Floats, spare_kw: float, circuits: Circuits | None
-) -> Floats:
-    """Share what is spare among chargers that come last. Each gets its least power, or nothing."""
+def trickle_kw(least_kw: Floats, spare_kw: float, circuits: Circuits | None) -> Floats:
+    """The least power for as many idle chargers as fit, so that their cars are free to draw."""
     alike = np.ones(len(least_kw))
-    shares = Shares(spare_kw, most_kw, urgency=alike, rate=alike, circuits=circuits)
-    shares.admit(np.flatnonzero(least_kw <= spare_kw + 1e-9), least_kw, spare_kw)
-    shares.raise_to(np.where(shares.given > 0, most_kw, 0))
+    shares = Shares(spare_kw, least_kw, urgency=alike, rate=alike, circuits=circuits)
+    shares.admit(np.arange(len(least_kw)), least_kw, spare_kw)
     return shares.given
 
 

@@ -97,8 +97,13 @@ class CarWatch:
         """The share of a profile's power that the car draws.
 
         A slow car whose phases are not known is taken to use fewer, and so that share of any limit.
+        If no meter tells, only one phase is counted on.
         """
-        return self.share_of_phases if self.phases else min(self.max_kw / self.charger.max_kw, 1)
+        if self.phases:
+            return self.share_of_phases
+        is_unknown = self.is_unread and not self.is_measured
+        most = 1 / self.charger.phase_count if is_unknown else 1
+        return min(self.max_kw / self.charger.max_kw, most)
 
     @property
     def sure_kw(self) -> float:
@@ -120,7 +125,7 @@ class CarWatch:
         unread_s = min(seconds, max(now_s - self._read_s, 0))
         self.offered_s += seconds
         self.unread_s += unread_s
-        self.unread_kwh += allowed_kw * self.share_drawn * unread_s / HOUR_S
+        self.unread_kwh += allowed_kw * self.share_of_phases * unread_s / HOUR_S
 
     def read(
         self, reading: Reading, delivered_kwh: float | None, limit: Limit, now_s: float

@@ -23,7 +23,6 @@ _EXPLANATIONS = {
     Reason.PRICES_STALE: "Charging: prices are stale",
     Reason.NO_MODEL: "Charging: there is no price model yet",
     Reason.MEASURING: "Charging briefly, to see how much power the car takes",
-    Reason.UNMETERED: "The car may be full, but no meter tells; it gets spare power",
     Reason.NOT_DRAWING: "The car takes no power; it may be full",
     Reason.MINIMUM: "Charging: the minimum comes first",
     Reason.TOPPING_UP: "Charging until the car is full",
