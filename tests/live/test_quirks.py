@@ -484,6 +484,8 @@ HARD_NIGHTS = {
     "one reading of a car's phases": 406,
     "a car with no meter beside others": 523,
     "a one-phase car with no meter": 947,
+    "a charger that goes on under a limit of zero": 1096,
+    "a charger that passes a low limit by less than a meter's step": 1210,
     "a lost stop in 1.6": 605,
     "a lost stop in 2.0.1": 944,
 }

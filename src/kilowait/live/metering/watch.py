@@ -66,6 +66,7 @@ class CarWatch:
     _reported_kw: float = 0.0  # the power in the last reading, if it had one
     _most_measured_kw: float = 0.0
     _excess_kw: float = 0.0  # what it drew beyond its profile, as the limit that would allow it
+    _excused_kwh: float = 0.0
     _exceeded_s: float = -math.inf
     _seen_on: frozenset[int] = frozenset()
     _telling_readings: int = 0
@@ -153,11 +154,9 @@ class CarWatch:
         self._judge(delivered_kwh - before_kwh, now_s - start_s, limit, is_steady)
         # A car that draws nothing may only be resting, so that proves nothing of a higher limit.
         is_telling = is_steady and (self.measured_kw > STOPPED_KW or limit.now_kw == 0)
-        if (
-            is_telling
-            and self._exceeded_s < now_s
-            and _exceeds(0.8 * self._excess_kw, limit.now_kw)
-        ):
+        is_within = not _exceeds(self.measured_kw / self.share_of_phases, limit.now_kw)
+        has_obeyed = is_telling and is_within and self._exceeded_s < now_s
+        if has_obeyed and _exceeds(0.8 * self._excess_kw, limit.now_kw):
             self._excess_kw = 0  # It was only slow to obey.
         return has_reacted
 
@@ -185,11 +184,9 @@ class CarWatch:
         is_coarse = drawn_kwh < METER_STEP_KWH / 5 or math.isclose(
             drawn_kwh, METER_STEP_KWH, abs_tol=5e-4
         )
-        error_kw = METER_STEP_KWH * HOUR_S / seconds
         # A register that has stood still may now be catching up.
         allowed_kw, late_kwh = limit.highest_kw * self.share_of_phases, self._may_lag_kwh
-        surely_kw = self.measured_kw - error_kw - late_kwh * HOUR_S / seconds
-        self._check_obedience(surely_kw / self.share_of_phases, limit.highest_kw)
+        self._check_energy(drawn_kwh - late_kwh, seconds / HOUR_S, limit.highest_kw)
         unseen_kwh = late_kwh + min(allowed_kw, self.charger.max_kw) * seconds / HOUR_S
         most_late_kwh = self.charger.max_kw * _LONGEST_LAG_S / HOUR_S
         self._may_lag_kwh = 0 if drawn_kwh else min(unseen_kwh, most_late_kwh)
@@ -202,6 +199,13 @@ class CarWatch:
             self.idle_s += seconds
         if not is_coarse and not late_kwh:
             self._learn_power(limit.now_kw if was_free_to_draw else None)
+
+    def _check_energy(self, drawn_kwh: float, hours: float, limit_kw: float) -> None:
+        """One step of the meter is excused, but only once in a run of readings that are high."""
+        surely_kwh = drawn_kwh + self._excused_kwh - METER_STEP_KWH
+        self._check_obedience(surely_kwh / hours / self.share_of_phases, limit_kw)
+        beyond_kwh = drawn_kwh - _tolerated_kw(limit_kw) * self.share_of_phases * hours
+        self._excused_kwh = min(max(self._excused_kwh + beyond_kwh, 0), METER_STEP_KWH)
 
     def _check_obedience(self, power_kw: float, limit_kw: float) -> None:
         if _exceeds(power_kw, limit_kw):
@@ -231,5 +235,9 @@ def _surely_kwh(rise_kwh: float) -> float:
     return rise_kwh - METER_STEP_KWH if is_whole_steps else rise_kwh
 
 
+def _tolerated_kw(limit_kw: float) -> float:
+    return 1.1 * limit_kw + 0.5
+
+
 def _exceeds(power_kw: float, limit_kw: float) -> bool:
-    return power_kw > 1.1 * limit_kw + 0.5
+    return power_kw > _tolerated_kw(limit_kw)
