@@ -486,6 +486,7 @@ HARD_NIGHTS = {
     "a one-phase car with no meter": 947,
     "a charger that goes on under a limit of zero": 1096,
     "a charger that passes a low limit by less than a meter's step": 1210,
+    "a car that comes just before an offline charger falls back": 2256,
     "a lost stop in 1.6": 605,
     "a lost stop in 2.0.1": 944,
 }

@@ -63,13 +63,13 @@ class _PowerBudget:
         self._used += _held_by_api_sessions(controller)
 
     def crowded_rows(self, targets: list[_Target]) -> Bools:
-        """The rows that are over their limit, or would be after all the urgent increases."""
+        """The rows that pass their limit now or soon, or would after all the urgent increases."""
         increases = sum(
             np.maximum(target.power_kw * target.outlet.use - self._held[target.outlet][0], 0)
             for target in targets
             if target.urgent and not target.outlet.disobeys
         )
-        return np.asarray(self._used[0] + increases > self._limits + _ROUNDING_KW)
+        return np.asarray(self._used.max(axis=0) + increases > self._limits + _ROUNDING_KW)
 
     def safe_kw(self, target: _Target) -> float:
         """The part of a target that fits until the new profile expires."""
