@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test test-long nights lint bench results
+.PHONY: demo test test-long nights fuzz lint bench results
 
 demo: .venv/.runtime
 	@$(BIN)/kilowait demo
@@ -15,6 +15,11 @@ test-long: .venv/.dev
 
 nights: .venv/.dev
 	$(BIN)/python tests/nights.py 1000
+
+SECONDS ?= 300
+
+fuzz: .venv/.dev
+	$(BIN)/python tests/fuzz.py $(SECONDS)
 
 DATA ?= ../shared/data
 

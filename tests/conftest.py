@@ -72,6 +72,20 @@ def tariff(tmp_path):
     return write
 
 
+@pytest.fixture(autouse=True)
+def _no_proxy(monkeypatch):
+    """Tests talk only to servers on loopback."""
+    for name in ("NO_PROXY", "no_proxy"):
+        monkeypatch.setenv(name, "127.0.0.1")
+
+
+@pytest.fixture
+def mosquitto():
+    """The path of the MQTT broker."""
+    path = os.pathsep.join([os.environ["PATH"], "/usr/sbin"])
+    return shutil.which("mosquitto", path=path) or lacking("no mosquitto")
+
+
 def lacking(reason):
     (pytest.fail if os.environ.get("KILOWAIT_REQUIRE_TOOLS") else pytest.skip)(reason)
 

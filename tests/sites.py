@@ -33,13 +33,9 @@ def client_options(address, token):
 
 
 class Site:
-    def __init__(self, folder, now_s, chargers, settings):
-        self.now_s, self.chargers = now_s, []
-        listed = {name: {"password": PASSWORD + name, "max_kw": 7.36} for name in chargers}
-        listed |= settings.pop("tables", {})
-        market = {"timezone": "America/Chicago"} | settings.pop("market", {})
-        self.config = Config(server={"token": TOKEN}, chargers=listed, market=market, **settings)
-        self.service = service.Service(self.config, folder, lambda: self.now_s)
+    def __init__(self, folder, now_s, config):
+        self.now_s, self.chargers, self.config = now_s, [], config
+        self.service = service.Service(config, folder, lambda: self.now_s)
 
     async def ask(self, method, path, body=None):
         answer = await self.client.request(method, path, json=body)
@@ -70,19 +66,31 @@ class Site:
             await charger.advance(self.now_s)
 
 
+def site_with(folder, now_s=EVENING_S, chargers=(), **settings):
+    listed = {name: {"password": PASSWORD + name, "max_kw": 7.36} for name in chargers}
+    listed |= settings.pop("tables", {})
+    market = {"timezone": "America/Chicago"} | settings.pop("market", {})
+    config = Config(server={"token": TOKEN}, chargers=listed, market=market, **settings)
+    return Site(folder, now_s, config)
+
+
+def running(*arguments, **settings):
+    return serving(site_with(*arguments, **settings))
+
+
 @asynccontextmanager
-async def running(folder, now_s=EVENING_S, chargers=(), **settings):
-    site, listener = Site(folder, now_s, chargers, settings), service.listen("127.0.0.1", 0)
+async def serving(site):
+    listener, token = service.listen("127.0.0.1", 0), site.config.server.token.get_secret_value()
     site.address, server = service.address(site.config, listener), site.service.server([])
-    serving = asyncio.create_task(server.serve([listener]))
+    task = asyncio.create_task(server.serve([listener]))
     try:
-        async with httpx.AsyncClient(**client_options(site.address, TOKEN)) as site.client:
+        async with httpx.AsyncClient(**client_options(site.address, token)) as site.client:
             yield site
     finally:
         for charger in site.chargers:
             await charger.disconnect()
         server.should_exit = True
-        await serving
+        await task
 
 
 @contextmanager

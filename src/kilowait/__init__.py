@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from kilowait.readers.prices import PriceOptions as PriceOptions
     from kilowait.readers.prices import read_prices as read_prices
     from kilowait.readers.prices import read_reserve_prices as read_reserve_prices
+    from kilowait.readers.providers.download import download as download
     from kilowait.readers.sessions import SessionOptions as SessionOptions
     from kilowait.readers.sessions import read_sessions as read_sessions
     from kilowait.readers.site import SiteOptions as SiteOptions
@@ -68,6 +69,7 @@ _PUBLIC = {
     "prices.series": ["PriceSeries", "ReservePrices"],
     "readers.market": ["MarketOptions"],
     "readers.prices": ["PriceOptions", "read_prices", "read_reserve_prices"],
+    "readers.providers.download": ["download"],
     "readers.sessions": ["SessionOptions", "read_sessions"],
     "readers.site": ["SiteOptions"],
     "readers.tables.table": ["TextOptions"],

@@ -176,8 +176,7 @@ async def test_the_bid_and_regulation_agree_with_the_setpoints(tmp_path, sample)
 
 
 @asynchronous
-async def test_feeds_are_read_from_a_file_and_a_url_and_faults_hide_the_url(tmp_path, monkeypatch):
-    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+async def test_feeds_are_read_from_a_file_and_a_url_and_faults_hide_the_url(tmp_path):
     (tmp_path / "p.csv").write_text("Zeit;Preis [ct/kWh]\n10.06.2025 20:00;3,5\n10.06.2025 21:00;4")
     with HTTPServer(
         ("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)
@@ -194,14 +193,17 @@ async def test_feeds_are_read_from_a_file_and_a_url_and_faults_hide_the_url(tmp_
             asyncio.timeout(30),
         ):
             store, faults = site.service.controller.store, site.service.controller.faults
-            while not (store.prices("real-time") and store.prices("day-ahead") and faults):
+            while not (store.prices("real-time") and store.prices("day-ahead") and list(faults)):
                 await asyncio.sleep(0.05)
             assert (
                 store.prices("day-ahead")[0]
                 == store.prices("real-time")[0]
                 == (EVENING_S, EVENING_S + 3600, 35)
             )
-            assert list(faults) == ["Feed 3 (reserve): its server answered 404. Check its source."]
+            assert list(faults) == [
+                "Feed 3 (reserve): its server answered 404. Check the area, the dates and the "
+                "address."
+            ]
         server.shutdown()
 
 

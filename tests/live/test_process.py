@@ -111,11 +111,11 @@ def test_the_demo_needs_the_token_and_its_dashboard_steers(tmp_path, page):
         car = {"id": markup, "departure": "2025-05-03T07:00-05:00", "energy_kwh": 90, "max_kw": 3}
         site.client.post("/v1/sessions", json=car).raise_for_status()
         card = page.locator(".car", has_text=markup)
-        card.locator(".leaving input").fill("2025-05-04T09:30")
-        card.locator(".leaving button").click()
+        card.get_by_label("Leaves").fill("2025-05-04T09:30")
+        card.get_by_text("Save", exact=True).click()
         card.get_by_text("Charge now").click()
         expect(card).to_contain_text("asked to charge now", timeout=30_000)
-        expect(card).to_contain_text("Expected to be ready by")
+        expect(card).to_contain_text("Charges from now to")
         expect(page.locator(".car", has_text="bay-").first).to_be_visible()
         (changed,) = (s for s in site.client.get("/v1/sessions").json() if s["id"] == markup)
         assert changed["departure"] == "2025-05-04T14:30:00Z"

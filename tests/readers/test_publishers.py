@@ -8,9 +8,25 @@ import pytest
 import kilowait
 
 
-def test_every_published_sample_is_read_as_stated(shared, command):
+def check_reserve(folder, case):
+    given = dict(zip(case["args"][::2], case["args"][1::2], strict=True))
+    columns = dict([given["--column"].split("=")]) if "--column" in given else None
+    reserve = kilowait.read_reserve_prices(
+        folder / case["file"], timezone=given.get("--timezone"), columns=columns
+    )
+    for series, mean in ((reserve.up, case["mean"]), (reserve.down, case["mean_down"])):
+        assert series.frame["start"][0] == datetime.fromisoformat(case["first"]), case
+        assert (len(series.frame), series.minutes) == (case["rows"], case["minutes"]), case
+        assert series.frame["price"].mean() == pytest.approx(mean, abs=5e-4), case
+
+
+@pytest.mark.parametrize("cases", ["expected.json", "expected_more.json"])
+def test_every_published_sample_is_read_as_stated(shared, command, cases):
     folder = shared / "data/formats"
-    for case in json.loads((folder / "expected.json").read_text()):
+    for case in json.loads((folder / cases).read_text()):
+        if case["command"] == "reserve":
+            check_reserve(folder, case)
+            continue
         code, out, error = command(case["command"], folder / case["file"], *case["args"], "--csv")
         assert code == 0, error
         rows = pl.read_csv(io.StringIO(out), try_parse_dates=True, infer_schema_length=None)

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import re
-import secrets
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -76,16 +75,18 @@ def _charger(site: "Config", name: str, given: dict[str, object]) -> "Charger":
     from pydantic import ValidationError
 
     from kilowait._support.documents import describe
-    from kilowait.live.config import LEAST_PASSWORD_LENGTH, NAME_PATTERN, Charger
+    from kilowait.live.config import LEAST_PASSWORD_LENGTH, NAME_PATTERN, Charger, new_password
 
     if not re.fullmatch(NAME_PATTERN, name):
         raise kilowait.InputError("A charger's name has up to 48 letters, digits, dots and dashes.")
     known = site.chargers.get(name)
+    if known and known.protocol != "ocpp":
+        raise kilowait.InputError(f"{name} is steered through MQTT. Name a charger with OCPP.")
     if known is None and not given.keys() >= {"max_kw", "phases"}:
         raise kilowait.InputError(
             f"{name} is not in the settings yet. Give its --max-kw and its --phases."
         )
-    table: dict[str, object] = {"password": secrets.token_hex(10)}
+    table: dict[str, object] = {"password": new_password()}
     if known:
         table = known.model_dump(exclude_unset=True, exclude={"wiring"})
         table["phases"] = known.phase_count

@@ -258,7 +258,8 @@ def text(
         list[str] | None,
         _reading(
             "ROLE=NAME",
-            "Say which column has a role. Prices have the roles start, end, price and location. "
+            "Say which column has a role. Prices have the roles start, end, price and location, "
+            "and the price of regulation is reserve. "
             "Sessions have id, arrival, departure, duration, energy, max_kw, "
             "stated_departure, user, wiring and circuit.",
         ),

@@ -17,6 +17,9 @@ def plan(
     ],
     max_kw: Annotated[float, Option(metavar="KW", help="The most power that it can draw.")],
     prices: options.PricesUnlessTariff = None,
+    min_kw: Annotated[
+        float, Option(metavar="KW", help="The least power at which it can charge.")
+    ] = 0.0,
     peak_kw: Annotated[
         float | None,
         Option(metavar="KW", help="Under a demand charge, the site's peak so far in this period."),
@@ -53,6 +56,7 @@ def plan(
             energy_kwh=energy_kwh,
             by=by,
             max_kw=max_kw,
+            min_kw=min_kw,
             peak_kw=peak_kw,
             leave_chance=leave_chance,
             now=now,

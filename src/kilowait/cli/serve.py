@@ -8,6 +8,7 @@ from typing import Annotated
 
 from typer import Option
 
+import kilowait
 from kilowait.cli.serving import DEFAULT_STATE, Port, importing_the_extra
 
 
@@ -25,13 +26,25 @@ def serve(
         bool, Option("--demo", help="Run with simulated cars and prices, on a fast clock.")
     ] = False,
     init: Annotated[bool, Option("--init", help="Write the settings file, and stop.")] = False,
+    ask: Annotated[
+        bool | None,
+        Option(help="With --init, ask a few questions first.", show_default="in a terminal"),
+    ] = None,
+    base_url: Annotated[
+        str | None,
+        Option(metavar="URL", help="With those questions, use this server for the provider's."),
+    ] = None,
 ) -> None:
     """Steer the chargers of one site, with an HTTP API, an OCPP server and a dashboard."""
     from kilowait.live.config import read_config, write_config
 
     if init:
-        print(f"The settings are in {write_config(state or DEFAULT_STATE)}")
+        print(f"The settings are in {_init(state or DEFAULT_STATE, ask, base_url)}")
         return
+    if ask or base_url:
+        raise kilowait.InputError(
+            "--ask and --base-url go with --init. Add that, or leave them out."
+        )
     with importing_the_extra("serve"):
         from kilowait.live import service
         from kilowait.live.demo import Demo
@@ -53,3 +66,18 @@ def serve(
         print(f"Dashboard: {address}/login{token}\nThe token is in {path}", flush=True)
         control_loop = partial(simulation.run, address) if simulation else site.control
         service.run(site, listener, [control_loop])
+
+
+def _init(folder: Path, ask: bool | None, base_url: str | None) -> Path:
+    from kilowait.live.config import FILE_NAME, write_config
+
+    asks = sys.stdin.isatty() and sys.stdout.isatty() if ask is None else ask
+    if base_url and not asks:
+        raise kilowait.InputError("--base-url goes with the questions. Add --ask.")
+    if (folder / FILE_NAME).exists():
+        print("This site is set up already, so nothing is changed.", file=sys.stderr)
+    elif asks:
+        from kilowait.cli.questions import set_up
+
+        return set_up(folder, base_url)
+    return write_config(folder)

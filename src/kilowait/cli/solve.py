@@ -2,6 +2,7 @@
 
 import json as json_module
 import math
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -42,6 +43,8 @@ def solve(
                 "marginal_value": value if math.isfinite(value) else None,
                 "shortfall_kwh": policy.shortfall_kwh,
             }
+            if note := problems.unused_prices(problem):
+                print(f"{place}: {note}", file=sys.stderr)
             progress(done / len(stated))
     if json:
         print(*map(json_module.dumps, results.values()), sep="\n")

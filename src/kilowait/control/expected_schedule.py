@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,28 @@ from kilowait.control.allocator.sharing import Shares, urgency_of
 from kilowait.policy._kernels import TIE
 from kilowait.site.circuits import Circuits
 from kilowait.site.loads import DUST_KWH, EarlyLeaving, Loads
+
+_NOTABLE_KWH = 0.005
+
+
+class Run(NamedTuple):
+    """A time in which a load draws without a pause."""
+
+    start_s: float
+    end_s: float
+    energy_kwh: float
+
+
+def runs_of(starts_s: Floats, ends_s: Floats, energy_kwh: Floats) -> list[Run]:
+    """Join the steps in which a load draws, where one ends as the next starts."""
+    runs: list[Run] = []
+    for step in np.flatnonzero(energy_kwh > _NOTABLE_KWH).tolist():
+        run = Run(float(starts_s[step]), float(ends_s[step]), float(energy_kwh[step]))
+        if runs and run.start_s <= runs[-1].end_s + 1:
+            before = runs.pop()
+            run = Run(before.start_s, run.end_s, before.energy_kwh + run.energy_kwh)
+        runs.append(run)
+    return runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +46,7 @@ class ExpectedSchedule:
     circuits: Circuits | None
     may_wait_kwh: Floats  # [load]: a need above this is drawn at once
     leaving: EarlyLeaving | None
+    decided_kwh: Floats  # [load]: what it draws in this step, or NaN if that is left to the prices
 
     @cached_property
     def energy_kwh(self) -> Floats:
@@ -45,8 +69,9 @@ class ExpectedSchedule:
             if is_limited:
                 shares.raise_to(self._due_kwh(here, step))
             shares.raise_to(need_kwh - np.minimum(cheaper_later_kwh, self.may_wait_kwh))
-            energy_kwh[step] = shares.given
-            need_kwh = need_kwh - shares.given
+            is_decided = np.isfinite(self.decided_kwh) & (step == 0)
+            energy_kwh[step] = np.where(is_decided, self.decided_kwh, shares.given)
+            need_kwh = need_kwh - energy_kwh[step]
         return energy_kwh
 
     @cached_property

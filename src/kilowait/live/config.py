@@ -37,12 +37,14 @@ MIN_AMPS = 6
 LEAST_PASSWORD_LENGTH = 16
 NAME_PATTERN = r"^[\w.\-]{1,48}$"
 _MOST_LIKE_CHARGERS = 1000
+_ONLY_FOR_OCPP = {"password", "weak_password", "connectors", "remote_start"}
 
 log = logging.getLogger("kilowait")
 
 Positive = Annotated[float, Field(gt=0, le=1e6)]
 Minutes = Annotated[float, Field(ge=0, le=1440)]
 ChargerName = Annotated[str, Field(pattern=NAME_PATTERN)]
+Topic = Annotated[str, Field(pattern=r"^[\w.\-]+(/[\w.\-]+)*$", max_length=100)]
 Timezone = Annotated[str, AfterValidator(lambda name: clock.zone(name).key)]
 BatteryKwh = Annotated[float, Field(gt=0, le=2000)]
 Readiness = Annotated[float, AfterValidator(partial(read_readiness, "it"))]
@@ -99,6 +101,7 @@ class MarketTerms(Section):
     published_at: time = time(13, 30)
     reserve: Product = Product.NONE
     stale_minutes: Minutes = 60
+    currency: str | None = Field(default=None, pattern=r"^[A-Z]{3}$")
     tariff: Path | None = None  # It is found from the state folder.
 
 
@@ -153,9 +156,10 @@ class Profiles(Section):
 
 
 class Charger(Needs):
-    """One OCPP charger. `max_kw` is the power of each of its connectors."""
+    """One charger. `max_kw` is the power of each of its connectors."""
 
-    password: SecretStr
+    protocol: Literal["ocpp", "mqtt"] = "ocpp"
+    password: SecretStr = SecretStr("")
     weak_password: bool = False
     max_kw: Positive
     phases: Literal[1, 2, 3] = 1
@@ -164,6 +168,7 @@ class Charger(Needs):
     volts: Positive = 230
     connectors: int = Field(default=1, ge=1, le=16)
     remote_start: bool = False
+    on_off: bool = False  # whether it can only be switched
 
     @property
     def has_guessed_phases(self) -> bool:
@@ -186,7 +191,7 @@ class Charger(Needs):
     @property
     def min_kw(self) -> float:
         """The lowest power at which a car can charge here."""
-        return min(MIN_AMPS * self.kw_per_amp, self.max_kw)
+        return self.max_kw if self.on_off else min(MIN_AMPS * self.kw_per_amp, self.max_kw)
 
 
 def _one_table_each(tables: object) -> object:
@@ -228,13 +233,39 @@ class Driver(Needs):
 
 
 class Feed(Section):
-    """A source of prices that is read at regular intervals."""
+    """A source of prices that is read again and again. It is a file, a URL or a provider."""
 
-    kind: Literal["real-time", "day-ahead", "reserve"]
-    source: SecretStr  # It is a secret because a URL may contain an API key.
-    every_minutes: float = Field(default=5, gt=0)
+    kind: Literal["real-time", "day-ahead", "reserve"] = "real-time"
+    source: SecretStr | None = None  # It is a secret because a URL may contain an API key.
+    headers: dict[str, SecretStr] = {}
+    provider: str | None = None
+    area: str | None = None
+    base_url: str | None = None
+    token: SecretStr | None = None
+    username: SecretStr | None = None
+    password: SecretStr | None = None
+    every_minutes: float | None = Field(default=None, gt=0)
+    exchange_rate: Positive | None = None  # how much of the site's currency one of its own is
+    # The rest are the options of the reader.
     location: str | None = None
     unit: str | None = None
+    timezone: Timezone | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    decimal: Literal[".", ","] | None = None
+    columns: dict[Literal["start", "end", "price", "location", "reserve"], str] = {}
+
+
+class Mqtt(Section):
+    """The broker through which Home Assistant sees the site."""
+
+    host: str = Field(min_length=1)
+    port: int | None = Field(default=None, ge=1, le=65535)
+    username: str | None = None
+    password: SecretStr | None = None
+    tls: bool = False
+    certificate: Path | None = None  # The authority to trust, if it is none of the usual ones.
+    prefix: Topic = "kilowait"
+    discovery_prefix: Topic = "homeassistant"
 
 
 class Config(Section):
@@ -248,19 +279,28 @@ class Config(Section):
     chargers: Annotated[dict[ChargerName, Charger], BeforeValidator(_one_table_each)] = {}
     drivers: dict[str, Driver] = {}
     feeds: list[Feed] = []
+    mqtt: Mqtt | None = None
+
+
+def default_settings(timezone: str = "UTC") -> str:
+    """The text of a new settings file, with new secrets."""
+    template = Template(resources.files(__package__).joinpath(f"{FILE_NAME}.in").read_text())
+    return template.substitute(
+        token=secrets.token_urlsafe(24), password=new_password(), timezone=timezone
+    )
+
+
+def new_password() -> str:
+    """A password for a charger. Some take no more than 20 characters."""
+    return secrets.token_hex(10)
 
 
 def write_config(folder: Path, timezone: str = "UTC") -> Path:
-    """Write the default settings with new secrets, unless the file exists. Return its path."""
+    """Write the default settings, unless the file exists. Return its path."""
     path = folder / FILE_NAME
-    if path.exists():
-        return path
-    template = Template(resources.files(__package__).joinpath(f"{FILE_NAME}.in").read_text())
-    text = template.substitute(
-        token=secrets.token_urlsafe(24), password=secrets.token_hex(10), timezone=timezone
-    )
-    log.warning("A new site: wrote default settings to %s", path)
-    write_atomically(path, text, mode=0o600)
+    if not path.exists():
+        write_atomically(path, default_settings(timezone), mode=0o600)
+        log.warning("A new site: wrote default settings to %s", path)
     return path
 
 
@@ -284,7 +324,11 @@ def _faults_of_chargers(config: Config) -> Iterator[str]:
             yield f"site.circuits has {path!r}, but not {feeder!r}. Add its limit too."
     for name, charger in config.chargers.items():
         is_short = len(charger.password.get_secret_value()) < LEAST_PASSWORD_LENGTH
-        if is_short and not charger.weak_password:
+        if charger.protocol == "mqtt":
+            yield from _faults_of_mqtt_charger(config, name)
+        elif "password" not in charger.model_fields_set:
+            yield f"chargers.{name}.password is missing. Give the charger one."
+        elif is_short and not charger.weak_password:
             yield (
                 f"chargers.{name}.password has under {LEAST_PASSWORD_LENGTH} characters. Give the "
                 "charger a longer one. If it takes none, add weak_password = true."
@@ -296,6 +340,13 @@ def _faults_of_chargers(config: Config) -> Iterator[str]:
             yield f"chargers.{name}.wiring does not match its phases. Leave out the key phases."
     if site.known_tags_only and not config.drivers:
         yield "site.known_tags_only would refuse everyone. Add a [drivers.NAME] table for each tag."
+
+
+def _faults_of_mqtt_charger(config: Config, name: str) -> Iterator[str]:
+    if config.mqtt is None:
+        yield f"chargers.{name} is steered through MQTT. Add [mqtt], with the broker's host."
+    for key in sorted(config.chargers[name].model_fields_set & _ONLY_FOR_OCPP):
+        yield f"chargers.{name}.{key} is only for OCPP. Leave it out."
 
 
 def _faults_of_needs(config: Config) -> Iterator[str]:

@@ -19,6 +19,7 @@ from kilowait._support.errors import InputError
 from kilowait.control.regulation import respond
 from kilowait.live.cars import as_cars, idle_setpoints, sort_sessions, use_of
 from kilowait.live.config import Config, log
+from kilowait.live.costs import CostLog
 from kilowait.live.deciding import Decider, Outcome, Situation
 from kilowait.live.faults import Faults
 from kilowait.live.habits import Habits
@@ -26,14 +27,14 @@ from kilowait.live.limits import SiteLimit
 from kilowait.live.meter import MeanPower, MeterLog
 from kilowait.live.needs import CarNeeds
 from kilowait.live.outlets import Outlet, Outlets
+from kilowait.live.paid_prices import PaidPrices
 from kilowait.live.past_sessions import PastSessions
-from kilowait.live.plans import CarPlan
-from kilowait.live.prices import Fit, Interval, Kind, MarketSnapshot, PriceBook
+from kilowait.live.prices import Fit, Kind, MarketSnapshot, PriceBook
 from kilowait.live.sessions import Sessions
 from kilowait.live.setpoints import Reason, Setpoint
 from kilowait.live.store import Session, Store
 from kilowait.live.wiring import Wiring
-from kilowait.site.meter import StepPrices
+from kilowait.prices.grid import Interval
 from kilowait.site.tariff import Tariff
 
 # Without a reading, a charger's car is taken to follow its setpoint for at most this long.
@@ -50,7 +51,6 @@ class Sample(NamedTuple):
 
     time_s: float
     price: float
-    price_limit: float
     power_kw: float
     limit_kw: float
     cap_kw: float
@@ -75,6 +75,7 @@ class Controller:
         self.sessions = Sessions(store, Wiring(config), self.faults, now, self._note_changes)
         self.outlets = Outlets(config, store, self.sessions.values(), now())
         self.needs = CarNeeds(config, store)
+        self.costs = CostLog(store, self.faults, self.sessions.values())
         self.fit: Fit | None = None
         self.fitting: asyncio.Task[None] | None = None
         self.changed = asyncio.Event()
@@ -93,17 +94,24 @@ class Controller:
         self._accrued_s = now()
         self._snapshot: MarketSnapshot | None = None
         # Made here already, so that a badly written limit is refused at the start.
-        self._limit = SiteLimit.of(config, self.book.snapshot(now()).market)
+        market = self.book.snapshot(now()).market
+        self._limit = SiteLimit.of(config, market)
+        self.paid_prices = PaidPrices.of(market, self._limit.steps, tariff, self.book.currency)
         self._past_sessions = PastSessions(store)
 
-    def add_prices(self, kind: Kind, intervals: Iterable[Interval]) -> int:
+    def add_prices(
+        self, kind: Kind, intervals: Iterable[Interval], currency: str | None = None
+    ) -> int:
         """Store prices, and return how many were new or changed."""
+        self.book.note_currency(currency)
+        self.paid_prices = self.paid_prices._replace(currency=self.book.currency)
         count = self.book.add(kind, intervals, self.now())
         if count:
             self.changed.set()
         return count
 
     def _note_changes(self, sessions: list[Session]) -> None:
+        self.costs.note_ends(s for s in sessions if s.id in self.sessions)
         if self._habits:
             self._habits.note_ended(s for s in sessions if s.id in self.sessions)
         if self.meter_log and any(session.id not in self.sessions for session in sessions):
@@ -175,12 +183,6 @@ class Controller:
                 powers_kw[id] += change_kw
         return powers_kw
 
-    async def plans(self) -> dict[str, CarPlan]:
-        """What is expected of each car that is steered and needs energy."""
-        await self.refresh()
-        outcome = self.outcome
-        return await asyncio.to_thread(lambda: outcome.plans.by_id) if outcome else {}
-
     async def refresh(self) -> None:
         """Decide again if anything has changed, or if the last decision is growing old."""
         async with self._deciding:
@@ -228,7 +230,9 @@ class Controller:
         self.outcome = outcome
         self.decided_s = now_s
         self.limit_falls_s = limit.next_fall_s(now_s)
-        self._record(now_s, snapshot)
+        self._record(now_s)
+        self.faults.report("prices", snapshot.fault(self.fit))
+        self.costs.note(self.sessions.values(), self.paid_prices, now_s)
         self.sessions.save_the_rest()
         for outlet in self.outlets:
             self.faults.report(f"outlet {outlet.key}", outlet.fault(now_s))
@@ -303,6 +307,9 @@ class Controller:
         """Do what is due when a slot begins, or when new prices have come."""
         self._snapshot = snapshot
         self._limit = SiteLimit.of(self.config, snapshot.market)
+        self.paid_prices = PaidPrices.of(
+            snapshot.market, self._limit.steps, self.book.tariff, self.book.currency
+        )
         self.sessions.save_later(
             each for each in self.sessions.values() if each.assumed_kwh and not each.charger
         )
@@ -311,10 +318,6 @@ class Controller:
             self.fitting = asyncio.create_task(self._refit(snapshot))
             if self.fit is None:  # a moment's wait spares every charger a needless profile
                 await asyncio.wait([self.fitting], timeout=3)
-        stale = "Prices are stale, so cars charge without waiting. Check the price feed."
-        self.faults.report("prices", stale if snapshot.is_stale else None)
-        no_model = "Until there are 7 days of prices for a model, cars charge without waiting."
-        self.faults.report("model", no_model if snapshot.lacks_model(self.fit) else None)
         self.faults.report("meter", self.meter_log.fault(now_s) if self.meter_log else None)
 
     async def _refit(self, snapshot: MarketSnapshot) -> None:
@@ -327,19 +330,11 @@ class Controller:
             self.faults.report("model", None)
             self.changed.set()
 
-    def _record(self, now_s: float, snapshot: MarketSnapshot) -> None:
+    def _record(self, now_s: float) -> None:
         """Keep the latest sample of each minute."""
-        limits = [s.price_limit for s in self.setpoints.values() if math.isfinite(s.price_limit)]
-        price = math.nan if snapshot.is_stale else snapshot.market.energy[snapshot.slot]
-        if self.meter_log:
-            step = self._limit.step_at(now_s)
-            tariff, present = self.meter_log.tariff, self._limit.steps.part(range(step, step + 1))
-            buying = StepPrices.of(tariff.buying, present, tariff.vat)
-            price = buying.at(np.array(price), step=np.array(0)).item()
         sample = Sample(
             time_s=now_s,
-            price=price,
-            price_limit=float(np.median(limits)) if limits else math.nan,
+            price=float(self.paid_prices.price[self._limit.step_at(now_s)]),
             power_kw=sum(setpoint.power_kw for setpoint in self.setpoints.values()),
             limit_kw=self._limit.kw_at(now_s),
             cap_kw=self.cap_kw,

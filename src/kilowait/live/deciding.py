@@ -26,7 +26,7 @@ from kilowait.control.strategy import Strategy
 from kilowait.live.config import Config
 from kilowait.live.habits import Arrival, Habits
 from kilowait.live.limits import SiteLimit
-from kilowait.live.plans import Plans
+from kilowait.live.plans import ExpectedPrices, Plans
 from kilowait.live.prices import Fit, MarketSnapshot
 from kilowait.live.setpoints import Reason, Setpoint
 from kilowait.policy.bids import Bid
@@ -79,9 +79,18 @@ class Situation(NamedTuple):
     has_failed: bool = False  # whether the policy has just failed on this situation
 
     @property
+    def goes_by_known_prices(self) -> bool:
+        """Whether the prices that have come take the place of a model."""
+        stays = self.cars.stay_inputs
+        may_stay_longer = stays is not None and not stays.is_firm.all()
+        last_departure_s = math.inf if may_stay_longer else self.cars.departure_s.max()
+        return self.snapshot.goes_by_known_prices(self.fit, last_departure_s)
+
+    @property
     def lacks_model(self) -> bool:
         """Whether there is no model by which to follow prices."""
-        return self.has_failed or self.snapshot.lacks_model(self.fit)
+        lacks_model = self.snapshot.lacks_model(self.fit) and not self.goes_by_known_prices
+        return self.has_failed or lacks_model
 
     @property
     def follows_prices(self) -> bool:
@@ -137,14 +146,21 @@ class Decider:
         )
 
         observation, bid = taken.observation, None
-        price_limits, prices = np.full(len(cars.ids), np.inf), np.zeros(observation.steps_ahead)
+        price_limits, none = np.full(len(cars.ids), np.inf), np.zeros(observation.steps_ahead)
+        prices = ExpectedPrices(weighed=none, market=none + np.nan)
         if situation.follows_prices:
             price_limits = self._strategy.price_limits(observation)
-            prices = self._strategy.expected_prices(observation)
+            prices = self._expected_prices(observation)
             most_kw = min(situation.limit.kw_at(now_s), _cap_kw(taken))
             bid = self._bid(observation, goes_first, most_kw)
-        plans = Plans(taken, prices, cars.charge_now | cars.is_topping_up | is_overdue)
+        will_not_wait = cars.charge_now | cars.is_topping_up | is_overdue
+        plans = Plans(taken, prices, will_not_wait, is_measuring=cars.is_new)
         return _outcome(situation, taken, price_limits, bid, plans)
+
+    def _expected_prices(self, observation: Observation) -> ExpectedPrices:
+        by_slot = observation.forecast(self._strategy.basis).expected(observation.slots_ahead)
+        by_step = by_slot.energy.repeat(observation.steps_per_slot)[observation.step_in_slot :]
+        return ExpectedPrices(weighed=self._strategy.expected_prices(observation), market=by_step)
 
     def _with_drivers(self, situation: Situation, site: Site) -> tuple[Situation, Drivers]:
         """If departures are learned, each car without a firm one gets its deadline here."""
@@ -191,8 +207,11 @@ class Decider:
             self._arrivals = ArrivalForecast(_loads(steps, *situation.past_sessions), steps)
         elif last.past_sessions is not situation.past_sessions:
             self._arrivals.update(_loads(steps, *situation.past_sessions), steps)
-        if last is None or last.fit is not fit or last.snapshot is not snapshot:
-            self._forecasters = snapshot.forecasters(fit)
+        if last is None or not _has_the_same_prices(situation, last):
+            is_known = situation.goes_by_known_prices
+            self._forecasters = (
+                snapshot.known_forecasters() if is_known else snapshot.forecasters(fit)
+            )
             self._risk_settings = None
         return SiteContext(
             site, snapshot.market, self._forecasters, self._arrivals, situation.readings
@@ -224,6 +243,14 @@ def _has_the_same_past(situation: Situation, last: Situation) -> bool:
         situation.fit is last.fit
         and situation.limit.steps.start_s == last.limit.steps.start_s
         and situation.readings_revision == last.readings_revision
+    )
+
+
+def _has_the_same_prices(situation: Situation, last: Situation) -> bool:
+    return (
+        situation.fit is last.fit
+        and situation.snapshot is last.snapshot
+        and situation.goes_by_known_prices == last.goes_by_known_prices
     )
 
 

@@ -14,6 +14,7 @@ from kilowait.live.config import Charger, Config, MarketTerms, SiteTerms, log
 from kilowait.live.feeds import intervals
 from kilowait.live.service import Service
 from kilowait.live.simulated import SimulatedCharger
+from kilowait.prices.grid import Interval
 from kilowait.readers.prices import read_prices
 from kilowait.simulate.demo import TIMEZONE, sample_data
 
@@ -23,8 +24,6 @@ _STEP_S = 60
 _PAUSE_S = 0.2
 _SLOT_S = 900
 _START = datetime(2025, 5, 1, 17, tzinfo=clock.zone(TIMEZONE))
-
-_Prices = list[tuple[int, int, float]]  # The start, end and price of each interval.
 
 
 class Demo:
@@ -38,7 +37,7 @@ class Demo:
         server = config.server.model_copy(update={"certificate": None, "private_key": None})
         demo_config = Config(
             server=server,
-            market=MarketTerms(timezone=TIMEZONE),
+            market=MarketTerms(timezone=TIMEZONE, currency="USD"),
             site=SiteTerms(limit_kw=30),
             chargers=chargers,
         )
@@ -81,7 +80,7 @@ class Demo:
             chargers.append(charger)
         return chargers
 
-    def _publish_prices(self, real_time: _Prices, day_ahead: _Prices) -> None:
+    def _publish_prices(self, real_time: list[Interval], day_ahead: list[Interval]) -> None:
         """Give the controller the real-time prices up to now, and two days of day-ahead prices."""
         horizon_s = self._now_s + 2 * clock.DAY_S
         past = [

@@ -1,4 +1,4 @@
-"""When each car is expected to be ready. It is worked out only if someone asks."""
+"""When each car is expected to charge and to be ready. It is worked out only if someone asks."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -6,57 +6,98 @@ from typing import NamedTuple
 import numpy as np
 
 from kilowait._support.arrays import Bools, Floats
-from kilowait.control.expected_schedule import ExpectedSchedule
+from kilowait.control.expected_schedule import ExpectedSchedule, Run, runs_of
 from kilowait.control.step import Step
 
 
 class CarPlan(NamedTuple):
     """What is expected of one car."""
 
-    ready_s: float | None = None  # None if it will not be full by its deadline
-    likely_departure_s: float | None = None  # the median, if its departure is learned
+    ready_s: float | None  # None if it will not be full by its deadline
+    likely_departure_s: float | None  # the median, if its departure is learned
+    draws: list[Run]  # one for each step in which it charges
+
+    @property
+    def runs(self) -> list[Run]:
+        """The times in which it charges without a pause."""
+        return runs_of(*np.array(self.draws).reshape(-1, 3).T)
+
+
+class ExpectedPrices(NamedTuple):
+    """For each step from this one until the last departure."""
+
+    weighed: Floats  # as the cars weigh them: with fees, less reserve, and dearer on a full site
+    market: Floats  # NaN if there is no forecast
 
 
 class Plans:
     """The plans of the cars of one step. Any thread may read them."""
 
-    def __init__(self, taken: Step, prices: Floats, will_not_wait: Bools) -> None:
+    def __init__(
+        self, taken: Step, prices: ExpectedPrices, will_not_wait: Bools, is_measuring: Bools
+    ) -> None:
+        self.first_step = taken.observation.step
+        self.prices = prices
         self._taken = taken
-        self._prices = prices
         self._will_not_wait = will_not_wait
+        self._is_measuring = is_measuring
 
     @cached_property
     def by_id(self) -> dict[str, CarPlan]:
         """The plan of each car that needs energy."""
-        observation, schedule = self._taken.observation, self._schedule()
-        steps, stays = observation.site.steps, observation.drivers.stays
-        step_start_s = float(steps.time_s(observation.step))
-        finish_s = step_start_s + steps.slot_s * schedule.finish
-        ready_s = [
-            float(s) if is_full else None
-            for s, is_full in zip(finish_s, schedule.is_finished, strict=True)
-        ]
-        likely_s: list[float | None] = [None] * len(ready_s)
-        if stays is not None:
-            there_from_s = step_start_s + steps.slot_s * observation.loads.arrival
-            median_s = stays.deadline_s(there_from_s, risk=0.5)
-            is_unsure = stays.cumulative_hazard[:, -1] > 0
-            likely_s = [
-                float(s) if unsure else None for s, unsure in zip(median_s, is_unsure, strict=True)
-            ]
-        return dict(zip(observation.ids, map(CarPlan, ready_s, likely_s), strict=True))
+        schedule, likely_s = self._schedule, self._likely_departures_s()
+        finish_s = self._time_s(schedule.finish).tolist()
+        return {
+            id: CarPlan(
+                ready_s=finish_s[car] if schedule.is_finished[car] else None,
+                likely_departure_s=likely_s[car],
+                draws=self._draws(car),
+            )
+            for car, id in enumerate(self._taken.observation.ids)
+        }
 
+    @property
+    def power_kw(self) -> Floats:
+        """The mean power of all the cars in each step, or in what is left of it."""
+        observation = self._taken.observation
+        hours = np.full(len(self.prices.weighed), observation.site.steps.slot_hours)
+        hours[0] = observation.hours_left
+        return np.asarray(self._schedule.energy_kwh.sum(axis=1) / hours)
+
+    def _draws(self, car: int) -> list[Run]:
+        loads, energy_kwh = self._schedule.loads, self._schedule.energy_kwh[:, car]
+        (step,) = energy_kwh.nonzero()
+        starts_s = self._time_s(np.maximum(step, loads.arrival[car])).tolist()
+        ends_s = self._time_s(np.minimum(step + 1, loads.departure[car])).tolist()
+        return list(map(Run, starts_s, ends_s, energy_kwh[step].tolist()))
+
+    def _likely_departures_s(self) -> list[float | None]:
+        observation = self._taken.observation
+        stays = observation.drivers.stays
+        if stays is None:
+            return [None] * observation.loads.size
+        median_s = stays.deadline_s(self._time_s(observation.loads.arrival), risk=0.5)
+        is_unsure = stays.cumulative_hazard[:, -1] > 0
+        return [float(s) if unsure else None for s, unsure in zip(median_s, is_unsure, strict=True)]
+
+    def _time_s(self, steps_from_now: Floats) -> Floats:
+        steps = self._taken.observation.site.steps
+        return np.asarray(float(steps.time_s(self.first_step)) + steps.slot_s * steps_from_now)
+
+    @cached_property
     def _schedule(self) -> ExpectedSchedule:
         observation, request, allocation = self._taken
-        drivers, now = observation.drivers, observation.step
+        drivers, now, prices = observation.drivers, observation.step, self.prices.weighed
         capacity_kwh = observation.capacity_within(request.cap_kw).copy()
         capacity_kwh[0] = allocation.capacity_kwh
         may_wait_kwh = observation.loads.need_kwh - observation.at_once_kwh
         return ExpectedSchedule(
             observation.loads,
-            self._prices,
+            prices,
             capacity_kwh,
             observation.circuits,
             may_wait_kwh=np.where(self._will_not_wait, 0, may_wait_kwh),
-            leaving=drivers.leaving(observation.site.steps, range(now, now + len(self._prices))),
+            leaving=drivers.leaving(observation.site.steps, range(now, now + len(prices))),
+            # Measuring takes only a few minutes, so it is no part of the plan.
+            decided_kwh=np.where(self._is_measuring, np.nan, allocation.energy_kwh),
         )

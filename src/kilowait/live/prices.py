@@ -7,14 +7,15 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 
 from kilowait._support.arrays import Floats
-from kilowait._support.clock import DAY_S
+from kilowait._support.clock import DAY_S, HOUR_S
 from kilowait._support.errors import InputError
 from kilowait.control.site_plan.past_days import PAST_DAYS
 from kilowait.live.config import MarketTerms
 from kilowait.live.store import Store
 from kilowait.prices import grid
 from kilowait.prices.fitted import MIN_HISTORY_DAYS, FittedModel, fit_model
-from kilowait.prices.forecasters import Basis, Forecaster, forecasters_of
+from kilowait.prices.forecasters import Basis, Forecaster, KnownForecaster, forecasters_of
+from kilowait.prices.grid import Interval
 from kilowait.prices.market import Market
 from kilowait.prices.products import Product
 from kilowait.prices.publication import Publication
@@ -23,11 +24,25 @@ from kilowait.prices.walk import WalkForward
 from kilowait.site.tariff import Tariff
 
 Kind = Literal["real-time", "day-ahead", "reserve-up", "reserve-down"]
-Interval = tuple[int, int, float]  # start, end, price
+
+_PAID = "paid"  # the prices of whichever kind the site pays
 
 KEPT_DAYS, AHEAD_DAYS = 400, 8
 # The model is fitted again early if the history has grown by this factor.
 _MUCH_MORE_HISTORY = 1.5
+# A real-time price is never known for so long ahead.
+_AHEAD_OF_REAL_TIME_S = 3 * HOUR_S
+
+_STALE = "Prices are stale, so cars charge without waiting. Check the price feed."
+_NO_MODEL = "Until there are 7 days of prices for a model, cars charge without waiting."
+_ONLY_DAY_AHEAD = (
+    "Only day-ahead prices have come, so cars charge without waiting. If those are what you pay, "
+    'set price_known = "day-ahead" in [market].'
+)
+_KNOWN_AHEAD = (
+    "Prices have come for the hours ahead, but are used only as their time comes. If they are "
+    'final, set price_known = "day-ahead" in [market].'
+)
 
 
 class Fit(NamedTuple):
@@ -57,9 +72,46 @@ class MarketSnapshot(NamedTuple):
             return forecasters_of(WalkForward(self.market, self.slot))
         return forecasters_of(self.walk(fit)) if fit else {}
 
+    def known_forecasters(self) -> dict[Basis, Forecaster]:
+        """Those that need no model."""
+        return dict.fromkeys(Basis, KnownForecaster(self.market, self.slot))
+
+    @property
+    def priced_until_s(self) -> float:
+        """When the prices end that have come for the present and for the time after it."""
+        return float(self.market.time_s(self.market.priced_until(self.slot)))
+
+    def goes_by_known_prices(self, fit: Fit | None, last_departure_s: float) -> bool:
+        """Whether to decide on the prices that have come, and not on a model.
+
+        That is exact if they cover every stay. On a day-ahead tariff with no model, it is also the
+        best there is if they do not.
+        """
+        rules, is_covered = self.market.publication, last_departure_s <= self.priced_until_s
+        if self.is_stale or not self.market.has_prices:
+            return False
+        if rules.pays_day_ahead:
+            return is_covered or fit is None
+        return is_covered and fit is None and not rules.price_known.lag
+
     def lacks_model(self, fit: Fit | None) -> bool:
-        """Whether prices cannot be followed for want of a model."""
+        """Whether there is no model, although the prices would have one."""
         return fit is None and self.market.has_prices
+
+    def fault(self, fit: Fit | None) -> str | None:
+        """What keeps cars from following the prices as well as they could."""
+        market, pays_day_ahead = self.market, self.market.publication.pays_day_ahead
+        if self.is_stale:
+            has_day_ahead = market.day_ahead is not None and np.isfinite(
+                market.day_ahead[self.slot]
+            )
+            has_no_other = has_day_ahead and np.isnan(market.energy).all()
+            return _ONLY_DAY_AHEAD if has_no_other else _STALE
+        if pays_day_ahead or not market.has_prices:
+            return None
+        if self.priced_until_s > market.time_s(self.slot) + _AHEAD_OF_REAL_TIME_S:
+            return _KNOWN_AHEAD if fit or market.publication.price_known.lag else None
+        return None if fit else _NO_MODEL
 
     def needs_new_fit(self, fit: Fit | None) -> bool:
         """Whether to fit again: when a backtest would, or when much history has been added."""
@@ -83,30 +135,71 @@ class PriceBook:
     def __init__(self, store: Store, terms: MarketTerms, tariff: Tariff | None = None) -> None:
         self._store = store
         self._terms = terms
-        self._tariff = tariff
+        self.tariff = tariff
+        self.currency = tariff.currency if tariff else terms.currency
         self._needs_prices = not tariff or tariff.follows_market or terms.reserve != Product.NONE
         self._publication = Publication.of(terms.price_known, terms.published_at)
-        self._intervals = {kind: _by_start(store.prices(kind)) for kind in get_args(Kind)}
+        self._intervals = {kind: _by_start(_apart(store.prices(kind))) for kind in get_args(Kind)}
         self._series: dict[str, PriceSeries | None] = {}
         self._snapshot: MarketSnapshot | None = None
 
     def add(self, kind: Kind, intervals: Iterable[Interval], now_s: float) -> int:
-        """Store prices, and return how many were new or changed."""
+        """Store prices in the place of older ones, and return how many were new or changed."""
         known, oldest_s = self._intervals[kind], now_s - KEPT_DAYS * DAY_S
         news = [
             (start_s, end_s, price)
-            for start_s, end_s, price in intervals
+            for start_s, end_s, price in _apart(intervals)
             if start_s >= oldest_s and known.get(start_s) != (start_s, end_s, price)
         ]
         if any(end_s > now_s + AHEAD_DAYS * DAY_S for _, end_s, _ in news):
             raise InputError(f"A price lies more than {AHEAD_DAYS} days ahead. Check its date.")
-        if news:
-            self._store.save_prices(kind, news, oldest_s)
-            kept = {start_s: interval for start_s, interval in known.items() if start_s >= oldest_s}
-            self._intervals[kind] = kept | _by_start(news)
-            self._series.pop(kind, None)
-            self._snapshot = None
+        self._lay_over(kind, news, oldest_s)
         return len(news)
+
+    def note_currency(self, currency: str | None) -> None:
+        """Take on the currency of new prices. Refuse it if the site has another."""
+        if self.currency and currency not in (None, self.currency):
+            raise InputError(
+                f"The prices are in {currency}, but the site's currency is {self.currency}. "
+                "Correct their unit, or give their feed an exchange_rate."
+            )
+        self.currency = self.currency or currency
+
+    def withdraw(self, kind: Kind, intervals: Iterable[Interval], now_s: float) -> int:
+        """Forget those of these prices that are still to come. Returns how many there were."""
+        known = self._intervals[kind]
+        blanks = [
+            (start_s, end_s, math.nan)
+            for start_s, end_s, price in intervals
+            if end_s > now_s and known.get(start_s) == (start_s, end_s, price)
+        ]
+        self._lay_over(kind, blanks, oldest_s=now_s - KEPT_DAYS * DAY_S)
+        return len(blanks)
+
+    def span_s(self, kind: Kind) -> tuple[float, float]:
+        """When the prices of one kind begin and end. With none, that is never."""
+        known = self._intervals[kind]
+        return (min(known), known[max(known)][1]) if known else (math.inf, -math.inf)
+
+    def _lay_over(self, kind: Kind, news: list[Interval], oldest_s: float) -> None:
+        """`news` are in order of time. One with no price only cuts away what it covers."""
+        if not news:
+            return
+        known, from_s, until_s = self._intervals[kind], news[0][0], news[-1][1]
+        touched = _by_start(
+            each for each in known.values() if each[1] > from_s and each[0] < until_s
+        )
+        laid = [each for each in grid.showing([*touched.values(), *news]) if math.isfinite(each[2])]
+        span_s = (
+            min([from_s, *touched]),
+            max([until_s, *(end_s for _, end_s, _ in touched.values())]),
+        )
+        self._store.replace_prices(kind, span_s, laid, oldest_s)
+        kept = {s: each for s, each in known.items() if s >= oldest_s and s not in touched}
+        self._intervals[kind] = kept | _by_start(laid)
+        self._series.pop(kind, None)
+        self._series.pop(_PAID, None)
+        self._snapshot = None
 
     def snapshot(self, now_s: float) -> MarketSnapshot:
         """The market in the slot of `now_s`. It is the same object until something changes."""
@@ -139,14 +232,14 @@ class PriceBook:
 
     def _oldest_needed_s(self, now_s: float) -> float:
         """How far back the site's steps must reach. Under a tariff, it moves only once a day."""
-        if self._tariff is None:
+        if self.tariff is None:
             return now_s - DAY_S
-        days = max(self._tariff.longest_period_days, PAST_DAYS + 2)
+        days = max(self.tariff.longest_period_days, PAST_DAYS + 2)
         return (now_s // DAY_S - days) * DAY_S
 
     def _paid_prices(self, now_s: float) -> PriceSeries:
         """The prices that are paid, in the service's slots."""
-        slot_s, given = 60 * self._terms.slot_minutes, self._on_grid("real-time")
+        slot_s, given = 60 * self._terms.slot_minutes, self._on_grid(_PAID)
         # Slots follow the prices, which in some zones do not start on UTC's hours.
         phase_s = given.start_s % slot_s if given and given.step_s >= slot_s else 0
         first_s = int(min(given.start_s if given else now_s, self._oldest_needed_s(now_s)))
@@ -166,11 +259,25 @@ class PriceBook:
         prices[priced[-1] : slot + 1] = prices[priced[-1]]
         return False
 
+    def _paid_intervals(self) -> list[Interval]:
+        """On a day-ahead tariff, they may have come as either kind."""
+        real_time = [*self._intervals["real-time"].values()]
+        if not self._publication.pays_day_ahead:
+            return real_time
+        return grid.showing([*self._intervals["day-ahead"].values(), *real_time])
+
     def _on_grid(self, kind: str) -> PriceSeries | None:
         if kind not in self._series:
-            intervals = list(self._intervals[kind].values())
+            intervals = (
+                self._paid_intervals() if kind == _PAID else [*self._intervals[kind].values()]
+            )
             self._series[kind] = _lined_up(intervals, kind) if intervals else None
         return self._series[kind]
+
+
+def _apart(intervals: Iterable[Interval]) -> list[Interval]:
+    """Of two that overlap, the one that starts later holds, or else the shorter, as in a file."""
+    return grid.showing(sorted(intervals, key=lambda interval: (interval[0], -interval[1])))
 
 
 def _by_start(intervals: Iterable[Interval]) -> dict[int, Interval]:

@@ -18,10 +18,12 @@ from fastapi.responses import JSONResponse
 
 from kilowait._support.errors import InputError
 from kilowait._support.threads import small_matrices
-from kilowait.live import feeds
 from kilowait.live.config import Config, MarketTerms, log
 from kilowait.live.controller import Controller
 from kilowait.live.faults import Incident
+from kilowait.live.feed_settings import with_terms_of_provider
+from kilowait.live.feeds import Poller
+from kilowait.live.mqtt.bridge import Bridge
 from kilowait.live.ocpp.endpoint import MAX_FRAME_BYTES, serve_charger
 from kilowait.live.ocpp.rpc import Recorder
 from kilowait.live.steering import Steering
@@ -49,7 +51,7 @@ class Service:
         now: Callable[[], float] = time.time,
         simulated: bool = False,
     ) -> None:
-        self.config = config
+        self.config = config = with_terms_of_provider(config)
         self.folder = folder
         tariff = _tariff_of(config.market, folder)
         self.controller = Controller(config, Store(folder / "kilowait.db"), now, tariff)
@@ -57,6 +59,11 @@ class Service:
             self.controller.faults.report(f"tariff {number}", note)
         for number, warning in enumerate(self.controller.outlets.wiring.warnings()):
             self.controller.faults.report(f"wiring {number}", warning)
+        self.pollers = [
+            Poller(feed, number, folder, self.controller)
+            for number, feed in enumerate(config.feeds, start=1)
+        ]
+        self.bridge = Bridge(config.mqtt, folder, self.controller) if config.mqtt else None
         self.record: Recorder | None = None  # It gets every frame of every charger.
         self.steering = Steering(self.controller)
         self._simulated = simulated
@@ -151,14 +158,10 @@ class Service:
         return app
 
     def _start_tasks(self, jobs: list[Job]) -> list[asyncio.Task[None]]:
-        """Start the price feeds and the jobs."""
-        tasks = []
-        for number, feed in enumerate(self.config.feeds, start=1):
-            name = f"Feed {number} ({feed.kind})"
-            tasks.append(asyncio.create_task(feeds.poll(feed, name, self.folder, self.controller)))
-        for job in jobs:
-            tasks.append(asyncio.create_task(job()))
-        return tasks
+        """Start the price feeds, the link to MQTT and the jobs."""
+        own_jobs: list[Job] = [poller.run for poller in self.pollers]
+        own_jobs += [self.bridge.run] if self.bridge else []
+        return [asyncio.create_task(job()) for job in own_jobs + jobs]
 
     async def _shut_down(self, tasks: list[asyncio.Task[None]]) -> None:
         """Stop all background work, and close the database."""

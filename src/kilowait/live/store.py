@@ -12,6 +12,7 @@ import numpy as np
 from kilowait._support.arrays import Floats
 from kilowait._support.clock import HOUR_S
 from kilowait._support.errors import InputError
+from kilowait.prices.grid import Interval
 from kilowait.site.loads import DUST_KWH
 
 # Each entry takes the schema one version further. Add new entries, and never change an old one.
@@ -63,6 +64,13 @@ _MIGRATIONS = [
     ALTER TABLE sessions ADD plug INTEGER;
     CREATE TABLE chargers (name TEXT PRIMARY KEY, profile_form TEXT NOT NULL);
     """,
+    """
+    CREATE TABLE draws (
+        id TEXT, from_s REAL, until_s REAL, delivered_kwh REAL NOT NULL, PRIMARY KEY (id, until_s)
+    ) WITHOUT ROWID;
+    CREATE TABLE costs (id TEXT PRIMARY KEY, cost REAL, cost_at_once REAL, currency TEXT);
+    CREATE INDEX sessions_by_end ON sessions (ended_s) WHERE ended_s NOT NULL;
+    """,
 ]
 
 MAX_STAY_DAYS = 7
@@ -85,6 +93,30 @@ class MeterBin(NamedTuple):
     cars_kwh: float
     base_kw: float | None  # The mean of what its readings showed besides the cars.
     readings: int
+
+
+class Draw(NamedTuple):
+    """A time in which a car drew energy."""
+
+    id: str  # That of its session.
+    from_s: float
+    until_s: float
+    delivered_kwh: float  # All that the session had drawn by then.
+
+
+class Cost(NamedTuple):
+    """What the energy of a session cost. An amount is None if one of its prices is missing."""
+
+    cost: float | None = None
+    cost_at_once: float | None = None  # Had it been drawn at full power from the arrival on.
+    currency: str | None = None
+
+    @property
+    def saving(self) -> float | None:
+        """What waiting for lower prices has saved."""
+        if self.cost is None or self.cost_at_once is None:
+            return None
+        return self.cost_at_once - self.cost
 
 
 @dataclass(slots=True)
@@ -203,6 +235,36 @@ class Store:
         """Return the last sessions that have ended, in the order in which they did."""
         return self._sessions_where("ended_s NOT NULL ORDER BY ended_s DESC LIMIT ?", most)[::-1]
 
+    def sessions_ended_in(self, from_s: float, until_s: float, most: int) -> list[Session]:
+        """Return the last sessions that ended in this time, the latest first."""
+        condition = "ended_s >= ? AND ended_s < ? ORDER BY ended_s DESC LIMIT ?"
+        return self._sessions_where(condition, from_s, until_s, most)
+
+    def sessions_with_draws(self, ended_before_s: float) -> list[Session]:
+        """Return the sessions whose cost is not saved yet."""
+        return self._sessions_where("id IN (SELECT id FROM draws) AND ended_s < ?", ended_before_s)
+
+    def save_draws(self, draws: Iterable[Draw]) -> None:
+        """Write when cars have drawn energy."""
+        self._replace("draws", draws, columns=4)
+
+    def draws(self, id: str) -> list[Draw]:
+        """Return the draws of one session, in order of time."""
+        query = "SELECT * FROM draws WHERE id = ? ORDER BY until_s"
+        return list(map(Draw._make, self._db.execute(query, [id])))
+
+    def save_costs(self, costs: Mapping[str, Cost]) -> None:
+        """Write the final costs of these sessions, which then need no draws."""
+        with self._db:
+            rows = ((id, *cost) for id, cost in costs.items())
+            self._db.executemany("REPLACE INTO costs VALUES (?, ?, ?, ?)", rows)
+            self._db.executemany("DELETE FROM draws WHERE id = ?", ([id] for id in costs))
+
+    def cost(self, id: str) -> Cost | None:
+        """Return the final cost of a session, if it is saved."""
+        rows = self._db.execute("SELECT cost, cost_at_once, currency FROM costs WHERE id = ?", [id])
+        return next(map(Cost._make, rows), None)
+
     def charges_until_full(self, user: str | None, most: int) -> list[Session]:
         """Return the last ended sessions in which a user charged until full."""
         condition = "until_full AND user IS ? AND ended_s NOT NULL ORDER BY ended_s DESC LIMIT ?"
@@ -230,16 +292,18 @@ class Store:
         rows = self._db.execute(query, [since_s]).fetchall()
         return np.array(rows, float).reshape(-1, 4).T
 
-    def save_prices(
-        self, kind: str, rows: Iterable[tuple[int, int, float]], oldest_s: float
+    def replace_prices(
+        self, kind: str, span_s: tuple[int, int], rows: Iterable[Interval], oldest_s: float
     ) -> None:
-        """Add or correct prices, and delete those that start before `oldest_s`."""
+        """Put `rows` in the place of all that start in `span_s`, and delete the oldest."""
         records = ((kind, start_s, end_s, price) for start_s, end_s, price in rows)
+        of_kind = "DELETE FROM prices WHERE kind = ? AND "
         with self._db:
+            self._db.execute(of_kind + "start_s >= ? AND start_s < ?", [kind, *span_s])
+            self._db.execute(of_kind + "start_s < ?", [kind, oldest_s])
             self._db.executemany("REPLACE INTO prices VALUES (?, ?, ?, ?)", records)
-            self._db.execute("DELETE FROM prices WHERE kind = ? AND start_s < ?", [kind, oldest_s])
 
-    def prices(self, kind: str) -> list[tuple[int, int, float]]:
+    def prices(self, kind: str) -> list[Interval]:
         """Return the start, end and price of each interval of one kind."""
         query = "SELECT start_s, end_s, price FROM prices WHERE kind = ?"
         return self._db.execute(query, [kind]).fetchall()
@@ -286,7 +350,7 @@ class Store:
         with self._db:
             self._db.executemany(f"REPLACE INTO {table} VALUES ({placeholders})", rows)
 
-    def _sessions_where(self, condition: str, *values: str | int | None) -> list[Session]:
+    def _sessions_where(self, condition: str, *values: str | float | None) -> list[Session]:
         """Return the sessions that meet an SQL condition, with `values` for its question marks."""
         rows = self._db.execute(f"SELECT * FROM sessions WHERE {condition}", values)
         return [Session(**dict(zip(_SESSION_COLUMNS, row, strict=True))) for row in rows]

@@ -20,6 +20,8 @@ from kilowait.prices.model import ObservedPrices, PriceModel, Quote, between_sta
 from kilowait.prices.publication import PriceKnown
 from kilowait.prices.walk import WalkForward
 
+_DAYS_TO_GO_BY = 7
+
 
 class Basis(Enum):
     """What a strategy takes the coming prices to be."""
@@ -157,6 +159,23 @@ class PerfectForecaster(Forecaster):
         return _as_planned(origin, model, slots)
 
 
+class KnownForecaster(Forecaster):
+    """The prices that have come so far, as `known_outlook` has them. It needs no history."""
+
+    def __init__(self, market: Market, slot: int) -> None:
+        self.replans = np.array([slot])
+        self._market = market
+        self._model: PriceModel | None = None
+
+    def forecast(self, slots: range, stop: int) -> Forecast:
+        origin = int(self.replans[0]) - 1
+        if self._model is None or self._model.slots < stop - origin:
+            self._model = known_outlook(
+                self._market, range(origin, stop + self._market.slots_a_day)
+            )
+        return _as_planned(origin, self._model, slots)
+
+
 class NoMarketForecaster(Forecaster):
     """Prices of 0, for a site whose tariff does not follow the market."""
 
@@ -184,6 +203,24 @@ def forecasters_of(walk: WalkForward) -> dict[Basis, Forecaster]:
         Basis.MEAN: MeanForecaster(distribution),
         Basis.DAY_AHEAD: DayAheadForecaster(walk),
     }
+
+
+def known_outlook(market: Market, slots: range) -> PriceModel:
+    """Take every price in `market` as certain. It must hold only what is known, and not be empty.
+
+    A slot with no price gets that of its time on the last day that has one, or else the highest.
+    """
+    day = market.slots_a_day
+    first = max(slots.start - _DAYS_TO_GO_BY * day, 0)
+    prices = np.full((3, slots.stop - first), np.nan)
+    held = np.array(market.prices)[:, first : slots.stop]
+    prices[:, : held.shape[1]] = held
+    for start in range(day, prices.shape[1], day):
+        of_day = prices[:, start : start + day]
+        day_before = prices[:, start - day : start - day + of_day.shape[1]]
+        np.copyto(of_day, day_before, where=np.isnan(of_day))
+    energy, up, down = prices[:, slots.start - first :]
+    return _certain(market, Quote(np.nan_to_num(energy, nan=np.nanmax(market.energy)), up, down))
 
 
 def _certain(market: Market, prices: Quote) -> PriceModel:

@@ -7,11 +7,14 @@ import numpy as np
 import polars as pl
 
 from kilowait._support.arrays import Floats, Ints
-from kilowait._support.clock import HOUR_S
+from kilowait._support.clock import DAY_S, HOUR_S
 from kilowait._support.errors import InputError
+
+Interval = tuple[int, int, float]  # start, end, price
 
 MAX_FILLED_S = 2 * HOUR_S
 MAX_INTERVALS = 20_000_000
+_FINEST_EXACT_S = 300
 
 
 class Grid(NamedTuple):
@@ -32,6 +35,9 @@ def lengths_s(stamps_s: Ints) -> Ints:
     waits_s = np.diff(stamps_s)
     resolution_s = 60 * _resolution_minutes(np.maximum(np.round(waits_s / 60), 1))
     is_gap = waits_s >= 2 * resolution_s - 30
+    # A night rate and a day rate take turns, and neither is a gap.
+    if resolution_s.min() > HOUR_S and waits_s.max() < DAY_S and is_gap.mean() >= 0.25:
+        is_gap[:] = False
     return np.append(np.where(is_gap, resolution_s, waits_s), resolution_s[-1])
 
 
@@ -47,13 +53,14 @@ def _resolution_minutes(waits_minutes: Floats) -> Ints:
 
 
 def on_grid(start_s: Ints, end_s: Ints, prices: Floats, source: str) -> Grid:
-    """Weigh the prices by time, on the finest grid that they use. Of two, the shorter holds."""
-    order = np.lexsort((end_s, start_s))
-    order = order[np.append(True, np.diff(start_s[order]) > 0)]  # one row for each start
-    start_s, end_s, prices = start_s[order], end_s[order], prices[order]
-    step_s = _step_s(end_s - start_s)
-    next_start_s = np.append(start_s[1:], end_s.max())
-    end_s = np.minimum(end_s, next_start_s)
+    """Weigh the prices by time, on the finest grid that they use.
+
+    Where rows overlap, the one that starts later holds. Of two that start together, the shorter.
+    """
+    order = np.lexsort((-end_s, start_s))
+    start_s, end_s, rows = topmost(start_s[order], end_s[order])
+    prices = prices[order][rows]
+    step_s = _exact_step_s(start_s, end_s) or _usual_step_s(end_s - start_s)
 
     usual_phase_s = 60 * int(np.bincount(start_s % step_s // 60).argmax())
     first_s = int(start_s[0] - (start_s[0] - usual_phase_s) % step_s)
@@ -67,6 +74,36 @@ def on_grid(start_s: Ints, end_s: Ints, prices: Floats, source: str) -> Grid:
     if not len(priced):
         raise InputError(f"{source} has no prices at regular times. Give one for each interval.")
     return Grid(first_s + step_s * int(priced[0]), step_s, values[priced[0] : priced[-1] + 1])
+
+
+def topmost(start_s: Ints, end_s: Ints) -> tuple[Ints, Ints, Ints]:
+    """Lay each interval over those before it. Return the start, end and row of what still shows.
+
+    >>> [part.tolist() for part in topmost(np.array([0, 2]), np.array([9, 4]))]
+    [[0, 2, 4], [2, 4, 9], [0, 1, 0]]
+    """
+    if (start_s[1:] >= end_s[:-1]).all():
+        return start_s, end_s, np.arange(len(start_s))
+    edges_s = np.unique(np.concatenate([start_s, end_s]))
+    on_top = np.full(len(edges_s), -1)
+    spans = zip(
+        edges_s.searchsorted(start_s).tolist(), edges_s.searchsorted(end_s).tolist(), strict=True
+    )
+    for row, (first, stop) in enumerate(spans):
+        on_top[first:stop] = row
+    changes = np.flatnonzero(np.diff(on_top, prepend=-1))
+    firsts, stops = changes[:-1], changes[1:]
+    shows = on_top[firsts] >= 0
+    return edges_s[firsts[shows]], edges_s[stops[shows]], on_top[firsts[shows]]
+
+
+def showing(intervals: list[Interval]) -> list[Interval]:
+    """What `topmost` leaves of these intervals, in order of time."""
+    if not intervals:
+        return []
+    start_s, end_s, prices = map(np.array, zip(*intervals, strict=True))
+    start_s, end_s, rows = topmost(start_s, end_s)
+    return list(zip(start_s.tolist(), end_s.tolist(), prices[rows].tolist(), strict=True))
 
 
 def _means_by_time(start_s: Ints, end_s: Ints, prices: Floats, edges_s: Ints) -> Floats:
@@ -85,7 +122,17 @@ def _means_by_time(start_s: Ints, end_s: Ints, prices: Floats, edges_s: Ints) ->
     return totals / np.where(covered >= 0.5, covered, np.nan)
 
 
-def _step_s(lengths_s: Ints) -> int:
+def _exact_step_s(start_s: Ints, end_s: Ints) -> int | None:
+    """The longest step on which every row starts and ends, unless that is too fine to be meant."""
+    lengths_s = end_s - start_s
+    step_s = int(np.gcd.reduce(np.concatenate([lengths_s, start_s - start_s[0]])))
+    if step_s < lengths_s.max():
+        step_s = math.gcd(step_s, HOUR_S)
+    has_long_rows = np.median(lengths_s) > HOUR_S
+    return step_s if step_s % (60 if has_long_rows else _FINEST_EXACT_S) == 0 else None
+
+
+def _usual_step_s(lengths_s: Ints) -> int:
     """The longest step that divides every common length."""
     minutes, counts = np.unique(np.maximum((lengths_s + 30) // 60, 1), return_counts=True)
     is_frequent = counts >= min(48, len(lengths_s) / 5)
@@ -95,7 +142,11 @@ def _step_s(lengths_s: Ints) -> int:
     is_dispatch = is_common & (minutes <= 5)
     if is_dispatch.any():
         return 60 * int(minutes[is_dispatch][counts[is_dispatch].argmax()])
-    return 60 * int(np.gcd.reduce(minutes[is_common]))
+    step_minutes = int(np.gcd.reduce(minutes[is_common]))
+    # Long rows of unequal length would be lost in a step as long as the commonest.
+    return 60 * (
+        math.gcd(step_minutes, 5) if step_minutes > 60 and len(minutes) > 1 else step_minutes
+    )
 
 
 def gaps(values: Floats) -> Ints:

@@ -106,6 +106,10 @@ class Market(Timeline):
         # When the clocks go back, what was published stays published.
         return self.publication.published_until(self, np.maximum.accumulate(self.wall_clock_s))
 
+    def priced_until(self, slot: int) -> int:
+        """The first slot from `slot` on that has no price."""
+        return slot + int(np.append(np.isnan(self.energy[slot:]), True).argmax())
+
     def period_of(self, slot: int) -> tuple[int, int]:
         """A value that changes every hour, and with each publication."""
         return slot * self.slot_s // HOUR_S, self.published_until[slot]

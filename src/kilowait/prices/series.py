@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
@@ -28,6 +28,7 @@ class PriceSeries:
     currency: str | None = None
     notes: tuple[str, ...] = ()
     about: Mapping[str, str] = field(default_factory=dict)  # how the file was understood
+    has_guessed_step: bool = False  # A lone row with no end does not show its length.
 
     @classmethod
     def of_zeros(cls, from_s: float, until_s: float) -> "PriceSeries":
@@ -66,6 +67,16 @@ class PriceSeries:
 
     def _repr_html_(self) -> str:
         return html_table(repr(self), self.frame)
+
+    def between(self, from_s: float, until_s: float) -> "PriceSeries | None":
+        """The intervals that lie at least partly in this time, if any of them has a price."""
+        starts_s = self.starts_s
+        is_within = (starts_s + self.step_s > from_s) & (starts_s < until_s)
+        kept = np.flatnonzero(is_within & np.isfinite(self.values))
+        if not len(kept):
+            return None
+        values = self.values[kept[0] : kept[-1] + 1]
+        return replace(self, start_s=int(starts_s[kept[0]]), values=values)
 
     def on_grid(self, start_s: int, step_s: int, slots: int) -> Floats:
         """The mean price over each slot of another grid, or NaN if part of the slot has none."""

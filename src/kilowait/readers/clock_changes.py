@@ -11,7 +11,36 @@ from kilowait.readers.tables.table import Table
 from kilowait.readers.tables.times import Instants, Stamps
 
 _REPEATED_HOUR_TITLE = "repeatedhourflag|dstflag|repeatedhour"
+_ROUNDING = 0.011
 _YES = "(?i)^(y|true|1)"
+
+
+class SkippedTimeError(InputError):
+    """Some rows are of the hour that spring skips."""
+
+    def __init__(self, message: str, is_skipped: Bools) -> None:
+        super().__init__(message)
+        self.is_skipped = is_skipped
+
+    def __reduce__(self) -> tuple[type[InputError], tuple[str]]:
+        return InputError, (str(self),)  # Another process needs only the message.
+
+
+def made_up_rows(prices: Floats, is_skipped: Bools) -> Bools:
+    """Mark the rows that a publisher has put in, so that the short day has 24 hours too.
+
+    Their price is zero, or that of a neighbour, or the mean of both. With hours that are named by
+    their end, it may be the row before the skipped one.
+    """
+    before, after = np.append(np.nan, prices[:-1]), np.append(prices[1:], np.nan)
+    guesses = np.array([np.zeros(len(prices)), before, after, (before + after) / 2])
+    is_no_news = (np.abs(guesses - prices) < _ROUNDING).any(axis=0)
+    if is_no_news.sum() - is_skipped.sum() > len(prices) / 4:  # Then it is no sign of anything.
+        return np.zeros(len(prices), bool)
+    for suspects in (is_skipped, np.append(is_skipped[1:], False)):
+        if is_no_news[suspects].all():
+            return suspects
+    return np.zeros(len(prices), bool)
 
 
 def unix_times_s(table: Table, stamps: Stamps, zone: str, *, are_ends: bool) -> Ints:
@@ -21,7 +50,11 @@ def unix_times_s(table: Table, stamps: Stamps, zone: str, *, are_ends: bool) -> 
         f"Clocks in {zone} skipped that time. If the file keeps one offset all year, give it as "
         "--timezone: Etc/GMT+6 is six hours behind UTC."
     )
-    table.refuse(np.isnan(instants.earlier_s), stamps.column, remedy)
+    is_skipped = np.isnan(instants.earlier_s)
+    try:
+        table.refuse(is_skipped, stamps.column, remedy)
+    except InputError as error:
+        raise SkippedTimeError(str(error), is_skipped) from None
     in_repeated_hour = instants.earlier_s != instants.later_s
     is_second_pass = _second_pass(table, stamps.wall_s, in_repeated_hour)
     return np.asarray(np.where(is_second_pass, instants.later_s, instants.earlier_s), np.int64)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from kilowait._support.arrays import Ints
+from kilowait._support.arrays import Floats, Ints
 from kilowait._support.clock import DAY_S, HOUR_S
 from kilowait._support.errors import InputError
 from kilowait.readers.clock_changes import unix_times_s
@@ -18,6 +18,7 @@ from kilowait.readers.tables.times import Stamps
 from kilowait.readers.time_columns import TimeColumns
 from kilowait.readers.time_of_day import RowTimes, add_time_of_day, read_time_of_day
 
+_MOST_MINUTES = 366 * 24 * 60
 _UNIX_TIME = r"^1\d{9}"
 _RANGE_SEPARATOR = r"\s+(?:[-–—]|to|bis)\s+"  # as in 31.01.2025 18:00 - 31.01.2025 19:00
 _END_OF_TIGHT_RANGE = r" \d\d?:\d\d(-\d\d:\d\d)$"  # as in 31.01.2025 18:00-19:00
@@ -33,6 +34,11 @@ class Intervals(NamedTuple):
     end_s: Ints | None
     zone_description: str  # tells the user which time zone or offsets were used
     column_description: str  # tells the user which columns were used
+
+    @property
+    def has_both_sides(self) -> bool:
+        """Whether the table states how long its intervals are."""
+        return self.start_s is not None and self.end_s is not None
 
 
 def read_intervals(
@@ -56,9 +62,14 @@ def read_intervals(
         are_ends = _are_ends(table, title, stamps, layout)
     unix_s = unix_times_s(table, stamps, zone, are_ends=are_ends)
 
+    if ends is not None and not are_ends:
+        length_s: Ints | None = _lengths_s(table, stamps, unix_s, ends, zone)
+    else:
+        length_s = _stated_lengths_s(table, columns.length, layout)
     if are_ends:
-        return Intervals(None, unix_s, zone_description, f"{title} is the end of each interval")
-    end_s = None if ends is None else unix_s + _lengths_s(table, stamps, unix_s, ends, zone)
+        start_s = None if length_s is None else unix_s - length_s
+        return Intervals(start_s, unix_s, zone_description, f"{title} is the end of each interval")
+    end_s = None if length_s is None else unix_s + length_s
     if columns.clock:
         return Intervals(unix_s, end_s, zone_description, f"{name} and {columns.clock}")
     return Intervals(unix_s, end_s, zone_description, f"{name} is the start of each interval")
@@ -149,6 +160,40 @@ def _are_ends(table: Table, title: str, stamps: Stamps, layout: Layout) -> bool:
     return False
 
 
+def _stated_lengths_s(table: Table, name: str | None, layout: Layout) -> Ints | None:
+    """Return the lengths in column `name`, or else the one that the publisher always has."""
+    if name is None:
+        return np.full(len(table), 60 * layout.minutes) if layout.minutes else None
+    text = table.cells[name].str.to_lowercase()
+    count = text.str.strip_chars("ptmh").cast(pl.Float64, strict=False).to_numpy()
+    minutes = count * np.where(text.str.ends_with("h").fill_null(False), 60, 1)
+    table.refuse(
+        ~((minutes >= 1) & (minutes <= _MOST_MINUTES)), name, "Give its length in minutes."
+    )
+    return np.asarray(60 * np.round(minutes), np.int64)
+
+
+def _until_next_start_s(start_s: Ints) -> Ints:
+    """The length of a row that has no end. The last one is trusted for a day."""
+    starts_s = np.unique(start_s)
+    following_s = np.append(starts_s[1:], starts_s[-1] + DAY_S)
+    return np.asarray(following_s[starts_s.searchsorted(start_s)] - start_s)
+
+
+def _refuse_one_time_in_two_zones(
+    table: Table, start_name: str, end_name: str, start_s: Ints, length_s: Floats
+) -> None:
+    """Two such columns look like intervals of one length, each of which overlaps the next."""
+    waits_s = np.diff(np.unique(start_s))
+    have_one_length = np.ptp(length_s) <= HOUR_S  # Only one of the zones may change its clocks.
+    if len(waits_s) > 1 and have_one_length and np.mean(waits_s < length_s.min() - 60) > 0.5:
+        raise InputError(
+            f"{table.name}: from {start_name} to {end_name}, each interval would overlap the next. "
+            "If they show one time in two zones, name just one of them, with --column start=NAME "
+            "or --column end=NAME."
+        )
+
+
 def _lengths_s(table: Table, starts: Stamps, start_s: Ints, ends: Stamps, zone: str) -> Ints:
     """Return the length of each interval, rounded up to whole minutes.
 
@@ -160,5 +205,7 @@ def _lengths_s(table: Table, starts: Stamps, start_s: Ints, ends: Stamps, zone: 
         [end_instants.earlier_s - start_s, end_instants.later_s - start_s, by_wall_clock_s]
     )
     length_s = np.where(readings_s > 0, readings_s, np.inf).min(axis=0)
+    length_s = np.where(np.isnan(ends.wall_s), _until_next_start_s(start_s), length_s)
     table.refuse(np.isinf(length_s), ends.column, "An interval must end after it starts.")
+    _refuse_one_time_in_two_zones(table, starts.column, ends.column, start_s, length_s)
     return np.asarray(60 * np.ceil(length_s / 60), np.int64)

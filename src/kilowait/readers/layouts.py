@@ -23,10 +23,12 @@ class Layout:
     # Which side of its interval a time marks, if its title does not say. "end below an hour"
     # means the end of intervals shorter than an hour, and the start of the others.
     stamps: Literal["start", "end", "end below an hour"] | None = None
+    minutes: int | None = None  # the length of an interval, if it is always the same
     price: tuple[str, ...] = ()  # titles of the price column, best first
     location: tuple[str, ...] = ()  # titles of the location column, best first
     # For some titles, a pattern that the cell must match for its row to be read.
     row_filters: Mapping[str, str] = field(default_factory=dict)
+    pays_by_block: bool = False  # whether a reserve price is for its whole interval
     two_load_zone_prices: bool = False  # an ERCOT load zone may have two rows for each interval
 
 
@@ -74,6 +76,51 @@ LAYOUTS = [
         stamps="end below an hour",
         price=(".*lbmp.*",),
     ),
+    Layout(
+        name="NYISO",
+        recognised_by=("timestamp|rt[dc]endtimestamp|easterndatehour", "ptid", ".*regulation.*"),
+        timezone="America/New_York",
+        unit="USD/MWh",
+        date_order="mdy",
+        stamps="end below an hour",
+    ),
+    Layout(
+        name="MISO",
+        recognised_by=("node", "type", "value", "he1"),
+        timezone="Etc/GMT+5",  # The market keeps Eastern Standard Time all year.
+        unit="USD/MWh",
+        date_order="mdy",
+        row_filters={"value": "lmp"},
+    ),
+    Layout(
+        name="SPP",
+        recognised_by=("gmtintervalend", "settlementlocation"),
+        timezone="America/Chicago",
+        unit="USD/MWh",
+        date_order="mdy",
+    ),
+    Layout(
+        name="ISO New England",
+        recognised_by=("hrend", "(da|rt)lmp"),
+        timezone="America/New_York",
+        unit="USD/MWh",
+    ),
+    Layout(
+        name="AESO",
+        recognised_by=("datehe", "30ravg"),
+        timezone="America/Edmonton",
+        unit="CAD/MWh",
+        date_order="mdy",
+        price=("price",),
+    ),
+    Layout(
+        name="ComEd",
+        recognised_by=("millisutc", "price"),
+        timezone="America/Chicago",
+        unit="USD ct/kWh",
+        stamps="end",
+    ),
+    Layout(name="JEPX", recognised_by=("受渡日|年月日", "時刻コード"), timezone="Asia/Tokyo"),
     Layout(
         name="AEMO",
         recognised_by=("settlementdate", "rrp"),
@@ -129,6 +176,22 @@ LAYOUTS = [
         unit="p/kWh",
         date_order="dmy",
         price=("agileimportprice.*",),
+    ),
+    Layout(name="Tibber", recognised_by=("startsat", "total"), unit="/kWh", price=("total",)),
+    Layout(
+        name="Energinet",
+        recognised_by=("(hour|time)utc", "pricearea"),
+        timezone="Europe/Copenhagen",
+        unit="/MWh",
+    ),
+    Layout(
+        name="regelleistung.net",
+        recognised_by=("datefrom", "product(name)?", ".*capacityprice.*"),
+        timezone="Europe/Berlin",
+        unit="EUR/MWh",
+        date_order="dmy",
+        location=("product(name)?",),
+        pays_by_block=True,
     ),
     Layout(
         name="gridstatus",

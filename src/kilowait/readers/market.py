@@ -14,11 +14,14 @@ from kilowait.prices.publication import PUBLISHED_AT, Publication
 from kilowait.prices.series import MarketSeries, PriceSeries
 from kilowait.readers.forecast import check_unit, read_forecast
 from kilowait.readers.prices import PriceOptions, Prices, Reserve, read_prices, read_reserve_prices
-from kilowait.readers.tables.table import TextOptions
+from kilowait.readers.regulation_prices import RegulationOptions
 from kilowait.readers.tariffs import read_tariff
 from kilowait.site.tariff import Tariff
 
 _MARGIN_S = 32 * clock.DAY_S
+_IF_PAID_DAY_AHEAD = (
+    "If you pay the day-ahead prices, give them as --prices, and add --price-known day-ahead."
+)
 
 
 class MarketOptions(PriceOptions, total=False):
@@ -82,7 +85,10 @@ class MarketFiles:
         for name in ("day_ahead", "reserve_prices", "forecast", "location", "unit"):
             if options.get(name) is not None:
                 option = "--" + name.replace("_", "-")
-                raise InputError(f"{option} goes with --prices. Give those, or leave it out.")
+                remedy = (
+                    _IF_PAID_DAY_AHEAD if name == "day_ahead" else "Give those, or leave it out."
+                )
+                raise InputError(f"{option} goes with --prices. {remedy}")
         series = MarketSeries(PriceSeries.of_zeros(0, 0), has_prices=False)
         return cls(series, None, options.get("timezone"), Publication())
 
@@ -159,8 +165,10 @@ def _read_series(prices: Prices, options: MarketOptions) -> MarketSeries:
     price_options = keywords_of(options, PriceOptions)
     day_ahead, forecast = options.get("day_ahead"), options.get("forecast")
     reserve = options.get("reserve_prices")
-    # The user's column titles are those of the energy prices.
-    reserve_options = keywords_of(options, TextOptions) | {"columns": None}
+    # The user's other column titles are those of the energy prices.
+    column = (options.get("columns") or {}).get("reserve")
+    reserve_options = keywords_of(options, RegulationOptions)
+    reserve_options["columns"] = {"price": column} if column else None
     paid = read_prices(prices, **price_options)
     point_forecast, quantiles = (
         (None, {}) if forecast is None else read_forecast(forecast, **price_options)

@@ -3,6 +3,7 @@
 import re
 
 from kilowait.readers.layouts import Layout
+from kilowait.readers.price_options import PriceOptions
 from kilowait.readers.tables.table import Table, TextOptions, key
 from kilowait.readers.time_columns import TimeColumns
 from kilowait.readers.units import Unit
@@ -10,10 +11,11 @@ from kilowait.readers.units import Unit
 # These patterns match titles without their case, spaces and punctuation.
 _PRICE = (
     "price|preis|pris|prix|pre[cz]|prijs|hinta|cena|cost|tariff|rate$|value|spot|lb?mp|spp|rrp|mcpc"
+    "|プライス|価格|价格|가격|цена"
 )
 _NOT_PRICE = "congest|loss|demand|load(?!zone)|volume|consum|verbrauch|generation|usage|quantity"
 _COUNTER = r"index|unnamed.*|.*(id|nbr|number)|no|row|minutes|year|month|day|hour|interval"
-_LOCATIONS_BY_PREFERENCE = (
+LOCATION_TITLES = (  # the best first
     "settlementpoint(name)?",
     "location",
     "(p?node|zone|area|region|hub)(name)?",
@@ -48,13 +50,19 @@ def find_location_column(
     time_columns: TimeColumns,
     price_columns: list[str],
     layout: Layout,
-    options: TextOptions,
+    options: PriceOptions,
 ) -> str | None:
     """Return the column that names the location of each row, if the table has one."""
     taken = {*price_columns, *time_columns.names}
     others = [name for name in table.cells.columns if name not in taken]
-    titles = [*layout.location, *_LOCATIONS_BY_PREFERENCE]
-    named = table.chosen("location", options) or table.find(titles, others)
+    titles = [*layout.location, *LOCATION_TITLES]
+    titled = table.find(titles, others)
+    texts = [name for name in others if name in table.holding("text") and name != titled]
+    named = (
+        table.chosen("location", options)
+        or _column_with(table, options.get("location"), [titled, *texts] if titled else [])
+        or titled
+    )
     if named:
         return named
 
@@ -68,6 +76,16 @@ def find_location_column(
             pair_count = table.cells.n_unique([*time_columns.names, name])
             if pair_count > 1.4 * time_count:
                 return name
+    return None
+
+
+def _column_with(table: Table, location: str | None, names: list[str]) -> str | None:
+    """Return the first of `names` that holds `location`. A place may have a name and a code."""
+    if not location:
+        return None
+    for name in names:
+        if key(location) in map(key, table.cells[name].drop_nulls().unique()):
+            return name
     return None
 
 

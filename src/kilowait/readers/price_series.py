@@ -7,17 +7,24 @@ import numpy as np
 import polars as pl
 
 from kilowait._support import clock
+from kilowait._support.arrays import Ints
 from kilowait._support.errors import InputError
 from kilowait.prices import grid
 from kilowait.prices.series import PriceSeries
+from kilowait.readers.intervals import Intervals
+from kilowait.readers.locations import Choice
+from kilowait.readers.price_options import PriceOptions
 from kilowait.readers.price_table import PriceTable, Rows
-from kilowait.readers.tables.table import TextOptions, listed
+from kilowait.readers.tables.sheets import SHEET
+from kilowait.readers.tables.table import NoRowsError, listed
 from kilowait.readers.tables.times import zone_in
 from kilowait.readers.units import Unit
 
 # Two prices for the same interval count as equal if they differ only by rounding.
 _ABSOLUTE_TOLERANCE = 0.011  # per MWh
 _RELATIVE_TOLERANCE = 1e-3
+_LOW_FOR_A_MWH = 5
+DOUBT_OF_UNIT = "names no unit"
 
 
 class _Part(NamedTuple):
@@ -30,28 +37,27 @@ class _Part(NamedTuple):
 
 def join_prices(
     tables: Sequence[PriceTable],
-    locations: Sequence[str | None],
-    options: TextOptions,
+    choice: Choice,
+    options: PriceOptions,
     *,
-    unit_option: str | None = None,
     is_energy: bool = True,
 ) -> PriceSeries:
-    """Read one location from each table, and join them. A location of None skips its table."""
-    parts = _read_parts(tables, locations)
+    """Read the chosen location from each table, and join them."""
+    parts = _read_parts(tables, choice.locations)
     source = _source_name(parts)
-    notes = [note for part in parts for note in part.rows.table.notes]
-    units = [_choose_unit(part, unit_option, notes, is_energy=is_energy) for part in parts]
+    notes = [note for part in parts for note in part.rows.table.notes] + choice.notes
+    units = [_choose_unit(part, options.get("unit"), notes, is_energy=is_energy) for part in parts]
     currency = _common_currency(units, source)
 
     frame = _without_repeats(_all_rows(parts, units), parts, source, notes)
     start_s = frame["start"].to_numpy()
     raw = grid.on_grid(start_s, frame["end"].to_numpy(), frame["price"].to_numpy(), source)
     filled = grid.filled(raw)
-    if (np.diff(np.sort(start_s)) == 0).any():
-        notes.append(f"{source} has prices of two resolutions for some times. The finer are used.")
+    notes += _notes_on_overlaps(frame, source)
 
     timezone = options.get("timezone") or _market_timezone(parts[0])
     gap_notes = _gap_notes(raw, filled, clock.zone(timezone or "UTC").key)
+    gap_notes += [note for part in parts for note in part.rows.left_out]
     notes += [f"{source}: {note}" for note in gap_notes]
     return PriceSeries(
         start_s=filled.start_s,
@@ -61,6 +67,7 @@ def join_prices(
         timezone=timezone,
         currency=currency,
         notes=tuple(dict.fromkeys(notes)),
+        has_guessed_step=len(frame) == 1 and not parts[0].rows.intervals.has_both_sides,
         about=_about(parts[0], units[0], gap_notes),
     )
 
@@ -74,7 +81,7 @@ def _read_parts(tables: Sequence[PriceTable], locations: Sequence[str | None]) -
         if rows is not None:
             parts.append(_Part(table, location, rows))
     if not parts:
-        raise InputError(
+        raise NoRowsError(
             f"{tables[0].table.name} has only blanks for prices. Choose another --location."
         )
     return parts
@@ -86,7 +93,7 @@ def _source_name(parts: Sequence[_Part]) -> str:
         part.rows.table.origins["sheet"].unique(maintain_order=True).cast(pl.String)
         for part in parts
     )
-    files = sheets.str.replace(", sheet .*", "").unique(maintain_order=True)
+    files = sheets.str.replace(f"{SHEET}.*", "").unique(maintain_order=True)
     first_file: str = files[0]
     return f"{first_file} and {len(files) - 1} more" if len(files) > 1 else first_file
 
@@ -111,10 +118,12 @@ def _choose_unit(part: _Part, option: str | None, notes: list[str], *, is_energy
     if stated.currency == "USD" and usual.currency:
         currency = usual.currency
 
-    if is_energy and not factor and np.median(np.abs(part.rows.prices)) < 2:
+    typical = np.median(np.abs(part.rows.prices))
+    if is_energy and not factor and typical < _LOW_FOR_A_MWH:
         notes.append(
-            f"{name} names no unit, so it is read per MWh. Its prices look as if they were "
-            "per kWh: if so, give --unit /kWh."
+            f"{name} {DOUBT_OF_UNIT}, so it is read per MWh. Its prices look as if they were per "
+            f"kWh. If {typical:g} is that many cents, give --unit ct/kWh. If it is whole dollars, "
+            "euros or crowns, give --unit /kWh."
         )
     return Unit(factor, currency)
 
@@ -130,23 +139,31 @@ def _all_rows(parts: Sequence[_Part], units: Sequence[Unit]) -> pl.DataFrame:
     """Return the start, end and price per MWh of every row, with the part and row it came from."""
     frames = []
     for number, (part, unit) in enumerate(zip(parts, units, strict=True)):
-        start_s = part.rows.intervals.start_s
-        end_s = part.rows.intervals.end_s
-        if end_s is None and start_s is not None:
-            distinct_s, positions = np.unique(start_s, return_inverse=True)
-            end_s = start_s + grid.lengths_s(distinct_s)[positions]
-        elif start_s is None and end_s is not None:
-            # With time running backwards, each end is a start.
-            distinct_s, positions = np.unique(-end_s, return_inverse=True)
-            start_s = end_s - grid.lengths_s(distinct_s)[positions]
-
+        start_s, end_s = _both_sides_s(part.rows.intervals)
         prices = part.rows.prices
+        is_per_hour = "/h" in part.rows.column or "mwh" in part.rows.column.lower()
+        if part.table.layout.pays_by_block and not is_per_hour:
+            prices = prices * clock.HOUR_S / (end_s - start_s)
         if unit.factor not in (None, 1):
             # Rounding removes the floating-point error, so that equal prices stay equal.
             prices = np.round(prices * unit.factor, 9)
         frame = pl.DataFrame({"start": start_s, "end": end_s, "price": prices, "part": number})
         frames.append(frame.with_row_index("row"))
     return pl.concat(frames)
+
+
+def _both_sides_s(intervals: Intervals) -> tuple[Ints, Ints]:
+    """Return the starts and the ends. A side that the table lacks follows from the other rows."""
+    start_s, end_s = intervals.start_s, intervals.end_s
+    if start_s is None:
+        assert end_s is not None
+        # With time running backwards, each end is a start.
+        distinct_s, positions = np.unique(-end_s, return_inverse=True)
+        return end_s - grid.lengths_s(distinct_s)[positions], end_s
+    if end_s is None:
+        distinct_s, positions = np.unique(start_s, return_inverse=True)
+        return start_s, start_s + grid.lengths_s(distinct_s)[positions]
+    return start_s, end_s
 
 
 def _without_repeats(
@@ -178,10 +195,21 @@ def _without_repeats(
                 "name the column that tells them apart with --column location=NAME."
             )
 
-    merged = frame.group_by(interval).agg(price.unique().mean())
+    merged = frame.group_by(interval, maintain_order=True).agg(price.unique().sort().mean())
     if not expects_two_prices and len(merged) < len(frame):
         notes.append(f"{source}: repeated rows counted once: {len(frame) - len(merged):,}.")
     return merged
+
+
+def _notes_on_overlaps(frame: pl.DataFrame, source: str) -> list[str]:
+    start_s, end_s = frame.sort("start", "end").select("start", "end").to_numpy().T
+    if (start_s[1:] == start_s[:-1]).any():
+        return [f"{source} has prices of two resolutions for some times. The finer are used."]
+    # Ends are rounded up to whole minutes.
+    overlaps = np.count_nonzero(start_s[1:] <= np.maximum.accumulate(end_s)[:-1] - 60)
+    if overlaps:
+        return [f"{source}: rows that overlap an earlier one, and go before it: {overlaps:,}."]
+    return []
 
 
 def _market_timezone(part: _Part) -> str | None:

@@ -1,25 +1,32 @@
 """Lists the locations in a price table, and reads the prices of one of them."""
 
 import re
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from kilowait._support.arrays import Floats
+from kilowait._support.arrays import Bools, Floats
 from kilowait._support.errors import InputError
+from kilowait.readers.clock_changes import SkippedTimeError, made_up_rows
 from kilowait.readers.intervals import Intervals, read_intervals
 from kilowait.readers.layouts import Layout, layout_of
-from kilowait.readers.price_columns import find_location_column, find_price_columns, is_price_title
+from kilowait.readers.price_columns import (
+    LOCATION_TITLES,
+    find_location_column,
+    find_price_columns,
+    is_price_title,
+)
+from kilowait.readers.price_options import PriceOptions
+from kilowait.readers.reshaping import with_time_of_day
 from kilowait.readers.tables.numbers import read_numbers
-from kilowait.readers.tables.table import Table, TextOptions, key, listed
+from kilowait.readers.tables.sheets import SHEET
+from kilowait.readers.tables.table import Table, listed
 from kilowait.readers.time_columns import TimeColumns
 from kilowait.readers.units import Unit
 
 _ZONE_CODE = r"BZN.+|[A-Z]{2,3}\d|[A-Z]{2}_[A-Z]+"  # BZN|NL, NO1 or HB_HOUSTON
-_HOUR_TITLE = r"(?i)(?P<prefix>he|h|hr|hour)?[ _]?(?P<hour>\d\d?(?::\d\d)?)"  # HE1, Hour 1 or 01:00
 # Nord Pool's prefix, a unit in brackets with all that follows, or " Price" with all that follows.
 _NOT_THE_LOCATION = r"(?i)^entryPerArea\.|\s*\[.*|(?<=.) price\b.*"
 
@@ -39,14 +46,15 @@ class Rows(NamedTuple):
     prices: Floats  # in the unit of the file
     column: str
     unit: Unit  # as far as the file states it
+    left_out: list[str]  # counts and names the rows that were not read
 
 
 class PriceTable:
     """A table of prices. Its locations are either the values of a column, or columns themselves."""
 
-    def __init__(self, table: Table, options: TextOptions) -> None:
-        self.layout = layout_of(table)
-        self.table = _hours_as_rows(_wanted_rows(table, self.layout))
+    def __init__(self, table: Table, options: PriceOptions, layout: Layout | None = None) -> None:
+        self.layout = layout or layout_of(table)
+        self.table = with_time_of_day(_wanted_rows(table, self.layout))
         self._options = options
         self._time_columns = TimeColumns.of(self.table, options)
 
@@ -56,7 +64,8 @@ class PriceTable:
         columns = self._price_columns
         values = []
         if self._location_column:
-            values = self.table.cells[self._location_column].drop_nulls().unique().sort().to_list()
+            spellings = self.table.cells[self._location_column].drop_nulls().unique().sort()
+            values = spellings.filter(spellings.str.to_lowercase().is_first_distinct()).to_list()
         if len(columns) == 1 and values:
             return {value: Location(columns[0], value) for value in values}
 
@@ -64,7 +73,7 @@ class PriceTable:
         if len(values) > 1 or (values and all_titled_as_prices):
             raise InputError(
                 f"{self.table.name} has several columns of prices: {listed(columns)}. "
-                "Choose one with --column price=NAME."
+                "Choose one with --column price=NAME, or for regulation with --column reserve=NAME."
             )
 
         if len(columns) == 1:
@@ -93,21 +102,37 @@ class PriceTable:
         value = self.locations[location].value
         table = self.table
         if value is not None and len(self.locations) > 1:
-            table = table.filter(table.cells[self._location_column or ""].eq_missing(value))
+            names = table.cells[self._location_column or ""].str.to_lowercase()
+            table = table.filter(names.eq_missing(pl.Series([value]).str.to_lowercase()[0]))
 
         prices = read_numbers(table, column, self._options)
         has_price = np.isfinite(prices)
         if not has_price.any():
             return None
-        table = table.filter(has_price)
+        left_out = _counted(table, ~has_price, "Rows with no price")
+        table, prices = table.filter(has_price), prices[has_price]
         _refuse_mixed_markets(table)
-        return Rows(
-            table=table,
-            intervals=read_intervals(table, self._time_columns, self.layout, self._options),
-            prices=prices[has_price],
-            column=column,
-            unit=_stated_unit(table, column),
-        )
+        try:
+            intervals = self._intervals(table)
+        except SkippedTimeError as error:
+            is_made_up = made_up_rows(prices, error.is_skipped)
+            left_out += _counted(table, is_made_up, "Made-up rows of the hour that spring skips")
+            table, prices = table.filter(~is_made_up), prices[~is_made_up]
+            intervals = self._intervals(table)
+        return Rows(table, intervals, prices, column, _stated_unit(table, column), left_out)
+
+    @property
+    def has_a_location_a_sheet(self) -> bool:
+        """Whether several sheets of a workbook begin at the same time, and name no location."""
+        sheets = self.table.origins["sheet"]
+        first_rows = self.table.cells.filter(sheets.is_first_distinct())
+        if len(first_rows) < 2 or not sheets.cast(pl.String).str.contains(SHEET).all():
+            return False
+        begin_together = first_rows.n_unique(self._time_columns.names) < first_rows.n_unique()
+        return begin_together and not self.table.find(LOCATION_TITLES)
+
+    def _intervals(self, table: Table) -> Intervals:
+        return read_intervals(table, self._time_columns, self.layout, self._options)
 
     @cached_property
     def _price_columns(self) -> list[str]:
@@ -118,6 +143,28 @@ class PriceTable:
         return find_location_column(
             self.table, self._time_columns, self._price_columns, self.layout, self._options
         )
+
+
+def price_tables(
+    tables: list[Table], options: PriceOptions, layout: Layout | None = None
+) -> list[PriceTable]:
+    """A `layout` takes the place of the one that the tables seem to have."""
+    found = [PriceTable(table, options, layout) for table in tables]
+    if not any(table.has_a_location_a_sheet for table in found):
+        return found
+    return [PriceTable(_with_sheet_titles(table), options, layout) for table in tables]
+
+
+def _with_sheet_titles(table: Table) -> Table:
+    titles = table.origins["sheet"].cast(pl.String).str.replace(f".*?{SHEET}", "")
+    return table.with_columns(titles.alias("Location"))
+
+
+def _counted(table: Table, is_left_out: Bools, kind: str) -> list[str]:
+    if not is_left_out.any():
+        return []
+    first = table.place(int(is_left_out.argmax()))
+    return [f"{kind}, left out: {is_left_out.sum():,} (the first is {first})."]
 
 
 def _wanted_rows(table: Table, layout: Layout) -> Table:
@@ -131,36 +178,6 @@ def _wanted_rows(table: Table, layout: Layout) -> Table:
                 table.refuse(~is_wanted.to_numpy(), name, remedy)
             table = table.filter(is_wanted)
     return table
-
-
-def _hours_as_rows(table: Table) -> Table:
-    """Give each hour its own row, if the table has a row per day and a column per hour."""
-    matches = {name: re.fullmatch(_HOUR_TITLE, name) for name in table.cells.columns}
-    hour_columns = {name: match for name, match in matches.items() if match}
-    if len(hour_columns) < 23:
-        return table
-
-    # The two new columns need these titles.
-    clashing = [name for name in matches if key(name) in ("hour", "price")]
-    cells = table.cells.drop(clashing)
-    other_columns = matches.keys() - [*hour_columns, *clashing]
-    prefix = next(iter(hour_columns.values()))["prefix"] or ""
-    hour_title = "Hour ending" if prefix.lower() == "he" else "Hour"
-
-    source_row = "#"
-    cells = (
-        cells.with_row_index(source_row)
-        .unpivot(
-            list(hour_columns),
-            index=[source_row, *other_columns],
-            variable_name=hour_title,
-            value_name="Price",
-        )
-        .sort(source_row, maintain_order=True)
-    )
-    hours = {name: match["hour"] for name, match in hour_columns.items()}
-    cells = cells.with_columns(pl.col(hour_title).replace(hours))
-    return replace(table, cells=cells.drop(source_row), origins=table.origins[cells[source_row]])
 
 
 def _location_name(title: str) -> str:
@@ -183,7 +200,7 @@ def _refuse_mixed_markets(table: Table) -> None:
 
 def _stated_unit(table: Table, price_column: str) -> Unit:
     """Return the unit that the table states, or else the one in the text above it."""
-    first_price = table.cells[price_column][0]
+    first_price = table.cells[price_column][0] or ""
     texts = [price_column, first_price]
     for title in ("(price)?units?|einheit", "currency|währung"):
         name = table.find([title])

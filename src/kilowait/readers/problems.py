@@ -146,6 +146,15 @@ def read_problems(path: PathLike) -> dict[str, Problem]:
     return problems
 
 
+def unused_prices(problem: Problem) -> str | None:
+    """What to tell the user, if reserve has prices but is not sold. Saying "none" is deliberate."""
+    prices = problem.prices
+    has_prices = any(given is not None for given in (prices.reserve, prices.up, prices.down))
+    if has_prices and "reserve" not in problem.model_fields_set:
+        return 'The reserve prices are not used. To sell reserve, add "reserve": "headroom".'
+    return None
+
+
 def solve_problem(problem: Problem) -> Policy:
     """The optimal policy for `problem`."""
     given, need = dict(problem.prices), problem.load

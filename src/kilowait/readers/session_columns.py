@@ -14,24 +14,26 @@ TITLES_BY_ROLE = {
     "arrival": [
         # "Plugged in" or "connectionTime", but not "Disconnected" or "Connection end"
         ".*(arriv|plug(ged)?in|ankunft).*|(?!.*dis).*connect(?!.*(end|stop)).*",
-        ".*(start|begin).*",
+        ".*(start|begin|d[ée]but|inici|in[ií]cio|inizio|anfang).*",
         ".*(from|von)|created(at)?",
     ],
     "departure": [
-        ".*(depart|plug(ged)?out|unplug|disconnect|abfahrt).*",
+        ".*(d[eé]part|plug(ged)?out|unplug|disconnect|abfahrt).*",
         "(?!charg).*(end|stop|finish).*",  # "End", but not "Charge end"
-        ".*(end|stop|finish).*|.*(to|bis|until)",
+        ".*(end|stop|finish|slut|eind).*|.*(to|bis|until)",
+        "(date|heure|fecha|hora|data|ora)*(de|di)?fi(n|ne|m|nal)(de.*)?",  # "Date de fin"
     ],
-    "duration": [_LENGTH_OF_STAY, ".*(duration|dauer|dwell).*"],
+    "duration": [_LENGTH_OF_STAY, ".*(duration|dauer|dwell|dur[ée]e|duraci|durata).*"],
     "energy": [
         ".*delivered.*",
         "(?=.*(wh|energ)).*(total|added|charged).*",  # "Total kWh" or "Energy added"
-        ".*(energ|consum|verbrauch).*",
+        ".*([eé]nerg|consum|consomm|verbrauch).*",
         ".*wh.*|.*(volume|charged).*",
     ],
     "max_kw": [
         ".*(max|rated|peak|limit|charger).*(kw(?!h)|power).*|powermax.*",  # "Max kW", not kWh
-        ".*(kw(?!h)|power|leistung).*",
+        "pmax(k?w)?|maxp(k?w)?",
+        ".*(kw(?!h)|power|leistung|puissance|poten[cz]|vermogen).*",
     ],
 }
 # These roles get only the columns that those above leave over.

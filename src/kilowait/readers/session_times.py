@@ -19,6 +19,10 @@ from kilowait.readers.tables.times import Instants, Stamps
 # The words that tell whose time zone a column holds, as in "End Time Zone".
 _SIDE_WORDS = {"arrival": "start|arrival", "departure": "end|stop|departure"}
 
+# What databases write where they have no time: their first or last day, or zero.
+_NO_YEAR = "(0000|0001|1753|1899|1900|1969|1970|9999)"
+_NO_TIME = rf"^{_NO_YEAR}[-/.]|^\d\d?[-/.]\d\d?[-/.]{_NO_YEAR}|[a-z] \d\d,? {_NO_YEAR}|^0$"
+
 _SECONDS_PER_UNIT = {"days": 24 * HOUR_S, "hours": HOUR_S, "minutes": 60, "seconds": 1}
 _UNITS_IN_TITLES = {
     "hours": "h|hrs?|hours?|std",
@@ -122,6 +126,12 @@ def _read_stamps(table: Table, columns: dict[str, str], options: TextOptions) ->
 
 
 def _date_and_time_text(table: Table, role: str, name: str) -> pl.Series:
+    """Return the times of column `name`. Those that only stand for a missing one are blank."""
+    text = _with_both_parts(table, role, name)
+    return text.set(text.str.contains(_NO_TIME).fill_null(False), None)
+
+
+def _with_both_parts(table: Table, role: str, name: str) -> pl.Series:
     """Return column `name`. If it has only the date or only the time, add the other part."""
     if name in table.holding("clock"):
         date_column = table.find([".*(date|datum|day).*", ".*"], table.holding("date"))

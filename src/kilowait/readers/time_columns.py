@@ -10,15 +10,21 @@ from kilowait.readers.tables.table import Table, TextOptions, key
 
 # These patterns match titles without their case, spaces and punctuation.
 # "Interval Start", "valid_from" or "Datum von"
-_START = r".*(start|begin|anfang).*|.*(from|von|fra)(utc|gmt|cet)?|from.*"
+_START = r".*(start|begin|anfang|d[ée]but|inicio|inizio).*|.*(from|von|fra)(utc|gmt|cet)?|from.*"
 # "Hour Ending", "valid_to" or "HE", but not "Calendar day" or "Weekend"
-_END = r"(?!.*(calend|weekend)).*(end|stop).*|.*(to|bis|til|until)(utc|gmt|cet)?|he|oprhr"
+_END = r"(?!.*(calend|weekend)).*(end|stop).*|.*(to|bis|til|until|fin)(utc|gmt|cet)?|he|oprhr"
 # "Hour", "Delivery Hour" or "Hour Ending"
 _HOUR = (
     r"(delivery|opr|operating|trading)?(hour|hr)s?(ending|end|beginning|starting|start|ofday)?"
-    "|he|stunde|hora|intervalending|time"
+    "|he|stunde|hora|heure|ora|uur|intervalending|time"
 )
 HALF_HOUR_TITLE = "(settlement|trading)period"
+# The number of an interval within its day
+SLOT_TITLE = (
+    "(time|delivery|trading)?(period[eo]?|slot|interval|block)(no|number|id)?|時刻コード|コマ"
+)
+_LENGTH = "minutes|(duration|length|resolution)(in)?min(ute)?s?"
+_ISO_LENGTH = r"pt\d+[mh]"
 _WITHIN_HOUR = "(delivery|opr)?interval|quarter|minute"
 _NOT_THE_INTERVAL = "publish|created|updated|issued|modified|download|lastchanged"
 
@@ -33,6 +39,7 @@ class TimeColumns(NamedTuple):
     clock: str | None = None  # the time of day or the hour, if `start` or `end` has only dates
     within_hour: str | None = None  # the minute, or the number of the interval within the hour
     end_clock: str | None = None  # the time of day at which the interval ends
+    length: str | None = None  # in minutes, or written like PT15M
     side_known: bool = True  # whether a title says if the times are starts or ends
 
     @classmethod
@@ -50,9 +57,9 @@ class TimeColumns(NamedTuple):
         with_time.sort(key=lambda name: not _is_utc_or_has_offsets(table, name))
 
         if chosen and (chosen in with_time or not with_date):
-            return cls(start, end)
+            return cls(start, end, length=_length_column(table))
         if with_time:
-            return _from_full_times(table, with_time)
+            return _from_full_times(table, with_time)._replace(length=_length_column(table))
         if not with_date:
             table.lacks("start")
         return _from_date_and_clock(table, with_date[0], start, end)
@@ -60,8 +67,17 @@ class TimeColumns(NamedTuple):
     @property
     def names(self) -> list[str]:
         """The names of all the time columns that the table has."""
-        names = (self.start, self.end, self.clock, self.within_hour, self.end_clock)
+        names = (self.start, self.end, self.clock, self.within_hour, self.end_clock, self.length)
         return [name for name in names if name is not None]
+
+
+def _length_column(table: Table) -> str | None:
+    written_out = (
+        name
+        for name in table.holding("text")
+        if all(re.fullmatch(_ISO_LENGTH, cell) for cell in table.sample(name))
+    )
+    return table.find([_LENGTH], table.holding("number")) or next(written_out, None)
 
 
 def _from_full_times(table: Table, candidates: list[str]) -> TimeColumns:
@@ -89,7 +105,7 @@ def _from_date_and_clock(
     clock = (
         chosen
         or table.find([_START, ".*"], clocks)
-        or table.find([_HOUR, HALF_HOUR_TITLE], numbers)
+        or table.find([_HOUR, HALF_HOUR_TITLE, SLOT_TITLE], numbers)
     )
     if clock is None:
         has_many_rows_a_day = table.cells[date].n_unique() < len(table) / 2
@@ -99,7 +115,7 @@ def _from_date_and_clock(
             )
         return TimeColumns(start=date, end=None)
 
-    within_hour = table.find([_WITHIN_HOUR], numbers)
+    within_hour = table.find([_WITHIN_HOUR], [name for name in numbers if name != clock])
     titled_as_end = re.fullmatch(_END, key(clock)) is not None
     titled_as_start = re.fullmatch(_START, key(clock)) is not None
     if clock == chosen_end or (titled_as_end and clock != chosen_start):
@@ -109,7 +125,7 @@ def _from_date_and_clock(
         end=None,
         clock=clock,
         within_hour=within_hour,
-        end_clock=table.find([_END], set(clocks) - {clock}),
+        end_clock=table.find([_END], [name for name in clocks if name != clock]),
         side_known=titled_as_start or clock == chosen_start,
     )
 

@@ -1,7 +1,7 @@
 """Adds the time of day to the dates of a price table, where it has a column of its own.
 
 That column may hold clock times (18:30), ranges (18 - 19), numbered hours (1 to 24) or numbered
-half hours (1 to 48).
+slots (1 to 48, 96 or 288).
 """
 
 import re
@@ -17,11 +17,12 @@ from kilowait.readers.tables import times
 from kilowait.readers.tables.numbers import read_numbers
 from kilowait.readers.tables.table import Table, TextOptions, key
 from kilowait.readers.tables.times import ClockTimes, Stamps
-from kilowait.readers.time_columns import HALF_HOUR_TITLE, TimeColumns
+from kilowait.readers.time_columns import HALF_HOUR_TITLE, SLOT_TITLE, TimeColumns
 
 _RANGE = r"[\d:.]+\s*[-–]\s*[\d:.]+"  # 18 - 19 or 18:00-18:15
 _END_OF_RANGE = r"\s*[-–].*"
 _HOUR_25 = r"^25(:00)?$"
+_SLOT_LENGTHS_S = (HOUR_S, 1800, 900, 300)
 
 
 class RowTimes(NamedTuple):
@@ -37,8 +38,8 @@ def add_time_of_day(
 ) -> RowTimes:
     """Add the column `columns.clock` to `days`. Numbered hours are turned into their starts."""
     name = columns.clock or ""
-    if re.fullmatch(HALF_HOUR_TITLE, key(name)):
-        starts = _half_hour_starts(table, name, days, zone, options)
+    if slot_s := _slot_length_s(table, name, options):
+        starts = _slot_starts(table, name, slot_s, days, zone, options)
         return RowTimes(starts, are_ends=False, side_known=True)
 
     text = times.clock_text(table.cells[name])
@@ -71,7 +72,7 @@ def add_time_of_day(
 
 def read_time_of_day(table: Table, text: pl.Series) -> ClockTimes:
     """Read a column of clock times, or of hours up to 25. Every row must have one."""
-    text = text.str.replace(r"\*$|\.0$", "")  # 2* and 2.0 are both hour 2
+    text = text.str.replace(r"(\d)(?:[*xab]|\.0)$", "$1")  # 2*, 2x and 2.0 are all hour 2
     if text.str.contains(r"^\d{3,4}$").any():  # 930 is 09:30
         text = text.str.zfill(4).str.replace(r"^(\d\d)(\d\d)$", "$1:$2")
 
@@ -83,13 +84,35 @@ def read_time_of_day(table: Table, text: pl.Series) -> ClockTimes:
     return clocks._replace(since_midnight_s=seconds)
 
 
-def _half_hour_starts(
-    table: Table, name: str, days: Stamps, zone: str, options: TextOptions
+def _slot_length_s(table: Table, name: str, options: TextOptions) -> int | None:
+    """How long a slot is, if column `name` numbers the slots of a day. Its last number tells."""
+    if re.fullmatch(HALF_HOUR_TITLE, key(name)):
+        return 1800
+    if not table.cells[name].str.contains(r"^\d{1,3}(\.0)?$").all():
+        return None
+    numbers = read_numbers(table, name, options)
+    count = np.nanmax(numbers, initial=0) + (0 in numbers)
+    is_titled_as_slot = re.fullmatch(SLOT_TITLE, key(name))
+    for slot_s in _SLOT_LENGTHS_S:
+        # The day may be an hour longer or shorter. Plain hours have rules of their own.
+        if abs(count * slot_s - DAY_S) <= HOUR_S and (is_titled_as_slot or slot_s < HOUR_S):
+            return slot_s
+    if is_titled_as_slot:
+        raise InputError(
+            f"{table.name}: {name} counts to {count:g}, which does not show how long each is. "
+            "Give at least one whole day."
+        )
+    return None
+
+
+def _slot_starts(
+    table: Table, name: str, slot_s: int, days: Stamps, zone: str, options: TextOptions
 ) -> Stamps:
-    """Read half hours that are numbered from midnight, straight through a clock change."""
-    period = _read_between(table, name, 1, 50, options)
+    """Read slots that are numbered from midnight, straight through a clock change."""
+    numbers = _read_between(table, name, 0, (DAY_S + HOUR_S) // slot_s, options)
+    slots_before = numbers if 0 in numbers else numbers - 1
     return days._replace(
-        wall_s=days.wall_s + 1800 * (period - 1), offset_s=times.offsets_s(days, zone)
+        wall_s=days.wall_s + slot_s * slots_before, offset_s=times.offsets_s(days, zone)
     )
 
 
@@ -130,7 +153,10 @@ def _hour_ending_starts(days: Stamps, start_s: Floats, zone: str) -> Stamps:
     counts_to_25 = start_s.max() >= DAY_S
     if counts_to_23 or counts_to_25:
         return starts._replace(offset_s=times.offsets_s(days, zone))
-    return starts
+    # Others name the hour after the change by its end on the new clock: 1 is followed by 3.
+    lacks_hour_before = ~np.isin(starts.wall_s - HOUR_S, starts.wall_s)
+    began_an_hour_before = is_skipped_time & lacks_hour_before
+    return starts._replace(wall_s=starts.wall_s - np.where(began_an_hour_before, HOUR_S, 0))
 
 
 def _within_hour_s(table: Table, name: str | None, options: TextOptions) -> Floats | float:

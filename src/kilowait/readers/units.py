@@ -7,6 +7,7 @@ _CURRENCY_CODES = "usd|eur|gbp|aud|cad|nzd|nok|sek|dkk|pln|chf|czk|huf|ron|bgn|j
 _CURRENCY_SIGNS = {
     "EUR": r"€|\beuros?\b|\beurocent",
     "GBP": r"£|\b(p|pence|gbx)\b",
+    "JPY": "円",
     "USD": r"\$",
 }
 # Cents, pence and the like. The shortest abbreviations count only in a clear context.

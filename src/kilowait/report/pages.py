@@ -14,6 +14,7 @@ from plotly.offline import get_plotlyjs
 from kilowait._support.files import PathLike, write_atomically, write_csv
 from kilowait.report import answer, comparison, departures, inputs, style, tables, words
 from kilowait.report.caveats import caveats
+from kilowait.report.charging_times import headline
 from kilowait.report.charts import backtest as charts
 from kilowait.report.charts.one_car import session, thresholds
 from kilowait.report.charts.study import average_day, cost_against_spread
@@ -137,5 +138,5 @@ def _study(study: Study) -> str:
 
 
 def _plan(plan: Plan) -> str:
-    sentences = [words.advice(plan), words.outlay(plan), *plan.notes]
+    sentences = [headline(plan), words.advice(plan), words.outlay(plan), *plan.notes]
     return _render("plan.html", {"thresholds": thresholds(plan)}, plan=plan, answer=sentences)

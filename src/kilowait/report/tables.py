@@ -110,6 +110,7 @@ def coming_slots(plan: Plan) -> Grid:
             "From": f"{slot['start']:%a %H:%M}",
             "Expected\nprice": unit.spell(slot["expected_price"]),
             "Expected\nkW": amount(slot["expected_kw"], 1),
+            **_minutes_of(slot),
             "Likely\nneed kWh": amount(slot["need_kwh"], 1),
             "Charges\nup to": unit.spell(slot["price_limit"]),
             "If it has\nwaited": unit.spell(slot["price_limit_if_waited"]),
@@ -117,6 +118,12 @@ def coming_slots(plan: Plan) -> Grid:
         for slot in plan.slots.to_dicts()
     ]
     return Grid.of(rows) if plan.thresholds else Grid.of(rows).without_empty_columns()
+
+
+def _minutes_of(slot: Mapping[str, float]) -> dict[str, str]:
+    """Only a plan with a least power has this column."""
+    minutes = slot.get("charging_minutes")
+    return {} if minutes is None else {"For\nminutes": amount(minutes, 0)}
 
 
 def calibration(model: FittedModel) -> Grid:

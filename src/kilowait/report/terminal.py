@@ -18,6 +18,7 @@ from kilowait.prices.fitted import FittedModel
 from kilowait.prices.series import PriceSeries
 from kilowait.report import answer, comparison, departures, inputs, tables, words
 from kilowait.report.caveats import caveats
+from kilowait.report.charging_times import headline
 from kilowait.report.lead import lead
 from kilowait.report.policies import distinct_labels
 from kilowait.simulate.planning.result import Plan
@@ -150,8 +151,8 @@ def show_calibration(model: FittedModel) -> None:
 def show_plan(plan: Plan) -> None:
     """What to do now, what it should cost, and the limits of the coming slots."""
     out = console()
-    out.print(words.advice(plan), style="bold")
-    out.print(words.outlay(plan), *plan.notes, sep="\n")
+    out.print(headline(plan), style="bold")
+    out.print(words.advice(plan), words.outlay(plan), *plan.notes, sep="\n")
     show_table(tables.coming_slots(plan))
     unit, table = words.PriceUnit(plan.currency, plan.under_tariff), plan.thresholds
     prices = f"Prices are per {unit.energy}{', with fees and VAT' if plan.under_tariff else ''}."

@@ -156,6 +156,8 @@ def advice(plan: Plan) -> str:
     """What a plan says to do now."""
     decision = plan.decision
     action = f"charge at {decision.power_kw:.1f} kW" if decision.power_kw > 0.05 else "wait"
+    if "charging_minutes" in plan.slots.columns and decision.power_kw:
+        action += f" for {60 * decision.energy_kwh / decision.power_kw:.0f} minutes"
     if decision.reserve_up_kw or decision.reserve_down_kw:
         up, down = decision.reserve_up_kw, decision.reserve_down_kw
         action += f", offering {up:.1f} kW up and {down:.1f} kW down"

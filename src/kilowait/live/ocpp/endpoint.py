@@ -48,6 +48,8 @@ async def serve_charger(
 ) -> None:
     """Check a charger's password, agree on a version, and serve it until it disconnects."""
     charger = controller.config.chargers.get(name)
+    if charger and charger.protocol != "ocpp":  # It has no password, so nobody may pose as it.
+        charger = None
     if not _is_authenticated(socket, name, charger):
         # The name of an unknown charger is a stranger's text, so it is not repeated.
         words = "A charger with an unknown name was refused. Compare its address with the settings."

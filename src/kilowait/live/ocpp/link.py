@@ -14,9 +14,9 @@ from kilowait.live.ocpp.charger_clock import TOLERATED_S, ChargerClock
 from kilowait.live.ocpp.profiles import Abilities, Form, Profile
 from kilowait.live.ocpp.rpc import Handler, Rpc, Socket
 from kilowait.live.ocpp.timing import Timing, began_s_of
-from kilowait.live.ocpp.visits import Visits
 from kilowait.live.ocpp.wire import ACCEPTED, Payload, amount, part, printable, stamp
 from kilowait.live.outlets import Fallback, Outlet
+from kilowait.live.visits import Visits
 
 Request = tuple[str, Payload]  # An action and its fields.
 

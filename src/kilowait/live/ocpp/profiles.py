@@ -70,7 +70,7 @@ class Profile:
         """Write the periods as an OCPP charging schedule."""
         phases = {"numberPhases": charger.phase_count} if form.names_phases else {}
         periods = [
-            {"startPeriod": offset_s, "limit": _in_unit(limit_kw, charger, form.unit)} | phases
+            {"startPeriod": offset_s, "limit": in_unit(limit_kw, charger, form.unit)} | phases
             for offset_s, limit_kw in self.periods
         ]
         schedule: dict[str, Any] = {
@@ -84,7 +84,7 @@ class Profile:
         return schedule
 
 
-def _in_unit(limit_kw: float, charger: Charger, unit: str) -> float:
+def in_unit(limit_kw: float, charger: Charger, unit: str) -> float:
     """Convert a limit to amperes or watts, rounded down to the one decimal that OCPP allows."""
     units_per_kw = 1 / charger.kw_per_amp if unit == "A" else 1000
     tenths = math.floor(10 * limit_kw * units_per_kw + 1e-6)

@@ -5,7 +5,6 @@ from kilowait.live.ocpp.link import ChargerLink, Request
 from kilowait.live.ocpp.profiles import Form, Profile
 from kilowait.live.ocpp.rpc import Handler
 from kilowait.live.ocpp.samples import reading_of
-from kilowait.live.ocpp.visits import OWN_TAG, UNKNOWN_ID
 from kilowait.live.ocpp.wire import (
     ACCEPTED,
     Payload,
@@ -17,6 +16,7 @@ from kilowait.live.ocpp.wire import (
     whole,
 )
 from kilowait.live.outlets import Outlet
+from kilowait.live.visits import OWN_TAG, UNKNOWN_ID
 
 _ABILITIES = [
     "ChargeProfileMaxStackLevel",

@@ -6,7 +6,6 @@ from kilowait.live.ocpp.link import ChargerLink, Request
 from kilowait.live.ocpp.profiles import Form, Profile
 from kilowait.live.ocpp.rpc import Handler, Socket
 from kilowait.live.ocpp.samples import reading_of
-from kilowait.live.ocpp.visits import OWN_TAG
 from kilowait.live.ocpp.wire import (
     ACCEPTED,
     Payload,
@@ -19,6 +18,7 @@ from kilowait.live.ocpp.wire import (
     whole,
 )
 from kilowait.live.outlets import Outlet
+from kilowait.live.visits import OWN_TAG
 
 _ABILITIES = ["ProfileStackLevel", "RateUnit", "PeriodsPerSchedule"]
 _SETTINGS = {"interval": "TxUpdatedInterval", "measurands": "TxUpdatedMeasurands"}

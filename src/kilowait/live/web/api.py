@@ -8,8 +8,9 @@ from fastapi.security import HTTPBearer
 from kilowait._support.errors import InputError
 from kilowait.live.controller import Controller
 from kilowait.live.prices import Kind
+from kilowait.live.prospects import Prospects
 from kilowait.live.store import Session
-from kilowait.live.web import meter, openadr
+from kilowait.live.web import history, meter, openadr
 from kilowait.live.web.schemas import (
     BidStep,
     Call,
@@ -35,7 +36,8 @@ def routes(controller: Controller) -> APIRouter:
     _add_session_list_routes(api, controller)
     _add_single_session_routes(api, controller)
     _add_decision_routes(api, controller)
-    meter.add_routes(api, controller)
+    for module in (openadr, meter, history):
+        module.add_routes(api, controller)
     return api
 
 
@@ -48,14 +50,6 @@ def _add_price_routes(api: APIRouter, controller: Controller) -> None:
             start_s = int(row.start.timestamp())
             end_s = start_s + 60 * row.minutes
             intervals.append((start_s, end_s, row.price))
-        return Stored(stored=controller.add_prices(kind, intervals))
-
-    @api.post("/prices/{kind}/openadr")
-    async def add_price_event(kind: Kind, event: openadr.Event) -> Stored:
-        """Add or correct prices from an OpenADR 3 event with PRICE payloads."""
-        intervals = list(event.prices())
-        if not intervals:
-            raise InputError("The event has no PRICE payload. Send only price events.")
         return Stored(stored=controller.add_prices(kind, intervals))
 
 
@@ -107,9 +101,7 @@ def _add_single_session_routes(api: APIRouter, controller: Controller) -> None:
         session = _find_session(controller, id)
         if session.ended_s:
             raise HTTPException(409, "This session has ended. Add a new one, with a new id.")
-        return SessionState.of(
-            controller.sessions.change(controller.needs.as_asked(session, change.asked()))
-        )
+        return SessionState.of(change.apply_to(session, controller))
 
     @api.delete("/sessions/{id:path}")
     async def end_session(id: str) -> SessionState:
@@ -131,8 +123,10 @@ def _add_decision_routes(api: APIRouter, controller: Controller) -> None:
 
     @api.get("/plans")
     async def list_plans() -> list[SessionPlan]:
-        """List when each car that is steered and needs energy is expected to be ready."""
-        return [SessionPlan.of(id, plan) for id, plan in (await controller.plans()).items()]
+        """List when each car that is steered and needs energy will charge, and at what cost."""
+        prospects = await Prospects.of(controller)
+        sessions = (controller.sessions.get(id) for id in prospects.plans)
+        return [SessionPlan.of(session, prospects) for session in sessions if session]
 
     @api.get("/bid")
     async def get_bid() -> FleetBid:

@@ -1,19 +1,22 @@
 """Serves the dashboard and its sign-in page."""
 
 from functools import cache
-from importlib import resources
 from typing import Any
 
 from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.responses import HTMLResponse
+from jinja2 import ChoiceLoader, PackageLoader
 from plotly.offline import get_plotlyjs
 
 from kilowait._support import clock
 from kilowait.live.controller import Controller
+from kilowait.live.prospects import Prospects
 from kilowait.live.web import guard
 from kilowait.live.web.schemas import SessionChange, SignIn
 from kilowait.live.web.status import site_status
 from kilowait.report.pages import templates
+
+_SIGNED_IN_S = 365 * clock.DAY_S  # A new token signs every browser out.
 
 
 def routes(controller: Controller, simulated: bool) -> APIRouter:
@@ -37,7 +40,12 @@ def _add_sign_in_routes(router: APIRouter, token: str, simulated: bool) -> None:
             raise HTTPException(401, "That is not the token in kilowait.toml.")
         secure = request.url.scheme == "https"
         response.set_cookie(
-            guard.COOKIE, guard.cookie_for(token), httponly=True, samesite="strict", secure=secure
+            guard.COOKIE,
+            guard.cookie_for(token),
+            max_age=_SIGNED_IN_S,
+            httponly=True,
+            samesite="strict",
+            secure=secure,
         )
 
 
@@ -57,7 +65,7 @@ def _add_dashboard_routes(router: APIRouter, controller: Controller, simulated: 
 
     @router.get("/status")
     async def status() -> dict[str, Any]:
-        return site_status(controller, await controller.plans())
+        return site_status(await Prospects.of(controller))
 
     @router.post("/local-time")
     async def from_local_time(given: dict[str, str]) -> SessionChange:
@@ -69,5 +77,6 @@ def _add_dashboard_routes(router: APIRouter, controller: Controller, simulated: 
 
 @cache
 def _render_page(name: str, simulated: bool) -> str:
-    source = resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
-    return templates().from_string(source).render(simulated=simulated)
+    shared = templates()
+    loader = ChoiceLoader([PackageLoader(__package__, "pages"), *filter(None, [shared.loader])])
+    return shared.overlay(loader=loader).get_template(name).render(simulated=simulated)

@@ -12,7 +12,7 @@ from fastapi.responses import JSONResponse
 from kilowait._support.errors import InputError
 from kilowait.live.faults import Faults
 
-_TYPE_NAME = re.compile("NewSession|SiteReading")
+_TYPE_NAME = re.compile("NewSession|SiteReading|Event|Notification")
 
 
 def add_handlers(app: FastAPI, faults: Faults) -> None:

@@ -1,9 +1,10 @@
 """Checks the token, the rate and the size of each request before the app sees it.
 
-Every path needs the token, unless it is in `OPEN_PATHS`.
+Every path needs the token, unless it is in `OPEN_PATHS` or is OpenADR's echo check.
 """
 
 import hmac
+import re
 from functools import lru_cache
 
 from starlette.requests import HTTPConnection
@@ -67,7 +68,7 @@ class Guard:
             await self._app(scope, receive, send)  # The OCPP endpoint checks its own passwords.
         elif trusted:
             await self._pass_on(scope, receive, send, _TRUSTED_BODY_BYTES)
-        elif scope["path"] in OPEN_PATHS:
+        elif scope["path"] in OPEN_PATHS or _is_echo_check(scope):
             await self._pass_on(scope, receive, send, _STRANGER_BODY_BYTES)
         else:
             refusal = _ask_for_token(scope["path"])
@@ -109,6 +110,13 @@ class Guard:
             await send(message)
 
         await self._app(scope, receive_body_again, send_with_security_headers)
+
+
+def _is_echo_check(scope: Scope) -> bool:
+    """An OpenADR server checks a callback before it has been given a token for it."""
+    return scope["method"] == "GET" and bool(
+        re.fullmatch(r"/v1/prices/[\w-]+/openadr", scope["path"])
+    )
 
 
 def _new_stranger_bucket(address: str | None) -> Bucket:

@@ -1,96 +1,62 @@
-"""Reads the prices in an OpenADR 3 event. Fields that do not affect prices are ignored."""
+"""The routes that take prices in OpenADR 3: events, and the callbacks of a subscription."""
 
-from collections.abc import Iterator
-from datetime import datetime, timedelta
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict
-from pydantic.alias_generators import to_camel
+from fastapi import APIRouter, Body, Query
+from fastapi.responses import PlainTextResponse
+from pydantic import Field, ValidationError
 
-from kilowait._support.errors import InputError, number
-from kilowait.live.prices import Interval
-from kilowait.live.web.schemas import Time
-
-# A price per one of these units is multiplied by this factor to give a price per MWh.
-_UNITS_PER_MWH = {"KWH": 1000, "MWH": 1}
-
-
-class _Part(BaseModel):
-    """A part of an event. Its fields are written in camelCase on the wire."""
-
-    model_config = ConfigDict(alias_generator=to_camel)
+from kilowait._support.clock import DAY_S
+from kilowait._support.documents import describe
+from kilowait._support.errors import InputError
+from kilowait.live.controller import Controller
+from kilowait.live.prices import AHEAD_DAYS, KEPT_DAYS, Kind
+from kilowait.live.web.schemas import Stored
+from kilowait.readers.openadr import Event, Notification, Window, prices_of
 
 
-class Period(_Part):
-    """The start and the length of an interval."""
+def add_routes(api: APIRouter, controller: Controller) -> None:
+    """Add the routes to `api`."""
 
-    start: Time | None = None
-    duration: timedelta | None = None
+    @api.get("/prices/{kind}/openadr")
+    async def echo(kind: Kind, echo: Annotated[str, Query(max_length=500)]) -> PlainTextResponse:
+        """Answer the check that a VTN makes of a callback. It needs no token."""
+        return PlainTextResponse(echo)
 
-
-class Descriptor(_Part):
-    """The unit of one type of payload."""
-
-    payload_type: str
-    units: str | None = None
-
-
-class Values(_Part):
-    """A payload. Several values divide their interval into equal parts."""
-
-    type: str
-    values: list[Any]
-
-
-class EventInterval(_Part):
-    """One interval. Without a start of its own, it follows the interval before it."""
-
-    interval_period: Period = Period()
-    payloads: list[Values]
-
-
-class Event(_Part):
-    """An OpenADR 3 event. Its own period gives the first start and the default duration."""
-
-    payload_descriptors: list[Descriptor] | None = None
-    interval_period: Period = Period()
-    intervals: list[EventInterval]
-
-    def prices(self) -> Iterator[Interval]:
-        """Yield the start, end and price per MWh of each priced interval."""
-        units_per_mwh = self._units_per_mwh()
-        start = self.interval_period.start
-        for position, interval in enumerate(self.intervals):
-            name = f"intervals[{position}]"
-            start = interval.interval_period.start or start
-            duration = interval.interval_period.duration or self.interval_period.duration
-            if not (start and duration and timedelta(0) < duration <= timedelta(days=2)):
-                raise InputError(f"{name} needs a start, and a duration of at most two days.")
-            for payload in interval.payloads:
-                if payload.type == "PRICE":
-                    yield from _divide(name, start, duration, payload.values, units_per_mwh)
-            start += duration
-
-    def _units_per_mwh(self) -> int:
-        """The factor that turns this event's prices into prices per MWh."""
-        descriptors = self.payload_descriptors or []
-        units = [each.units for each in descriptors if each.payload_type == "PRICE"]
-        unit = units[0] if units and units[0] else "KWH"
-        if unit.upper() not in _UNITS_PER_MWH:
-            raise InputError(f"The prices are per {unit}. Give them per KWH or MWH.")
-        return _UNITS_PER_MWH[unit.upper()]
+    @api.post("/prices/{kind}/openadr")
+    async def add_price_event(
+        kind: Kind,
+        body: Annotated[
+            Notification | Event | list[Event], Field(union_mode="left_to_right"), Body()
+        ],
+    ) -> Stored:
+        """Add or correct prices from an OpenADR 3 event, a list of events, or a notification."""
+        now_s = controller.now()
+        events = _events_in(body)
+        # The window moves only once a day, so that a repeated event is cut at the same times.
+        today_s = now_s // DAY_S * DAY_S
+        window = Window(today_s - (KEPT_DAYS - 1) * DAY_S, today_s + AHEAD_DAYS * DAY_S, now_s)
+        intervals = prices_of(events, window, are_new=True)
+        if isinstance(body, Event) and not intervals:
+            body.check_times(now_s)
+            raise InputError(
+                f"The event has no PRICE payload up to {AHEAD_DAYS} days ahead. Check its date, "
+                "and send only price events."
+            )
+        if isinstance(body, Notification) and body.operation.upper() == "DELETE":
+            controller.changed.set()
+            return Stored(stored=controller.book.withdraw(kind, intervals, now_s))
+        return Stored(stored=controller.add_prices(kind, intervals))
 
 
-def _divide(
-    name: str, start: datetime, duration: timedelta, values: list[Any], units_per_mwh: int
-) -> Iterator[Interval]:
-    """Divide an interval into equal parts, one for each value. Errors call it by `name`."""
-    count = len(values)
-    if count > duration / timedelta(minutes=1):
-        raise InputError(f"{name} has prices for under a minute. Give fewer.")
-    for part, value in enumerate(values):
-        price = number(f"{name} price", value, at_least=-1e6, at_most=1e6)
-        part_start = start + duration * part / count
-        part_end = start + duration * (part + 1) / count
-        price_per_mwh = round(price * units_per_mwh, 9)
-        yield round(part_start.timestamp()), round(part_end.timestamp()), price_per_mwh
+def _events_in(body: Notification | Event | list[Event]) -> list[Event]:
+    if not isinstance(body, Notification):
+        return body if isinstance(body, list) else [body]
+    return [_event_of(body.object)] if body.object_type.upper() == "EVENT" else []
+
+
+def _event_of(content: dict[str, Any]) -> Event:
+    try:
+        return Event.model_validate(content)
+    except ValidationError as error:
+        raise InputError(f"object.{describe(error)} Mend the event.") from None

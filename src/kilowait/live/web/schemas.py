@@ -8,8 +8,9 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
 from kilowait._support.errors import InputError
 from kilowait.live.config import BatteryKwh, Percent, WiringText
+from kilowait.live.controller import Controller
 from kilowait.live.needs import CarNeeds
-from kilowait.live.plans import CarPlan
+from kilowait.live.prospects import Prospects
 from kilowait.live.setpoints import Reason, Setpoint
 from kilowait.live.store import Session
 
@@ -65,6 +66,10 @@ class SessionChange(Request):
         if self.departure:
             asked |= {"departure_s": self.departure.timestamp(), "is_firm": True}
         return asked if self.firm is None else asked | {"is_firm": self.firm}
+
+    def apply_to(self, session: Session, controller: Controller) -> Session:
+        """Check the changes against an open session, and store them."""
+        return controller.sessions.change(controller.needs.as_asked(session, self.asked()))
 
 
 class NewSession(SessionChange):
@@ -177,18 +182,41 @@ class SessionState(BaseModel):
         return cls.model_validate(alike | renamed)
 
 
+class Period(BaseModel):
+    """A time in which a car charges without a pause."""
+
+    start: datetime
+    end: datetime
+    energy_kwh: float
+
+
 class SessionPlan(BaseModel):
     """What is expected of a car, if prices come as forecast and no other car arrives."""
 
     id: str
     ready: datetime | None = Field(description="When it is full; null if not by its departure.")
     likely_departure: datetime | None = Field(description="Only where departures are learned.")
+    periods: list[Period]
+    cost: float | None = Field(description="Of the whole session; null if a price is missing.")
+    saving: float | None = Field(description="Against charging at full power on arrival.")
 
     @classmethod
-    def of(cls, id: str, plan: CarPlan) -> Self:
-        """Describe the plan of the session with this id."""
+    def of(cls, session: Session, prospects: Prospects) -> Self:
+        """Describe the plan of a session that has one."""
+        plan, cost = prospects.plans[session.id], prospects.cost(session)
+        periods = [
+            {"start": run.start_s, "end": run.end_s, "energy_kwh": run.energy_kwh}
+            for run in plan.runs
+        ]
+        times = {"ready": plan.ready_s, "likely_departure": plan.likely_departure_s}
         return cls.model_validate(
-            {"id": id, "ready": plan.ready_s, "likely_departure": plan.likely_departure_s}
+            {
+                "id": session.id,
+                **times,
+                "periods": periods,
+                "cost": cost.cost,
+                "saving": cost.saving,
+            }
         )
 
 

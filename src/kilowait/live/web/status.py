@@ -1,115 +1,131 @@
-"""Describes the state of the site for the dashboard: its cars, its faults and its last day."""
+"""Describes the site for the dashboard: its cars, its faults, its prices and its last sessions."""
 
-from collections.abc import Mapping
+import math
 from typing import Any
 
+import numpy as np
+
 from kilowait._support import clock
+from kilowait._support.clock import HOUR_S
+from kilowait.live.cards import Card, per_kwh
 from kilowait.live.controller import Controller
-from kilowait.live.plans import CarPlan
-from kilowait.live.setpoints import Reason
-from kilowait.live.store import Session
+from kilowait.live.prospects import Prospects
+from kilowait.live.web.history import PastSession, past_sessions
 from kilowait.live.web.meter import peaks
 from kilowait.live.web.schemas import finite
-from kilowait.report.words import PriceUnit
+from kilowait.report.charging_times import clock_time
+from kilowait.report.words import PriceUnit, amount, count, money
+from kilowait.site.meter import KWH_PER_MWH
 
-_MOST_CARS_SHOWN = 200
-_EXPLANATIONS = {
-    Reason.CHEAP: "Charging: the price is low enough",
-    Reason.WAITING: "Waiting for a lower price",
-    Reason.DEADLINE: "Charging: it cannot wait any longer",
-    Reason.SITE_FULL: "Waiting: the site has no power to spare",
-    Reason.CHARGE_NOW: "Charging: asked to charge now",
-    Reason.OVERDUE: "Charging: its time is up, and it is not full",
-    Reason.PRICES_STALE: "Charging: prices are stale",
-    Reason.NO_MODEL: "Charging: there is no price model yet",
-    Reason.MEASURING: "Charging briefly, to see how much power the car takes",
-    Reason.NOT_DRAWING: "The car takes no power; it may be full",
-    Reason.MINIMUM: "Charging: the minimum comes first",
-    Reason.TOPPING_UP: "Charging until the car is full",
-    Reason.UNAUTHORISED: "Waiting for authorisation at the charger",
-    Reason.FULL: "Done",
-    Reason.NOT_ARRIVED: "Not here yet",
-    Reason.UNSTEERED: "Not steered: see the faults",
-}
+_MOST_CARS_SHOWN, _MOST_PAST_SESSIONS = 200, 10
+_CHART_PAST_S, _CHART_LEAST_AHEAD_S, _CHART_MOST_AHEAD_S = 12 * HOUR_S, 6 * HOUR_S, 36 * HOUR_S
 
 
-def site_status(controller: Controller, plans: Mapping[str, CarPlan]) -> dict[str, Any]:
+def site_status(prospects: Prospects) -> dict[str, Any]:
     """Collect everything that the dashboard shows."""
-    timezone = controller.config.market.timezone
+    controller, currency = prospects.controller, prospects.prices.currency
+    timezone, latest = controller.config.market.timezone, controller.history[-1]
     sessions = sorted(controller.sessions.values(), key=lambda session: session.arrival_s)
-    meter_log = controller.meter_log
-    unit = PriceUnit(meter_log.tariff.currency, is_per_kwh=True) if meter_log else PriceUnit(None)
-    cars = [
-        _car(session, plans.get(session.id), controller)
-        for session in sessions[:_MOST_CARS_SHOWN]
-        if session.id in controller.setpoints
+    shown = [
+        session for session in sessions[:_MOST_CARS_SHOWN] if session.id in controller.setpoints
     ]
     return {
         "now": _local_time(controller.now(), timezone),
         "timezone": timezone,
+        "price": per_kwh(latest.price, currency) if math.isfinite(latest.price) else None,
+        "has_fees": controller.book.tariff is not None,
+        "unit": PriceUnit(currency, is_per_kwh=True).name,
+        "site": _site_in_a_line(controller),
         "faults": list(controller.faults),
-        "count": len(sessions),
-        "unit": {"name": unit.name, "factor": unit.of(1), "decimals": unit.decimals},
         "peaks": [peak.model_dump() for peak in peaks(controller)],
-        "cars": cars,
-        "history": _history(controller, timezone),
+        "count": len(sessions),
+        "cars": [_car(Card.of(session, prospects), controller) for session in shown],
+        "coming": _prices_and_plan(prospects),
+        "history": _last_day(controller),
+        "past_sessions": list(map(_row, past_sessions(controller, _MOST_PAST_SESSIONS))),
     }
 
 
-def _car(session: Session, plan: CarPlan | None, controller: Controller) -> dict[str, Any]:
-    """Describe one car for its card on the dashboard."""
-    setpoint, now_s = controller.setpoints[session.id], controller.now()
-    timezone, departure_s = controller.config.market.timezone, session.departure_s
-    is_guess = controller.config.site.departures == "learned" and not session.is_firm
-    if is_guess and plan and plan.likely_departure_s:
-        departure_s = plan.likely_departure_s
+def _site_in_a_line(controller: Controller) -> str:
+    latest = controller.history[-1]
+    line = f"{count(len(controller.sessions), 'car')}, drawing {latest.power_kw:.1f} kW"
+    if latest.cap_kw < latest.limit_kw:
+        return f"{line} under a cap of {latest.cap_kw:.1f} kW."
+    return f"{line} of {latest.limit_kw:.1f} kW." if latest.limit_kw < math.inf else f"{line}."
+
+
+def _car(card: Card, controller: Controller) -> dict[str, Any]:
+    session, cost, timezone = card.session, card.cost, controller.config.market.timezone
+    now = clock.moment(controller.now(), timezone)
     labels = [label for label in (session.driver, session.charger) if label]
-    start_s = max(now_s, session.arrival_s)
-    hours_left = max(departure_s - start_s, 0) / clock.HOUR_S
-    remaining_kwh = session.energy_kwh - session.delivered_kwh
-    deliverable_kwh = hours_left * session.max_kw
+    about = "" if card.is_cost_certain else "about "
+    has_saving = cost.saving is not None and cost.saving >= 0.005
     return {
         "id": session.id,
         "name": " · ".join(labels) or session.id,
+        "power_kw": card.setpoint.power_kw,
+        "why": card.why,
+        "plan": card.plan,
+        "ready": clock_time(card.ready_s, now) if card.ready_s else "Late" if card.plan else None,
+        "cost": None if cost.cost is None else about + money(cost.cost, cost.currency),
+        "saving": about + money(cost.saving or 0, cost.currency) if has_saving else None,
         "delivered_kwh": session.delivered_kwh,
         "energy_kwh": session.energy_kwh,
-        "short_kwh": 0 if is_guess else max(remaining_kwh - deliverable_kwh, 0),
-        "departure": _local_time(departure_s, timezone),
-        "departure_is_guess": is_guess,
-        "ready": _ready(plan, now_s, timezone),
+        "short_kwh": card.short_kwh,
+        "departure": _local_time(card.departure_s, timezone),
+        "departure_is_guess": card.is_departure_a_guess,
         "until_full": bool(session.until_full),
         "has_battery": session.battery_kwh is not None,
         "soc_percent": controller.needs.likely_percent(session),
         "target_percent": session.target_percent,
         "charge_now": bool(session.charge_now),
-        "power_kw": setpoint.power_kw,
-        "price_limit": finite(setpoint.price_limit),
-        "why": _EXPLANATIONS[setpoint.reason],
     }
 
 
-def _ready(plan: CarPlan | None, now_s: float, timezone: str) -> str:
-    """Say when a car is expected to be full. One that is not steered has no plan."""
-    if plan is None:
-        return ""
-    if plan.ready_s is None:
-        return "Not expected to be ready in time"
-    ready = clock.moment(plan.ready_s, timezone)
-    is_soon = plan.ready_s - now_s < 18 * clock.HOUR_S
-    return f"Expected to be ready by {ready:%H:%M}" + ("" if is_soon else f" on {ready:%A}")
+def _prices_and_plan(prospects: Prospects) -> dict[str, list[Any]]:
+    """For each step of the chart, and then its end: the price, known or expected, and the plan."""
+    controller, steps = prospects.controller, prospects.prices.steps
+    known, now_s = controller.paid_prices, controller.now()
+    expected = prospects.prices.price
+    if known.steps is not steps:  # New prices have come in the meantime.
+        known = prospects.prices
+    planned_kw = np.zeros(steps.slots)
+    planned_kw[prospects.first_step :][: len(prospects.power_kw)] = prospects.power_kw
+
+    times_s = now_s + np.array([-_CHART_PAST_S, _CHART_LEAST_AHEAD_S, _CHART_MOST_AHEAD_S])
+    first, least, most = np.clip(steps.position(times_s), 0, steps.slots - 1).astype(int).tolist()
+    last = first + np.flatnonzero(np.isfinite(expected[first:most])).max(initial=0)
+    step = np.arange(first, max(last + 1, least))
+    timezone, edges_s = steps.timezone, steps.time_s(np.append(step, step[-1] + 1))
+    only_expected = np.where(np.isnan(known.price[step]), expected[step], np.nan)
+    return {
+        "time": [_local_time(time_s, timezone) for time_s in edges_s.tolist()],
+        "price": [finite(price / KWH_PER_MWH) for price in known.price[step]],
+        "expected_price": [finite(price / KWH_PER_MWH) for price in only_expected],
+        "power_kw": planned_kw[step].round(2).tolist(),
+    }
 
 
-def _history(controller: Controller, timezone: str) -> dict[str, list[Any]]:
+def _last_day(controller: Controller) -> dict[str, list[Any]]:
     """Arrange the controller's samples as one list for each line of the chart."""
-    samples = controller.history
+    timezone, since_s = controller.config.market.timezone, controller.now() - _CHART_PAST_S
+    samples = [sample for sample in controller.history if sample.time_s >= since_s]
     return {
         "time": [_local_time(sample.time_s, timezone) for sample in samples],
-        "price": [finite(sample.price) for sample in samples],
-        "price_limit": [finite(sample.price_limit) for sample in samples],
         "power_kw": [finite(sample.power_kw) for sample in samples],
         "limit_kw": [finite(sample.limit_kw) for sample in samples],
         "cap_kw": [finite(sample.cap_kw) for sample in samples],
     }
+
+
+def _row(session: PastSession) -> list[str]:
+    amounts = (session.cost, session.saving)
+    return [
+        f"{session.arrival:%a %d %b}",
+        session.driver or session.charger or session.id,
+        amount(session.energy_kwh, 1),
+        *("-" if value is None else money(value, session.currency) for value in amounts),
+    ]
 
 
 def _local_time(time_s: float, timezone: str) -> str:

@@ -5,7 +5,7 @@ import io
 import os
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from kilowait._support.files import read_bytes
 MAX_FILE_MB = 500
 MAX_UNPACKED_MB = 500
 _MAX_DEPTH = 3
-_NOT_TABLES = {".md", ".pdf", ".xml", ".html", ".doc", ".docx", ".png", ".jpg", ".py", ".log"}
+_NOT_TABLES = {".md", ".pdf", ".html", ".doc", ".docx", ".png", ".jpg", ".py", ".log"}
 _HIDDEN_PREFIXES = (".", "__MACOSX", "~$")  # ~$ marks the lock file of an open workbook
 _GZIP_START = b"\x1f\x8b"
 _ZIP_START = b"PK"
@@ -91,9 +91,8 @@ class _Unpacker:
             self._spend(name, size)
             yield name, content
             return
-        for member in sorted(archive.namelist()):
-            if not member.endswith("/") and _may_be_table(Path(member)):
-                yield from self._unpack(f"{name}:{member}", archive.read(member), depth + 1)
+        for member in _possible_tables(m for m in archive.namelist() if not m.endswith("/")):
+            yield from self._unpack(f"{name}:{member}", archive.read(member), depth + 1)
 
     def _spend(self, name: str, size: int) -> None:
         self._check(name, size)
@@ -108,8 +107,14 @@ class _Unpacker:
 
 
 def _table_files_in(folder: Path) -> list[Path]:
-    files = [path for path in sorted(folder.rglob("*")) if path.is_file()]
-    return [file for file in files if _may_be_table(file.relative_to(folder))]
+    files = (str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file())
+    return [folder / name for name in _possible_tables(files)]
+
+
+def _possible_tables(names: Iterable[str]) -> list[str]:
+    """Beside other tables, an XML file is most likely a description of them."""
+    possible = sorted((name for name in names if _may_be_table(Path(name))), key=Path)
+    return [name for name in possible if not name.lower().endswith(".xml")] or possible
 
 
 def _may_be_table(path: Path) -> bool:

@@ -18,6 +18,8 @@ def csv_sheet(name: str, text: str) -> Sheet:
     sample = [line for line in first_lines if line.strip()]
     widths = {separator: _count_widths(sample, separator) for separator in _SEPARATORS}
     separator = _choose_separator(widths, len(sample))
+    if _only_commas_fit_the_header(sample, widths[","], widths[separator], separator):
+        separator = ","
 
     # One extra column shows the rows that are longer than their header.
     width = max(widths[separator], default=1) + 1
@@ -50,6 +52,17 @@ def _choose_separator(widths: dict[str, Counter[int]], line_count: int) -> str:
     if unsplit_lines["|"] <= min(unsplit_lines[","], line_count // 2):
         return "|"
     return ","
+
+
+def _only_commas_fit_the_header(
+    lines: list[str], by_comma: Counter[int], by_other: Counter[int], other: str
+) -> bool:
+    """Whether the `other` separator is just text in the cells of a file with commas."""
+    if not lines:
+        return False
+    [(width, full_lines)] = by_comma.most_common(1)
+    header = next(line for line in lines if width in _count_widths([line], ","))
+    return width > 2 and full_lines > max(by_other.values()) and other not in header
 
 
 def _mend_quotes(text: str, separator: str) -> str:

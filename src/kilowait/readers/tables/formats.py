@@ -1,6 +1,5 @@
 """Recognises the format of a file by its content, and reads the file as sheets."""
 
-import codecs
 import csv
 import io
 import re
@@ -13,20 +12,18 @@ import polars as pl
 from kilowait._support.errors import InputError
 from kilowait.readers.tables.csv_files import csv_sheet
 from kilowait.readers.tables.data_frames import frame_sheet
+from kilowait.readers.tables.encodings import decode
 from kilowait.readers.tables.json_files import json_sheet
-from kilowait.readers.tables.sheets import Sheet, check_size
+from kilowait.readers.tables.sheets import SHEET, Sheet, check_size
+from kilowait.readers.tables.xml_files import xml_sheet
 
 # The first bytes of a file tell its format.
 _XLSX_START = b"PK"
 _XLS_START = b"\xd0\xcf\x11\xe0"
 _PARQUET_START = b"PAR1"
 _JSON_START = r"\s*(\{|\[\s*[\[{\]])"  # {, [{, [[ or [], but not a title such as [EUR]
+_HTML_START = r"(?i)\s*(<\?xml[^>]*>\s*)?<(!doctype html|html|head|body|table|meta)\b"
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _DAMAGED_FILE_ERRORS = (
     pl.exceptions.PolarsError,
     fastexcel.FastExcelError,
@@ -56,7 +53,7 @@ def _workbook_sheets(name: str, content: bytes) -> Iterator[Sheet]:
     book = fastexcel.read_excel(content)
     for title in book.sheet_names:
         sheet = book.load_sheet(title, header_row=None, skip_rows=0, dtypes="string")
-        yield Sheet(f"{name}, sheet {title}", sheet.to_polars())
+        yield Sheet(name + SHEET + title, sheet.to_polars())
 
 
 def _parquet_sheet(name: str, content: bytes) -> Sheet:
@@ -67,39 +64,19 @@ def _parquet_sheet(name: str, content: bytes) -> Sheet:
 
 
 def _text_sheet(name: str, content: bytes) -> Sheet:
-    text, notes = _decode(name, content)
-    sheet = json_sheet(name, text) if re.match(_JSON_START, text) else csv_sheet(name, text)
-    return sheet._replace(notes=notes)
-
-
-def _decode(name: str, content: bytes) -> tuple[str, tuple[str, ...]]:
-    """Return the text of a file, and a note for the user if its encoding had to be guessed."""
-    notes: tuple[str, ...] = ()
-    encoding = _wide_encoding(content)
-    try:
-        text = content.decode(encoding or "utf-8-sig")
-    except UnicodeDecodeError:
-        # Digits are the same in every code page, so a wrong guess can only misspell names.
-        text = content.decode(encoding or "cp1252", errors="replace")
-        notes = (f"{name} is not in UTF-8, so its names are read as Western European.",)
-
-    is_binary = "\0" in text[:2000].rstrip("\0")
-    is_html_or_xml = text.lstrip().startswith("<")
-    if is_binary or is_html_or_xml:
-        raise InputError(f"{name} is not a table. Give CSV, xlsx, Parquet or JSON.")
-
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text, guessed_script = decode(content)
     # Old programs end a file with zero bytes or Ctrl-Z.
-    return text.rstrip("\0\x1a"), notes
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\0\x1a")
+    if "\0" in text[:2000] or re.match(_HTML_START, text):
+        raise InputError(f"{name} is not a table. Give CSV, xlsx, Parquet, JSON or XML.")
 
-
-def _wide_encoding(content: bytes) -> str | None:
-    """Return the encoding of a file in UTF-16 or UTF-32, and None for any other file."""
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    # In UTF-16, every second byte of Latin text is zero.
-    head = content[:400]
-    if head.count(0) > len(head) // 3:
-        return "utf-16-be" if head[0] == 0 else "utf-16-le"
-    return None
+    if text.lstrip().startswith("<"):
+        sheet = xml_sheet(name, text)
+    elif re.match(_JSON_START, text):
+        sheet = json_sheet(name, text)
+    else:
+        sheet = csv_sheet(name, text)
+    if guessed_script is None:
+        return sheet
+    note = f"{name} is not in UTF-8, so its names are read as {guessed_script}."
+    return sheet._replace(notes=(*sheet.notes, note))

@@ -7,6 +7,7 @@ import polars as pl
 from kilowait._support.errors import InputError
 
 MAX_CELLS = 100_000_000
+SHEET = ", sheet "  # It stands between the name of a workbook and that of one of its sheets.
 
 
 class Sheet(NamedTuple):

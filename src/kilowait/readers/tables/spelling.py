@@ -110,7 +110,7 @@ def read_clock(text: str) -> ClockTime:
     """
     if not text:
         return ClockTime(since_midnight_s=0, offset_s=None)
-    parts = _CLOCK_PARTS.fullmatch(text)
+    parts = _CLOCK_PARTS.fullmatch(text.rstrip("*"))  # A star marks the hour that is repeated.
     if not parts:
         return _UNREADABLE
 

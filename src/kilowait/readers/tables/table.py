@@ -16,8 +16,9 @@ from kilowait.readers.tables.formats import read_sheets
 from kilowait.readers.tables.header import Header, data_rows, find_header, footer_rows, text_above
 from kilowait.readers.tables.kinds import KINDS, cell_kind
 from kilowait.readers.tables.sheets import Sheet
+from kilowait.readers.tables.title_date import with_title_date
 
-PRICE_ROLES = ("start", "end", "price", "location")
+PRICE_ROLES = ("start", "end", "price", "location", "reserve")
 SESSION_ROLES = (
     *("id", "arrival", "departure", "duration", "energy", "max_kw"),
     *("stated_departure", "user", "wiring", "circuit"),
@@ -29,11 +30,15 @@ _BLANKS = [
 _SPACES = " \t\n\u00a0\u202f\ufeff\u200b"  # with the non-breaking and the invisible ones
 # Under a title like these, a number such as 45688 or 1738346400 is a date.
 _TIME_TITLE = (
-    "time|date|datum|zeit|start|begin|stop|arriv|depart|epoch|unix|index|end$"
+    "time|date|datum|zeit|start|begin|stop|arriv|depart|epoch|unix|millis|index|end$"
     "|^(ts|to|from|von|bis|column.*)$"
 )
 _MAX_LISTED = 40
 _SAMPLE_SIZE = 30
+
+
+class NoRowsError(InputError):
+    """A source that is in good order, but holds no data."""
 
 
 class TextOptions(TypedDict, total=False):
@@ -46,8 +51,9 @@ class TextOptions(TypedDict, total=False):
     decimal
         `.` or `,`, for numbers such as 1,234.
     columns
-        Column names by role. Prices have `start` or `end`, `price` and `location`. Sessions have
-        `id`, `arrival`, `departure` or `duration`, `energy` and `max_kw`.
+        Column names by role. Prices have `start` or `end`, `price` and `location`. Beside energy
+        prices, the price column of regulation is `reserve`. Sessions have `id`, `arrival`,
+        `departure` or `duration`, `energy` and `max_kw`.
     """
 
     timezone: str | None
@@ -71,7 +77,7 @@ def split_words(title: str) -> str:
     >>> split_words("HourUTC"), split_words("duration_min")
     ('hour utc', 'duration min')
     """
-    return re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", title).lower()
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=UTC|GMT)(?=[A-Z])|_", " ", title).lower()
 
 
 def listed(names: Iterable[str]) -> str:
@@ -103,6 +109,10 @@ class Table:
     def filter(self, wanted: Bools | pl.Series) -> "Table":
         """Return a table with only the rows marked `wanted`."""
         return replace(self, cells=self.cells.filter(wanted), origins=self.origins.filter(wanted))
+
+    def with_columns(self, *columns: pl.Expr | pl.Series) -> "Table":
+        """Return a table with these columns added or replaced."""
+        return replace(self, cells=self.cells.with_columns(columns))
 
     def place(self, row: int) -> str:
         """Say where a row stands in its file, such as `prices.csv, row 7`."""
@@ -189,7 +199,7 @@ def read_tables(source: Source, dated: bool = True) -> list[Table]:
             elif len(sheet.cells):
                 skipped_notes.append(f"{sheet.name} has no rows with a date, and was left out.")
     if not groups:
-        raise InputError(
+        raise NoRowsError(
             f"{name} has no rows with a date and a number. Give a table that has them."
         )
     return [_concatenate(group, skipped_notes) for group in groups.values()]
@@ -227,6 +237,8 @@ def _table_in(sheet: Sheet, *, must_be_dated: bool) -> Table | None:
         header = Header(cells.columns, row=None, first_data_row=0)
         is_data = data_rows(cells, header)
     else:
+        if must_be_dated:
+            cells = with_title_date(cells, sheet.name)
         found = find_header(cells, must_be_dated=must_be_dated)
         if found is None:
             return None

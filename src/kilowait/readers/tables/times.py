@@ -123,11 +123,12 @@ def zone_in(title: str) -> str | None:
     ('Europe/Brussels', 'UTC', 'Etc/GMT-1', None)
     """
     words = split_words(title)
-    # Only "utc" counts as a zone when it is the first word.
+    # Only UTC and GMT count as a zone when they are the first word.
+    is_utc_first = bool(re.match(r"(utc|gmt)\b", words))
     named_zones = [
         zone
         for abbreviations, zone in _ZONES_BY_ABBREVIATION.items()
-        if re.search(rf".\b({abbreviations})\b|^utc\b", words)
+        if re.search(rf".\b({abbreviations})\b", f" {words}" if is_utc_first else words)
     ]
     offset = re.search(_WHOLE_HOUR_OFFSET, words)
     if offset and len(named_zones) == 1:

@@ -1,23 +1,32 @@
 """Planning one car as the cheapest schedule at the expected prices, by the site's program."""
 
+from typing import NamedTuple
+
 import numpy as np
 import polars as pl
 
 from kilowait._support import clock
 from kilowait._support.arrays import Floats
-from kilowait.billing.bill import Schedule, bill
+from kilowait.billing.bill import Schedule
 from kilowait.billing.site_bill import added_prices
 from kilowait.control.site_plan.program import ReserveSale, cheapest_schedule
 from kilowait.control.site_plan.supply import Supply
 from kilowait.policy.decisions import decision_of
 from kilowait.prices.model import Quote
 from kilowait.prices.products import Product
+from kilowait.simulate.planning.costs import at_once, chance_of_being_there, expected_cost
 from kilowait.simulate.planning.metered import MeteredWindow
 from kilowait.simulate.planning.result import COST_RANGE_LEVELS, SIMULATED_FUTURES, Course
 from kilowait.simulate.planning.window import Window
-from kilowait.site.loads import DUST_KWH, EarlyLeaving, Load, Loads
+from kilowait.site.loads import DUST_KWH, Load, Loads
 from kilowait.site.meter import KWH_PER_MWH, Meter
 from kilowait.site.session_slots import SessionSlots
+
+
+class _Costs(NamedTuple):
+    car_kw: Floats  # [step]
+    total: float
+    demand: float
 
 
 def by_schedule(window: Window, load: Load, product: Product, site: MeteredWindow) -> Course:
@@ -30,22 +39,20 @@ def by_schedule(window: Window, load: Load, product: Product, site: MeteredWindo
     no_limit_kwh = np.full(len(steps), np.inf)
     supply = Supply.at_meter(meter, steps, prices.energy, surplus_left_kw, no_limit_kwh)
     peak_costs = site.peak_costs(site.cautious_kw)
-    is_there = _chance_of_being_there(window, load)[site.slot]
+    is_there = chance_of_being_there(window, load)[site.slot]
     sale = ReserveSale(product, Quote._make(is_there * price for price in prices))
     schedule = cheapest_schedule(rows, _at_risk(supply, is_there, load), sale, peak_costs)
 
-    car_kw = np.bincount(rows.slot, schedule.energy_kwh, len(steps)) / meter.steps.slot_hours
-    demand_cost = site.demand_cost(car_kw, site.base_load.expected_kw)
-    expected = Schedule._make(is_there[rows.slot] * column for column in schedule)
-    energy_bill = bill(
-        expected,
-        prices.at(rows.slot),
-        product,
-        added=added_prices(meter.without_demand_charges(), car_kw, prices.energy).at(rows.slot),
-        undrawn_kwh=car.need_kwh.item() - expected.energy_kwh.sum(),
-        shortfall_price=load.shortfall_price,
-    )
-    cost = demand_cost + float(energy_bill.total)
+    def costs(schedule: Schedule, product: Product) -> _Costs:
+        car_kw = np.bincount(rows.slot, schedule.energy_kwh, len(steps)) / meter.steps.slot_hours
+        added = added_prices(meter.without_demand_charges(), car_kw, prices.energy)
+        energy_cost = expected_cost(
+            schedule, is_there[rows.slot], prices.at(rows.slot), product, load, added.at(rows.slot)
+        )
+        demand_cost = site.demand_cost(car_kw, site.base_load.expected_kw)
+        return _Costs(car_kw, total=energy_cost + demand_cost, demand=demand_cost)
+
+    car_kw, cost, demand_cost = costs(schedule, product)
     low_cost, high_cost = cost + np.quantile(_surprises(window, site, car_kw), COST_RANGE_LEVELS)
     first_hours = car.presence(rows.slot[0]).item() * meter.steps.slot_hours
     return Course(
@@ -53,18 +60,10 @@ def by_schedule(window: Window, load: Load, product: Product, site: MeteredWindo
         expected_cost=cost,
         cost_range=(float(low_cost), float(high_cost)),
         slots=_coming_slots(rows, schedule.energy_kwh, load, meter, prices.energy),
+        cost_at_once=costs(at_once(load, rows.cap_kwh), Product.NONE).total,
         demand_cost=demand_cost,
         left_out_kwh=load.energy_kwh - schedule.energy_kwh.sum() * load.efficiency,
     )
-
-
-def _chance_of_being_there(window: Window, load: Load) -> Floats:
-    """For each slot of the outlook."""
-    minutes = window.market.slot_minutes
-    leaving = EarlyLeaving.of([load], minutes)
-    if leaving is None:
-        return np.ones(window.outlook.slots)
-    return np.asarray(leaving.still_there(Loads.of([load], minutes))[0])
 
 
 def _at_risk(supply: Supply, is_there: Floats, load: Load) -> Supply:

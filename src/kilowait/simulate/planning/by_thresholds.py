@@ -6,8 +6,10 @@ import numpy as np
 import polars as pl
 
 from kilowait._support import clock
+from kilowait._support.arrays import Floats
 from kilowait.policy.single import Policy, Simulation, solve
 from kilowait.prices.products import Product
+from kilowait.simulate.planning.costs import at_once, chance_of_being_there, expected_cost
 from kilowait.simulate.planning.result import COST_RANGE_LEVELS, SIMULATED_FUTURES, Course
 from kilowait.simulate.planning.window import Window
 from kilowait.site.loads import DUST_KWH, Load
@@ -26,8 +28,14 @@ def by_thresholds(window: Window, load: Load, product: Product) -> Course:
         expected_cost=policy.expected_cost,
         cost_range=(low_cost, high_cost),
         slots=slots,
+        cost_at_once=_cost_at_once(window, load, cap_kwh=load.max_kw * policy.thresholds.hours),
         thresholds=replace(policy.thresholds, start=slots["start"][0].isoformat()),
     )
+
+
+def _cost_at_once(window: Window, load: Load, cap_kwh: Floats) -> float:
+    is_there, prices = chance_of_being_there(window, load), window.outlook.expected_prices
+    return expected_cost(at_once(load, cap_kwh), is_there, prices, Product.NONE, load)
 
 
 def _coming_slots(policy: Policy, simulation: Simulation, window: Window) -> pl.DataFrame:

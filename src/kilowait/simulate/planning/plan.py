@@ -6,7 +6,7 @@ from datetime import datetime, time
 from typing import Unpack
 
 from kilowait._support.clock import DAY_S
-from kilowait._support.errors import InputError
+from kilowait._support.errors import InputError, number
 from kilowait._support.files import PathLike
 from kilowait.prices.fitted import FittedModel
 from kilowait.prices.products import Product
@@ -17,6 +17,7 @@ from kilowait.readers.tables.table import TextOptions
 from kilowait.simulate.notes import on_low_shortfall_price
 from kilowait.simulate.planning.by_schedule import by_schedule
 from kilowait.simulate.planning.by_thresholds import by_thresholds
+from kilowait.simulate.planning.least_power import with_least_power
 from kilowait.simulate.planning.metered import GivenSite, MeteredWindow, metered
 from kilowait.simulate.planning.result import Course, Plan
 from kilowait.simulate.planning.window import Window, window_of
@@ -30,6 +31,7 @@ def plan(
     energy_kwh: float,
     by: datetime | time | str,
     max_kw: float,
+    min_kw: float = 0.0,
     now: datetime | str | None = None,
     model: FittedModel | PathLike = "markov",
     reserve: str | None = None,
@@ -47,7 +49,10 @@ def plan(
     Parameters
     ----------
     prices
-        Real-time prices up to now. Later ones are not looked at. A time-of-use tariff needs none.
+        The prices that are paid. A time-of-use tariff needs none. Those after a given `now` count
+        only with `price_known="day-ahead"`. If known prices cover the stay, no history is needed.
+    min_kw
+        The least power at which the car can charge.
     by
         A date and time, or the next time that the market's clocks show a time such as "07:00".
         That time may differ by weekday, as in "Mon-Fri=07:00,Sat-Sun=10:00".
@@ -89,6 +94,8 @@ def plan(
         )
         site = metered(window, files.tariff, given_site, text)
     course = _course(window, load, product, site)
+    if number("min_kw", min_kw, at_least=0, at_most=max_kw):
+        course = with_least_power(course, window, min_kw)
 
     notes = [*files.notes, *window.notes, *_notes_on_shortfall(window, load, course)]
     notes += _notes_on_leaving(window, load)
@@ -109,6 +116,7 @@ def plan(
         slots=course.slots,
         thresholds=course.thresholds,
         demand_cost=course.demand_cost,
+        saving=course.cost_at_once - course.expected_cost,
     )
 
 

@@ -23,6 +23,7 @@ class Course(NamedTuple):
     expected_cost: float
     cost_range: tuple[float, float]
     slots: pl.DataFrame
+    cost_at_once: float  # of charging at full power from now on
     thresholds: Thresholds | None = None
     demand_cost: float = 0.0
     left_out_kwh: float = 0.0  # what a schedule does not deliver
@@ -46,6 +47,7 @@ class Plan:
         For each slot: its `start`, `expected_price` and `expected_kw`; the median `need_kwh` as
         it begins; the `price_limit` up to which the car charges with that need, and
         `price_limit_if_waited` with all of it. A limit is infinite if any price will do.
+        With a least power, `charging_minutes` says for how long each `expected_kw` holds.
     thresholds
         None if a tariff makes the price of a kWh depend on the power. The plan is then the
         schedule in `expected_kw`, and its price limits are null.
@@ -54,6 +56,8 @@ class Plan:
         the site's bill.
     demand_cost
         The part of `expected_cost` that pays for a higher peak.
+    saving
+        How much less it is expected to cost than charging at full power from now on.
     """
 
     now: datetime
@@ -69,6 +73,7 @@ class Plan:
     notes: tuple[str, ...]
     under_tariff: bool = False
     demand_cost: float = 0.0
+    saving: float = 0.0
 
     def _repr_html_(self) -> str:
         cost = f"{self.expected_cost:.2f} {self.currency or ''}".strip()

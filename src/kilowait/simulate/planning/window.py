@@ -12,7 +12,8 @@ from kilowait._support import clock
 from kilowait._support.clock import DAY_S
 from kilowait._support.errors import InputError
 from kilowait._support.files import PathLike
-from kilowait.prices.fitted import FittedModel, fit_model, one_outlook
+from kilowait.prices.fitted import MIN_HISTORY_DAYS, FittedModel, fit_model, one_outlook
+from kilowait.prices.forecasters import known_outlook
 from kilowait.prices.market import Market
 from kilowait.prices.model import PriceModel, Quote
 from kilowait.prices.timeline import Timeline
@@ -57,7 +58,8 @@ def window_of(
     """Read `now` and `by`, and forecast the prices between them."""
     start, notes = _start(now, files)
     end = _deadline(by, start)
-    if now is None and not notes:
+    is_present = now is None and not notes
+    if is_present:
         # Whatever is in the files at present has been published.
         files = replace(files, publication=replace(files.publication, published_at=None))
     files = files.spanning(start.timestamp(), end.timestamp())
@@ -68,14 +70,40 @@ def window_of(
         zeros = PriceModel.certain(market.slot_minutes, Quote(*np.zeros((3, stop - slot, 1))))
         return Window(start, end, market, zeros, notes)
 
+    chosen = files.model(model)
+    lacks_history = isinstance(chosen, str) and _days_before(market, slot) < MIN_HISTORY_DAYS
+    is_covered = slot >= 0 and market.priced_until(slot) >= stop
+    rules = market.publication
+    if is_covered and (rules.pays_day_ahead or (is_present and not rules.price_known.lag)):
+        return Window(start, end, market, known_outlook(market, range(slot, stop)), notes)
+    if lacks_history and rules.pays_day_ahead and 0 <= slot < market.priced_until(slot):
+        notes.append(_note_on_guessed_prices(market, slot))
+        return Window(start, end, market, known_outlook(market, range(slot, stop)), notes)
+    if lacks_history and is_covered:
+        raise InputError(
+            f"{files.series.paid.source} has too little history for a forecast, but it reaches to "
+            "the departure. If those prices are known the day before, give --price-known day-ahead."
+        )
+
     latest = _latest_known_slot(market, slot, end, files.series.paid.source)
     notes += _notes_on_missing_prices(files, market, start, latest)
-    chosen = files.model(model)
     fitted = fit_model(market, latest + 1, chosen) if isinstance(chosen, str) else chosen
     issuer = fitted.issuer(market, range(latest, latest + 1))
     outlook = one_outlook(issuer, market, latest, stop, files.forecast_function)
     outlook = outlook.given(1, market.energy[latest]).since(slot - latest)
     return Window(start, end, market, outlook, notes)
+
+
+def _days_before(market: Market, slot: int) -> float:
+    """How many days of prices there are up to `slot`."""
+    return float(np.isfinite(market.energy[: max(slot + 1, 0)]).sum() / market.slots_a_day)
+
+
+def _note_on_guessed_prices(market: Market, slot: int) -> str:
+    return (
+        f"The prices from {market.spell(market.priced_until(slot))} on are not known yet, so those "
+        "of the day before stand in for them. Plan again when they have come."
+    )
 
 
 def _start(now: datetime | str | None, files: MarketFiles) -> tuple[datetime, list[str]]:

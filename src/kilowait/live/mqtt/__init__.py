@@ -1,0 +1,1 @@
+"""Shows the chargers in Home Assistant, and steers those that have no OCPP."""

@@ -1,0 +1,109 @@
+"""A charger with no OCPP. It reports on one topic, and gets its limit on another."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from pydantic import Field, ValidationError
+
+from kilowait._support import clock
+from kilowait._support.documents import describe
+from kilowait._support.errors import InputError
+from kilowait.live.config import Percent, log
+from kilowait.live.controller import Controller
+from kilowait.live.metering.readings import Reading, Register
+from kilowait.live.ocpp.profiles import in_unit
+from kilowait.live.outlets import Outlet
+from kilowait.live.visits import Visits
+from kilowait.live.web.schemas import Request
+
+_LONGEST_SILENCE_S = 360
+
+
+class Report(Request):
+    """What such a charger says, at least once a minute."""
+
+    plugged: bool
+    energy_kwh: float | None = Field(None, ge=0, le=1e9)  # its register, from any zero
+    power_kw: float | None = Field(None, ge=-1e3, le=1e3)
+    soc_percent: Percent | None = None
+
+    @property
+    def reading(self) -> Reading:
+        """What it tells of the meter and the battery."""
+        registers = {} if self.energy_kwh is None else {Register(): self.energy_kwh}
+        return Reading(
+            registers_kwh=registers, power_kw=self.power_kw, soc_percent=self.soc_percent
+        )
+
+
+class MqttLink:
+    """The link to one such charger. `publish` raises `ConnectionError` if the broker is gone."""
+
+    is_ready = True
+
+    def __init__(
+        self,
+        outlet: Outlet,
+        controller: Controller,
+        publish: Callable[[dict[str, Any]], Awaitable[None]],
+    ) -> None:
+        self._outlet = outlet
+        self._controller = controller
+        self._publish = publish
+        self._visits = Visits(outlet.name, controller)
+
+    def can_time(self, outlet: Outlet) -> bool:
+        """It has no clock of its own that could be wrong."""
+        return True
+
+    async def send_limit(
+        self, outlet: Outlet, power_kw: float, now_s: float, until_s: float
+    ) -> bool:
+        """Publish a limit. Only the meter can show whether the charger follows it."""
+        timezone = self._controller.config.market.timezone
+        await self._publish(
+            {
+                "amps": in_unit(power_kw, outlet.charger, "A"),
+                "kw": round(power_kw, 3),
+                "until": clock.moment(int(until_s), timezone).isoformat(),
+                "fallback_amps": in_unit(outlet.share_kw, outlet.charger, "A"),
+            }
+        )
+        return True
+
+    def take(self, payload: bytes) -> None:
+        """Apply a report."""
+        try:
+            report = Report.model_validate_json(payload)
+        except ValidationError as error:
+            raise InputError(f'{describe(error)} Send JSON like {{"plugged": true}}.') from None
+        outlet, was_offline = self._outlet, self._outlet.link is None
+        if was_offline:
+            self._open()
+        if report.plugged and outlet.transaction is None:
+            number = str(self._controller.sessions.unused_number())
+            self._visits.started(outlet, number, number, report.energy_kwh, is_late=was_offline)
+        else:
+            self._visits.record(outlet, report.reading)
+        if not report.plugged:
+            self._visits.unplugged(outlet)
+        outlet.heard_s = self._controller.now()
+
+    def close_if_silent(self) -> None:
+        """A charger that has stopped reporting counts as offline."""
+        if self._controller.now() - self._outlet.heard_s > _LONGEST_SILENCE_S:
+            self.close()
+
+    def close(self) -> None:
+        """The charger or the broker has gone."""
+        if self._outlet.link is self:
+            self._outlet.link = None
+            self._controller.changed.set()
+            log.info("%s disconnected", self._outlet.name)
+
+    def _open(self) -> None:
+        self._outlet.link = self
+        self._outlet.forget_profile()
+        self._outlet.watch.restart()
+        self._controller.changed.set()
+        log.info("%s connected through MQTT", self._outlet.name)
