@@ -81,6 +81,15 @@ async def test_day_ahead_prices_alone_tell_which_setting_to_change(tmp_path):
         assert ['set price_known = "day-ahead"' in fault for fault in await faults(site)] == [True]
 
 
+async def test_real_time_prices_that_come_early_and_are_not_used_are_pointed_out(tmp_path):
+    async with running(tmp_path) as site:
+        await site.ask("POST", "/v1/prices/real-time", rows(NIGHT * 31, EVENING_S - 10 * DAY_S))
+        await site.steer()
+        await site.service.controller.fitting
+        await site.steer()
+        assert 'set price_known = "day-ahead"' in (await site.ask("GET", "/status"))["advice"]
+
+
 async def test_newer_prices_take_the_place_of_older_ones_whatever_their_lengths(tmp_path):
     async with running(tmp_path) as site:
         await site.ask("POST", "/v1/prices/real-time", rows([1, 2, 3, 4, 5], minutes=15))

@@ -1,5 +1,5 @@
 import json
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import polars as pl
@@ -82,3 +82,44 @@ def test_a_saved_model_plans_as_the_fitted_one(sample, tmp_path):
 def test_bad_requests_are_explained(sample, changes, message):
     with pytest.raises(kilowait.InputError, match=message):
         kilowait.plan(sample.prices, **CAR | changes)
+
+
+NIGHT = [90, 80, 70, 20, 10, 30, 50, 60]  # for each hour from 23:00 on
+
+
+def night_file(folder, first="2025-01-14T23:00+01:00", prices=NIGHT):
+    start = datetime.fromisoformat(first)
+    rows = (f"{(start + timedelta(hours=n)).isoformat()},{p}" for n, p in enumerate(prices))
+    (folder / "night.csv").write_text("\n".join(["start,EUR/MWh", *rows]))
+    return folder / "night.csv"
+
+
+def night_plan(command, folder, *more):
+    return command(
+        *("plan", "--prices", night_file(folder), "--timezone", "Europe/Oslo", "--by", "07:00"),
+        *("--now", "2025-01-14T23:00", "--max-kw", 10, *more),
+    )
+
+
+def test_known_prices_need_no_history_and_the_plan_opens_with_a_sentence(command, tmp_path):
+    code, out, _ = night_plan(command, tmp_path, "--energy-kwh", 25, "--price-known", "day-ahead")
+    assert (code, out.splitlines()[0]) == (0, "Charges 02:00 to 05:00, and saves €1.60.")
+    assert "Expected cost until Wed 07:00: €0.45." in out
+    code, _, error = night_plan(command, tmp_path, "--energy-kwh", 25)
+    assert (code, "give --price-known day-ahead" in error) == (2, True)
+
+
+def test_at_present_all_the_prices_in_a_file_are_known(tmp_path):
+    hour = datetime.now(UTC).replace(minute=0, second=0, microsecond=0)
+    path = night_file(tmp_path, (hour - timedelta(hours=1)).isoformat())
+    plan = kilowait.plan(path, energy_kwh=20, max_kw=10, by=hour + timedelta(hours=7))
+    assert plan.expected_cost == pytest.approx(0.3)
+
+
+def test_a_least_power_shortens_a_slot_that_would_have_less(command, tmp_path):
+    more = ("--price-known", "day-ahead", "--energy-kwh", 21, "--min-kw", 4)
+    assert night_plan(command, tmp_path, *more)[1].startswith("Charges 02:00 to 04:15")
+    slots = json.loads(night_plan(command, tmp_path, *more, "--json")[1])["slots"]
+    assert [slot["expected_kw"] for slot in slots] == pytest.approx([0, 0, 0, 10, 10, 4, 0, 0])
+    assert sum(s["expected_kw"] * s["charging_minutes"] / 60 for s in slots) == pytest.approx(21)
+    assert "min_kw is 11" in night_plan(command, tmp_path, *more[:4], "--min-kw", 11)[2]

@@ -32,7 +32,9 @@ def read_toml(path: PathLike, limit_mb: int) -> dict[str, Any]:
         return tomllib.loads(content.decode("utf-16" if is_utf_16 else "utf-8-sig"))
     except UnicodeDecodeError:
         raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
+    except RecursionError:
+        raise InputError(f"{path} has too many brackets within brackets. Mend it.") from None
+    except ValueError as error:  # It is a TOMLDecodeError, unless a number is far too long.
         remedy = "Mend that line. Text and times need quotes, and decimals a point."
         raise InputError(f"{path} is not TOML: {error}. {remedy}") from None
 

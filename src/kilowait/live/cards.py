@@ -7,6 +7,7 @@ from kilowait._support import clock
 from kilowait.live.prospects import Prospects
 from kilowait.live.setpoints import Reason, Setpoint
 from kilowait.live.store import Cost, Session
+from kilowait.policy._kernels import TIE
 from kilowait.report.words import money
 from kilowait.site.meter import KWH_PER_MWH
 
@@ -83,7 +84,7 @@ def explanation(setpoint: Setpoint, price: float, currency: str | None) -> str:
     limit = setpoint.price_limit
     if math.isfinite(price) and math.isfinite(limit):
         shown_price, shown_limit = per_kwh(price, currency), per_kwh(limit, currency)
-        if setpoint.reason is Reason.CHEAP and price <= limit:
+        if setpoint.reason is Reason.CHEAP and price <= limit + TIE:
             return f"Charging: the price of {shown_price} is within its limit of {shown_limit}"
         if setpoint.reason is Reason.WAITING and price > limit and shown_price != shown_limit:
             return f"Waiting: the price of {shown_price} is above its limit of {shown_limit}"

@@ -244,7 +244,9 @@ class Feed(Section):
     token: SecretStr | None = None
     username: SecretStr | None = None
     password: SecretStr | None = None
-    every_minutes: float | None = Field(default=None, gt=0)
+    every_minutes: float = Field(
+        default=5, gt=0
+    )  # Unless it is given, a provider has its own times.
     exchange_rate: Positive | None = None  # how much of the site's currency one of its own is
     # The rest are the options of the reader.
     location: str | None = None

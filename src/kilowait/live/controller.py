@@ -51,6 +51,7 @@ class Sample(NamedTuple):
 
     time_s: float
     price: float
+    price_limit: float  # the median of the cars'
     power_kw: float
     limit_kw: float
     cap_kw: float
@@ -231,9 +232,16 @@ class Controller:
         self.decided_s = now_s
         self.limit_falls_s = limit.next_fall_s(now_s)
         self._record(now_s)
-        self.faults.report("prices", snapshot.fault(self.fit))
         self.costs.note(self.sessions.values(), self.paid_prices, now_s)
         self.sessions.save_the_rest()
+        self._report_faults(snapshot, sessions.to_decide, now_s)
+
+    def _report_faults(
+        self, snapshot: MarketSnapshot, steered: list[Session], now_s: float
+    ) -> None:
+        last_departure_s = max((each.departure_s for each in steered), default=snapshot.soon_s)
+        self.faults.report("prices", snapshot.fault(self.fit, last_departure_s))
+        self.faults.advise(snapshot.advice(self.fit))
         for outlet in self.outlets:
             self.faults.report(f"outlet {outlet.key}", outlet.fault(now_s))
 
@@ -332,9 +340,11 @@ class Controller:
 
     def _record(self, now_s: float) -> None:
         """Keep the latest sample of each minute."""
+        limits = [s.price_limit for s in self.setpoints.values() if math.isfinite(s.price_limit)]
         sample = Sample(
             time_s=now_s,
             price=float(self.paid_prices.price[self._limit.step_at(now_s)]),
+            price_limit=float(np.median(limits)) if limits else math.nan,
             power_kw=sum(setpoint.power_kw for setpoint in self.setpoints.values()),
             limit_kw=self._limit.kw_at(now_s),
             cap_kw=self.cap_kw,

@@ -21,7 +21,7 @@ from kilowait.control.step import Step, step
 from kilowait.control.strategies.catalogue import optimal
 from kilowait.control.strategies.load_manager import LoadManager
 from kilowait.control.strategies.price_blind import LeastLaxity
-from kilowait.control.strategies.thresholds import ThresholdStrategy
+from kilowait.control.strategies.thresholds import PriceLimits, ThresholdStrategy
 from kilowait.control.strategy import Strategy
 from kilowait.live.config import Config
 from kilowait.live.habits import Arrival, Habits
@@ -29,6 +29,7 @@ from kilowait.live.limits import SiteLimit
 from kilowait.live.plans import ExpectedPrices, Plans
 from kilowait.live.prices import Fit, MarketSnapshot
 from kilowait.live.setpoints import Reason, Setpoint
+from kilowait.policy._kernels import TIE
 from kilowait.policy.bids import Bid
 from kilowait.prices.forecasters import Basis, Forecaster
 from kilowait.prices.timeline import Timeline
@@ -146,7 +147,8 @@ class Decider:
         )
 
         observation, bid = taken.observation, None
-        price_limits, none = np.full(len(cars.ids), np.inf), np.zeros(observation.steps_ahead)
+        price_limits = PriceLimits(math.nan, np.full(len(cars.ids), np.inf))
+        none = np.zeros(observation.steps_ahead)
         prices = ExpectedPrices(weighed=none, market=none + np.nan)
         if situation.follows_prices:
             price_limits = self._strategy.price_limits(observation)
@@ -274,21 +276,25 @@ def _loads(
 
 
 def _outcome(
-    situation: Situation, taken: Step, price_limits: Floats, bid: Bid | None, plans: Plans
+    situation: Situation, taken: Step, price_limits: PriceLimits, bid: Bid | None, plans: Plans
 ) -> Outcome:
     observation, allocation, cars = taken.observation, taken.allocation, situation.cars
     power_kw, reserve = setpoints(allocation, observation, cars.can_regulate)
     # The API speaks of the slot, which may go on after this step.
     steps_in_slot = observation.in_slots(observation.loads).presence(0) * observation.steps_per_slot
     slot_kwh = allocation.energy_kwh * steps_in_slot / observation.loads.presence(0)
+    price, limits = price_limits
+    reasons = _reasons(situation, taken, power_kw, limits)
+    # The sun or a least run may keep a car charging above its limit, which then explains nothing.
+    is_passed = np.array([reason is Reason.CHEAP for reason in reasons]) & (price > limits + TIE)
     by_car = map(
         Setpoint,
         power_kw.tolist(),
-        _reasons(situation, taken, power_kw, price_limits),
+        reasons,
         np.minimum(slot_kwh, cars.need_kwh).tolist(),
         reserve.up_kw.tolist(),
         reserve.down_kw.tolist(),
-        price_limits.tolist(),
+        np.where(is_passed, np.nan, limits).tolist(),
     )
     steps = situation.limit.steps
     on_since_s = steps.start_s + steps.slot_s * allocation.chargers.on_since

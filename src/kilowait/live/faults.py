@@ -30,6 +30,7 @@ class Faults:
 
     def __init__(self, now: Callable[[], float]) -> None:
         self.counts: Counter[Incident] = Counter()
+        self.advice: str | None = None
         self._now = now
         self._standing: dict[str, str] = {}
         self._incidents: dict[tuple[Incident, str], tuple[float, str]] = {}
@@ -50,6 +51,12 @@ class Faults:
         elif self._standing.get(source) != fault:
             self._standing[source] = fault
             log.warning(fault)
+
+    def advise(self, advice: str | None) -> None:
+        """Show or clear what is no fault, but could be set up better. Log it if it is new."""
+        if advice and advice != self.advice:
+            log.info(advice)
+        self.advice = advice
 
     def count(self, incident: Incident, source: str, words: str) -> bool:
         """Count and show an incident. Returns whether it was news, and so was logged."""

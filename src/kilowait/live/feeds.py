@@ -23,7 +23,6 @@ from kilowait.readers.providers.general import has_times, is_url
 from kilowait.readers.tables.table import Table, read_tables
 
 HISTORY_DAYS = 35
-_USUAL_WAIT_S = 300
 _WAIT_FOR_PUBLICATION_S = 600
 _LONGEST_WAIT_S = 3 * HOUR_S  # Prices are sometimes corrected.
 _FIRST_BACK_OFF_S, _LONGEST_BACK_OFF_S = 60, 1800
@@ -50,6 +49,7 @@ class Poller:
                 f"Feed {number}: a URL is a source, and not a provider. Rename the key."
             )
         self._feed = feed
+        self._usual_wait_s = 60 * feed.every_minutes
         self._folder = folder
         self._controller = controller
         self._kind: Kind = "reserve-up" if feed.kind == "reserve" else feed.kind
@@ -74,9 +74,9 @@ class Poller:
                 wait_s, back_off_s = self.wait_s(), _FIRST_BACK_OFF_S
             else:
                 wait_s, back_off_s = back_off_s, min(2 * back_off_s, _LONGEST_BACK_OFF_S)
-            every_minutes = self._feed.every_minutes
+            has_own_pace = "every_minutes" in self._feed.model_fields_set
             await asyncio.sleep(
-                60 * every_minutes if every_minutes else max(wait_s, self._least_wait_s)
+                self._usual_wait_s if has_own_pace else max(wait_s, self._least_wait_s)
             )
 
     async def poll(self) -> bool:
@@ -95,7 +95,7 @@ class Poller:
         """How long until there may be new prices. Day-ahead prices come once a day."""
         fetcher = self._fetcher
         if fetcher is None or fetcher.published_at is None:
-            return _USUAL_WAIT_S
+            return self._usual_wait_s
         _, last_s = self._controller.book.span_s(self._kind)
         now_s = self._controller.now()
         if last_s < now_s:

@@ -98,20 +98,32 @@ class MarketSnapshot(NamedTuple):
         """Whether there is no model, although the prices would have one."""
         return fit is None and self.market.has_prices
 
-    def fault(self, fit: Fit | None) -> str | None:
+    def fault(self, fit: Fit | None, last_departure_s: float) -> str | None:
         """What keeps cars from following the prices as well as they could."""
-        market, pays_day_ahead = self.market, self.market.publication.pays_day_ahead
+        market = self.market
         if self.is_stale:
             has_day_ahead = market.day_ahead is not None and np.isfinite(
                 market.day_ahead[self.slot]
             )
             has_no_other = has_day_ahead and np.isnan(market.energy).all()
             return _ONLY_DAY_AHEAD if has_no_other else _STALE
-        if pays_day_ahead or not market.has_prices:
-            return None
-        if self.priced_until_s > market.time_s(self.slot) + _AHEAD_OF_REAL_TIME_S:
-            return _KNOWN_AHEAD if fit or market.publication.price_known.lag else None
-        return None if fit else _NO_MODEL
+        needs_model = not self.goes_by_known_prices(fit, last_departure_s)
+        return _NO_MODEL if needs_model and self.lacks_model(fit) else None
+
+    @property
+    def soon_s(self) -> float:
+        """A time for which no real-time price can be known yet."""
+        return float(self.market.time_s(self.slot)) + _AHEAD_OF_REAL_TIME_S
+
+    def advice(self, fit: Fit | None) -> str | None:
+        """What to change, if prices that have come ahead of their time are not used."""
+        is_real_time = self.market.has_prices and not self.market.publication.pays_day_ahead
+        is_unused = fit is not None or self.market.publication.price_known.lag
+        return (
+            _KNOWN_AHEAD
+            if is_real_time and self.priced_until_s > self.soon_s and is_unused
+            else None
+        )
 
     def needs_new_fit(self, fit: Fit | None) -> bool:
         """Whether to fit again: when a backtest would, or when much history has been added."""

@@ -11,7 +11,7 @@ from kilowait._support.arrays import Bools, Floats
 from kilowait._support.errors import InputError, number
 from kilowait._support.notebook import html_table
 from kilowait.policy._kernels import TIE
-from kilowait.policy.fixed_points import price_limits
+from kilowait.policy.fixed_points import limits_in_state, price_limits
 from kilowait.policy.problem import DecisionProblem, ReservePrice
 from kilowait.policy.records import TableIndex, Tables
 from kilowait.policy.tables import rows_of
@@ -64,12 +64,17 @@ class BidParts(NamedTuple):
         loads: Loads,
         slot: int,
         reserve: Quote,
+        state: float | None = None,
     ) -> "BidParts":
-        """The parts of `slot`, at these reserve prices."""
+        """The parts of `slot`, at these reserve prices. With a `state`, the outlook is fixed."""
         # One block more than any load needs, which stands for all further ones.
         blocks = int(index.specs.blocks.max(initial=0)) + 1
         later = rows_of(stacks, slot, blocks).reshape(-1, problem.model.states)
-        limits = price_limits(problem, slot, later, reserve._replace(energy=np.zeros(())))
+        reserve = reserve._replace(energy=np.zeros(()))
+        if state is None:
+            limits = price_limits(problem, slot, later, reserve)
+        else:
+            limits = limits_in_state(problem, later, reserve, state)
         by_table = limits.reshape(problem.product.pieces, -1, blocks).swapaxes(0, 1)
         return _look_up(by_table, index, loads, slot)
 

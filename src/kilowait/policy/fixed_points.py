@@ -8,7 +8,7 @@ import numpy as np
 from kilowait._support.arrays import Floats
 from kilowait.policy._kernels import TIE
 from kilowait.policy.problem import DecisionProblem
-from kilowait.prices.model import Quote
+from kilowait.prices.model import Quote, between_states
 from kilowait.prices.publication import PriceKnown
 
 
@@ -33,6 +33,14 @@ def price_limits(problem: DecisionProblem, slot: int, later: Floats, reserve: Qu
             limit = _crossing(price, later - price, probabilities, lowest, highest)
             limits.append(limit - reserve_part)
     return np.array(limits)
+
+
+def limits_in_state(
+    problem: DecisionProblem, later: Floats, reserve: Quote, state: float
+) -> Floats:
+    """`[piece, need]`: the limits if the future stayed as in `state`, whatever the price."""
+    cost_of_waiting = between_states(np.minimum(later, 1e12), state)
+    return np.array([cost_of_waiting - part for part in problem.product.piece_prices(reserve)])
 
 
 def is_exact(problem: DecisionProblem, slot: int, later: Floats, limits: Floats) -> bool:

@@ -68,7 +68,7 @@ class TimeColumns(NamedTuple):
     def names(self) -> list[str]:
         """The names of all the time columns that the table has."""
         names = (self.start, self.end, self.clock, self.within_hour, self.end_clock, self.length)
-        return [name for name in names if name is not None]
+        return [name for name in dict.fromkeys(names) if name is not None]
 
 
 def _length_column(table: Table) -> str | None:

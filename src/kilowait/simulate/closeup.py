@@ -58,7 +58,7 @@ def closeup(result: Backtest, session: int) -> pl.DataFrame:
             if planned.may_be_wrong:
                 loads, drivers = with_time_for_the_overdue(loads, drivers)
             observation = Observation(context, step, ids, loads, elapsed=0.0, drivers=drivers)
-            limits.append(strategy.price_limits(observation).item())
+            limits.append(strategy.price_limits(observation).limits.item())
     return pl.DataFrame(
         {
             "start": clock.datetimes(site.steps.time_s(steps), site.steps.timezone),

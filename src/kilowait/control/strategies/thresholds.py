@@ -11,6 +11,7 @@ from kilowait.control.site_plan.congestion import Congestion, congestion
 from kilowait.control.site_plan.peak_targets import PeakTargets
 from kilowait.control.strategy import Request
 from kilowait.policy import tables
+from kilowait.policy._kernels import TIE
 from kilowait.policy.bids import Bid, BidParts, bid
 from kilowait.policy.problem import DecisionProblem
 from kilowait.policy.records import TableIndex
@@ -23,6 +24,13 @@ from kilowait.site.loads import DUST_KWH, Loads
 # On a full site, loads are asked what they would draw at these surcharges on the current price.
 # Those that would pay most are served first. The unit is the typical price.
 _SURCHARGES = np.array([8, 2, 1, 0.5, 0.25, 0.12, 0.06, 0.03, 0])
+
+
+class PriceLimits(NamedTuple):
+    """The price of this slot as the loads see it, and the limit of each. [per MWh]"""
+
+    price: float
+    limits: Floats
 
 
 class _Lookup(NamedTuple):
@@ -81,12 +89,21 @@ class ThresholdStrategy:
         first_kw = rounds_kw[:-1] if len(rounds_kw) > 1 else None
         return Request(rounds_kw[-1], first_kw=first_kw, cap_kw=cap_kw)
 
-    def price_limits(self, observation: Observation) -> Floats:
-        """The highest price at which each load would charge in this slot. [per MWh]"""
+    def price_limits(self, observation: Observation) -> PriceLimits:
+        """The highest price at which each load would charge in this slot.
+
+        A low price may foretell still lower ones. Then no one limit tells all that a load would do,
+        and it gets the one that holds under the present outlook.
+        """
         problem, stack, index, loads, observed = self._look_up_again(observation)
-        reserve = observed.prices.at((0, 0))
-        parts = BidParts.of(problem, [stack.tables], index, loads, observed.first_slot, reserve)
-        return np.where(observation.at_once_kwh > DUST_KWH, np.inf, parts.highest_limit)
+        prices, slot = observed.prices.at((0, 0)), observed.first_slot
+        usual, at_present = (
+            BidParts.of(problem, [stack.tables], index, loads, slot, prices, state).highest_limit
+            for state in (None, observed.states.item())
+        )
+        price = float(prices.energy)
+        limits = np.where((price <= usual + TIE) == (price <= at_present + TIE), usual, at_present)
+        return PriceLimits(price, np.where(observation.at_once_kwh > DUST_KWH, np.inf, limits))
 
     def bid(self, observation: Observation, need_kwh: Floats) -> Bid:
         """The demand curve of the loads for this slot, if they needed only `need_kwh`."""

@@ -37,6 +37,7 @@ def site_status(prospects: Prospects) -> dict[str, Any]:
         "unit": PriceUnit(currency, is_per_kwh=True).name,
         "site": _site_in_a_line(controller),
         "faults": list(controller.faults),
+        "advice": controller.faults.advice,
         "peaks": [peak.model_dump() for peak in peaks(controller)],
         "count": len(sessions),
         "cars": [_car(Card.of(session, prospects), controller) for session in shown],
@@ -65,6 +66,7 @@ def _car(card: Card, controller: Controller) -> dict[str, Any]:
         "name": " · ".join(labels) or session.id,
         "power_kw": card.setpoint.power_kw,
         "why": card.why,
+        "price_limit": finite(card.setpoint.price_limit),
         "plan": card.plan,
         "ready": clock_time(card.ready_s, now) if card.ready_s else "Late" if card.plan else None,
         "cost": None if cost.cost is None else about + money(cost.cost, cost.currency),
@@ -107,11 +109,12 @@ def _prices_and_plan(prospects: Prospects) -> dict[str, list[Any]]:
 
 
 def _last_day(controller: Controller) -> dict[str, list[Any]]:
-    """Arrange the controller's samples as one list for each line of the chart."""
-    timezone, since_s = controller.config.market.timezone, controller.now() - _CHART_PAST_S
-    samples = [sample for sample in controller.history if sample.time_s >= since_s]
+    """Arrange the controller's samples as one list for each field. Prices are per MWh."""
+    timezone, samples = controller.config.market.timezone, controller.history
     return {
         "time": [_local_time(sample.time_s, timezone) for sample in samples],
+        "price": [finite(sample.price) for sample in samples],
+        "price_limit": [finite(sample.price_limit) for sample in samples],
         "power_kw": [finite(sample.power_kw) for sample in samples],
         "limit_kw": [finite(sample.limit_kw) for sample in samples],
         "cap_kw": [finite(sample.cap_kw) for sample in samples],

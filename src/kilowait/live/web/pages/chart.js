@@ -29,8 +29,8 @@ function showChart({ coming, history, now, unit }) {
     shapes: [...bands, { ...upright, type: "line", x0: now, x1: now, line: { color: muted, width: 1 } }],
     annotations: [{ text: "now", x: now, yref: "paper", y: 1, yanchor: "bottom", showarrow: false }],
     xaxis: axis({ type: "date", anchor: "y2", range: [coming.time[0], coming.time.at(-1)], tickformat: "%H:%M<br>%a", hoverformat: "%a %H:%M" }),
-    yaxis: axis({ title: { text: unit }, domain: [0.42, 1], hoverformat: ",.3f" }),
-    yaxis2: axis({ title: { text: "kW" }, domain: [0, 0.34], rangemode: "nonnegative", hoverformat: ",.1f" }),
+    yaxis: axis({ title: { text: unit, standoff: 8 }, domain: [0.42, 1], hoverformat: ",.3f" }),
+    yaxis2: axis({ title: { text: "kW", standoff: 8 }, domain: [0, 0.34], rangemode: "nonnegative", hoverformat: ",.1f" }),
   };
   const figure = themed(JSON.stringify({ data, layout }));
   Plotly.react(byId("chart"), figure.data, figure.layout, { responsive: true, displayModeBar: false });

@@ -16,7 +16,8 @@ async function ask(method, path, body) {
   return content;
 }
 
-function showSite({ price, has_fees, site, now, timezone, peaks }) {
+function showSite({ price, has_fees, site, now, timezone, peaks, advice }) {
+  tell(byId("advice"), advice);
   const [figure, words] = byId("price").children;
   figure.textContent = price ?? "";
   words.textContent = price === null ? "No price for now yet" : `a kWh now${has_fees ? ", with fees" : ""}`;
