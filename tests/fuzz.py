@@ -61,7 +61,7 @@ def read_any_tariff(path):
 
 def read_events(path):
     window = openadr.Window(from_s=1.74e9, until_s=1.745e9, now_s=1.743e9)
-    return openadr.prices_of(openadr.read_events(path.read_bytes()), window, are_new=False)
+    return openadr.prices_of(openadr.read_events(path.read_bytes()), window)
 
 
 def own_samples():

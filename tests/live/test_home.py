@@ -61,7 +61,7 @@ def evening_at(folder):
 async def plug_in(site):
     controller = site.service.controller
     async with asyncio.timeout(60):
-        while controller.book.span_s("real-time")[0] > site.now_s - 30 * 86400:
+        while controller.book.first_gap_s("real-time", site.now_s - 30 * 86400) < site.now_s:
             await asyncio.sleep(0.05)
     charger = await site.charger("garage", "1.6")
     await charger.plug_in(60)
@@ -189,7 +189,7 @@ def test_the_pages_fit_a_phone_and_a_desk_in_light_and_dark(second_evening, home
         card = page.locator(".car")
         expect(card.locator(".plan")).to_have_text("Charges 02:00 to 03:45")
         expect(card.locator(".cost")).to_contain_text("DKK")
-        expect(page.locator("#price")).to_contain_text("3.625 DKK a kWh now, with fees")
+        expect(page.locator("#price")).to_contain_text("3.62 DKK a kWh now, with fees")
         expect(page.locator("#sessions tbody tr")).to_have_count(1)
         box = card.bounding_box()
         assert box["y"] + box["height"] < 800  # The whole card is on the first screen.

@@ -209,6 +209,39 @@ async def test_a_provider_that_fails_is_shown_without_its_token_until_it_is_back
     assert (list(shown), "t0ken" in caplog.text, stored(site)[0]) == ([], False, (0, 15, 300))
 
 
+async def test_a_url_by_days_gives_what_it_has_and_its_gaps_are_filled_after_a_restart(tmp_path):
+    days = {"2025-06-10", "2025-06-09"}
+
+    def day(request):
+        date = request.path[1:]
+        prices = [{"start": f"{date}T{hour:02}:00-05:00", "price": 30} for hour in range(24)]
+        return prices if date in days else Answer(status=403)
+
+    async def hours_after_a_poll():
+        site = site_with(tmp_path, feeds=[{"source": server.url + "/{date}"}])
+        assert await site.service.pollers[0].poll()
+        hours, shown = len(stored(site)), list(site.service.controller.faults)
+        site.service.controller.store.close()
+        return hours, shown
+
+    with playing(day) as server:
+        assert await hours_after_a_poll() == (48, [])
+        days.add("2025-06-08")
+        assert await hours_after_a_poll() == (72, [])
+
+
+async def test_a_late_car_is_planned_until_it_is_full(tmp_path):
+    async with running(tmp_path, market=DAY_AHEAD) as site:
+        await site.ask("POST", "/v1/prices/real-time", rows(NIGHT))
+        await site.ask("POST", "/v1/sessions", car(25, hours=1))
+        (card,) = (await site.ask("GET", "/status"))["cars"]
+    assert (card["plan"], card["ready"], card["cost"]) == (
+        "Charges from now to 22:30",
+        "Late",
+        "2.05",
+    )
+
+
 async def test_a_feed_is_told_of_keys_and_following_that_works(tmp_path):
     (tmp_path / "p.csv").write_text("Zeit;Ost;West\n06/10/2025 20:00;1,5;2,5")
 
@@ -294,6 +327,29 @@ async def test_a_callback_is_checked_without_the_token_and_an_event_can_be_withd
         await site.advance(HOUR_S)
         await site.ask("POST", CALLBACK, notification("DELETE", event(10, 20)))
         assert stored(site) == [(0, 60, 10)]
+
+
+async def test_priority_holds_across_callbacks_and_a_deleted_event_uncovers_the_other(tmp_path):
+    urgent = event(99, start=iso(EVENING_S + HOUR_S), id="urgent", priority=0)
+    async with running(tmp_path) as site:
+        await site.ask("POST", CALLBACK, notification("CREATE", urgent))
+        await site.ask("POST", CALLBACK, notification("CREATE", event(1, 2, 3, id="base")))
+        assert [price for *_, price in stored(site)] == [1, 99, 3]
+        await site.ask("POST", CALLBACK, notification("DELETE", urgent))
+        assert [price for *_, price in stored(site)] == [1, 2, 3]
+        await site.ask("POST", CALLBACK, notification("UPDATE", event(1, 5, id="base")))
+        assert [price for *_, price in stored(site)] == [1, 5]
+
+
+async def test_an_event_that_a_vtn_no_longer_lists_is_withdrawn(tmp_path):
+    events = [event(10), event(20, start=iso(EVENING_S + HOUR_S))]
+    with playing(lambda request: events) as server:
+        site = site_with(tmp_path, feeds=[{"provider": "openadr", "base_url": server.url}])
+        await site.service.pollers[0].poll()
+        assert len(stored(site)) == 2
+        events.pop()
+        await site.service.pollers[0].poll()
+    assert stored(site) == [(0, 60, 10)]
 
 
 async def test_a_vtn_is_polled_with_a_token_that_it_gave_out(tmp_path):

@@ -68,7 +68,9 @@ def test_a_night_rate_and_a_day_rate_need_no_ends(read):
         (1440 * day + hour * 60, price) for day in range(3) for hour, price in ((0, 80), (5, 300))
     ]
     series = read("start,price\n" + "\n".join(f"{at(minute)},{price}" for minute, price in rows))
-    assert prices(series)[:48] == ([80] * 5 + [300] * 19) * 2
+    assert prices(series) == ([80] * 5 + [300] * 19) * 3
+    holed = read("start,price\n" + "\n".join(f"{at(60 * hour)},9" for hour in (0, 2, 4, 20, 22)))
+    assert "14 h in all" in holed.about["Gaps"]
 
 
 @pytest.mark.parametrize(("title", "length"), [("minutes", 15), ("resolution", "PT15M")])
@@ -111,6 +113,18 @@ def test_lists_that_are_alternatives_need_a_location(read):
     with pytest.raises(kilowait.InputError, match="--location from: north, south"):
         read(document)
     assert prices(read(document, location="south")) == [50, 60, 70]
+
+
+def test_only_lists_of_the_same_thing_are_joined(read):
+    beside = {"consumption": hours(-2, 1, 2), "co2": hours(0, 7, 8)}
+    assert prices(read(beside | {"prices": hours(0, 10, 20)})) == [10, 20]
+    days = {"raw_today": hours(0, 10, 20), "raw_tomorrow": hours(2, 30), "forecast": hours(1, 5, 6)}
+    assert prices(read(days, location="raw")) == [10, 20, 30]
+    zones = {
+        "today": {"SE3": hours(0, 10, 20), "SE4": hours(0, 10, 20)},
+        "tomorrow": {"SE3": hours(2, 30, 40), "SE4": hours(2, 50, 60)},
+    }
+    assert prices(read(zones, location="SE4")) == [10, 20, 50, 60]
 
 
 def test_the_same_file_gives_the_same_result_in_every_process(write):
@@ -202,6 +216,32 @@ def test_time_is_found_wherever_it_stands(write, name, text, minutes):
     series = kilowait.read_prices(write(text, name), timezone="UTC")
     assert (series.frame["start"][0], series.minutes) == (MIDNIGHT, minutes)
     assert prices(series) == list(range(1, 1440 // minutes + 1))
+
+
+def test_days_may_run_across_the_columns(read):
+    text = "Hour,2025-01-02,2025-01-03\n" + "\n".join(f"{h},{h},{h + 24}" for h in HOURS)
+    assert prices(read(text)) == list(range(1, 49))
+
+
+def test_a_date_in_the_name_never_overrides_another(write):
+    rows = "\n".join(f"{at(60 * h)},{h}" for h in range(24))
+    dated = write(f"time,price\n{rows}\nAverage,11.5", "export_20250120.csv")
+    assert kilowait.read_prices(dated).frame["start"][0] == MIDNIGHT
+    titled = write("Prices of 2025-01-02\nHour,Price\n1,10\n24,20", "export_20250120.csv")
+    with pytest.raises(kilowait.InputError, match="another in its name"):
+        kilowait.read_prices(titled, timezone="UTC")
+
+
+def test_each_day_has_its_own_number_of_slots(read):
+    def table(*days):
+        rows = (f"{day},{n},{p}" for day, values in days for n, p in enumerate(values, 1))
+        return read("\n".join(["Date,Period,Price", *rows]), timezone="Europe/Berlin")
+
+    quarters = [10 + n * n for n in range(96)]
+    changing = table(("2025-09-30", HOURS), ("2025-10-01", quarters))
+    assert prices(changing) == [*np.repeat(HOURS, 4), *quarters]
+    padded = table(("2025-03-30", [*quarters[:8], 0, 0, 0, 0, *quarters[12:]]))
+    assert prices(padded) == quarters[:8] + quarters[12:]
 
 
 def test_reserve_in_blocks_has_each_direction(write):

@@ -314,7 +314,7 @@ def test_failures_and_time_outs_are_tried_again(monkeypatch):
         ("entsoe", Answer(status=500), 4, "answered 500. Try again later"),
         ("entsoe", Answer(f"<text>Bad token {SECRET}</text>".encode(), 401), 1, "Bad token ***"),
         ("entsoe", Answer(status=429, headers=[("Retry-After", 600)]), 1, "again in 10 minutes"),
-        ("entsoe", b"<html>Maintenance</html>", 1, "is not a table"),
+        ("entsoe", b"<html>Maintenance</html>", 1, "holds no prices"),
         ("entsoe", b"<Publication_MarketDocument><Time", 1, "not valid XML"),
         ("entsoe", {"error": "unknown"}, 1, "holds no prices"),
         ("tibber", {"errors": [{"message": f"invalid token {SECRET}"}]}, 1, "invalid token ***"),
@@ -375,7 +375,7 @@ def test_a_url_takes_dates_and_headers_and_the_readers_options(command, monkeypa
         )
     assert (code, len(out.splitlines())) == (0, 49), error
     assert out.splitlines()[2] == "2025-03-01T01:00:00+01:00,60,10.0"
-    first = server.requests[0]
+    first = server.requests[-1]
     end_s = int(datetime(2025, 3, 2, tzinfo=COPENHAGEN).timestamp())
     assert (first.path, first.params) == ("/2025-03-01/SE3.json", {"t": str(end_s), "f": '{"x":1}'})
     assert first.headers["X-Key"] == SECRET
@@ -392,6 +392,7 @@ def test_a_url_takes_dates_and_headers_and_the_readers_options(command, monkeypa
         (["comed", "--start", "2025-02-02", "--end", "2025-02-01"], "not before the end"),
         (["comed", "--start", "0225-02-02"], "last 30 years"),
         (["comed", "--header", "A: b"], "--header is for a URL"),
+        (["comed", "--unit", "ct/kWh"], "Leave out --unit"),
         (["tibber"], "environment variable TIBBER_TOKEN"),
     ],
 )
@@ -400,6 +401,14 @@ def test_a_bad_order_is_refused_before_any_request(command, monkeypatch, argumen
     with playing([]) as server:
         code, _, error = command("download", *arguments, "--base-url", server.url)
     assert (code, words in error, server.requests) == (2, True, []), error
+
+
+def test_a_key_in_a_url_is_not_repeated(command, monkeypatch):
+    monkeypatch.setenv("MY_KEY", "s3cret")
+    rows = [{"time": "2025-01-02T00:00Z", "zone": zone, "price": 9} for zone in ("s3cret", "b")]
+    with playing(rows) as server:
+        code, _, error = command("download", server.url + "/?key=${MY_KEY}")
+    assert (code, "from: b, ***" in error) == (2, True), error
 
 
 def test_it_works_inside_an_event_loop_as_in_a_notebook():

@@ -68,7 +68,8 @@ def download(
             progress=progress,
             **given,
         )
-    notes = [f"The prices are in {series.currency or 'their own currency'} per MWh.", *series.notes]
+    in_currency = f"in {series.currency} " if series.currency else ""
+    notes = [f"The prices are {in_currency}per MWh.", *series.notes]
     if out is None:
         terminal.show_csv(series.frame, notes)
         return

@@ -98,7 +98,7 @@ def _try_to_fetch(order: Order) -> str | None:
     """Fetch the latest prices, and return their currency."""
     print("Fetching prices ...", flush=True)
     fetcher, now_s = Fetcher(order, {}), time.time()
-    tables = asyncio.run(fetcher.tables(now_s - clock.DAY_S / 2, now_s + clock.DAY_S, now_s))
+    tables = asyncio.run(fetcher.tables(now_s - clock.DAY_S / 2, now_s + 2 * clock.DAY_S, now_s))
     series = fetcher.prices_in(tables)
     if series is None:
         raise InputError(f"{order.provider} has no prices for today in that area.")
@@ -109,9 +109,11 @@ def _try_to_fetch(order: Order) -> str | None:
 def _ask_for_fees(currency: str) -> Keys | None:
     question = f"How many {currency} of fees and taxes come on each kWh, before VAT?"
     per_kwh = ask_number(question, "0", at_least=0, at_most=1000)
-    if per_kwh > 5 and currency in ("EUR", "USD", "GBP", "CHF") and ask_yes("Is that in cents?"):
+    if per_kwh > 5 and ask_yes(f"That is a lot. Is it in hundredths of one {currency}?"):
         per_kwh /= 100
     vat_percent = ask_number("How many percent is your VAT?", "0", at_least=0, at_most=50)
+    if 0 < vat_percent < 1 and ask_yes(f"Do you mean {100 * vat_percent:g} percent?"):
+        vat_percent *= 100
     if not (per_kwh or vat_percent):
         return None
     return {
@@ -154,13 +156,19 @@ def _tell_next_steps(path: Path, name: str, password: str) -> None:
     host = socket.gethostname() if server.host == "0.0.0.0" else server.host
     # A terminal is no log, so there the link can carry the token.
     token = f"#{server.token.get_secret_value()}" if sys.stdout.isatty() else ""
+    by_hand = " and enter the token from the settings"
     print(
         f"\n1. Start the service with: kilowait serve --state {shlex.quote(str(path.parent))}",
         f"2. In your charger's OCPP settings, enter ws://{host}:{server.port}/ocpp/{name}",
         f"   with the user name {name} and the password {password}",
-        f"3. Open http://{host}:{server.port}/login{token}",
+        f"3. Open http://{host}:{server.port}/login{token or by_hand}",
         sep="\n",
     )
+    if server.host == "127.0.0.1":
+        print(
+            "Only this computer can reach those addresses so far. For your charger and your phone, "
+            "set host and turn on TLS in the settings."
+        )
 
 
 def _timezone(text: str) -> str:

@@ -11,7 +11,6 @@ from kilowait.policy._kernels import TIE
 from kilowait.report.words import money
 from kilowait.site.meter import KWH_PER_MWH
 
-_PRICE_DECIMALS = 3
 _EXPLANATIONS = {
     Reason.CHEAP: "Charging: waiting is not expected to pay",
     Reason.WAITING: "Waiting: a later time is expected to be better",
@@ -72,7 +71,8 @@ class Card(NamedTuple):
 
 def per_kwh(price_per_mwh: float, currency: str | None) -> str:
     """A price as a driver knows it."""
-    return money(price_per_mwh / KWH_PER_MWH, currency, _PRICE_DECIMALS)
+    price = price_per_mwh / KWH_PER_MWH
+    return money(price, currency, decimals=3 if abs(price) < 1 else 2)
 
 
 def explanation(setpoint: Setpoint, price: float, currency: str | None) -> str:

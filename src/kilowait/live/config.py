@@ -244,9 +244,8 @@ class Feed(Section):
     token: SecretStr | None = None
     username: SecretStr | None = None
     password: SecretStr | None = None
-    every_minutes: float = Field(
-        default=5, gt=0
-    )  # Unless it is given, a provider has its own times.
+    # Unless this is given, a provider is asked when its prices are due.
+    every_minutes: float = Field(default=5, gt=0)
     exchange_rate: Positive | None = None  # how much of the site's currency one of its own is
     # The rest are the options of the reader.
     location: str | None = None

@@ -104,9 +104,16 @@ class Controller:
         self, kind: Kind, intervals: Iterable[Interval], currency: str | None = None
     ) -> int:
         """Store prices, and return how many were new or changed."""
-        self.book.note_currency(currency)
+        self.book.note_currency(kind, currency)
         self.paid_prices = self.paid_prices._replace(currency=self.book.currency)
         count = self.book.add(kind, intervals, self.now())
+        if count:
+            self.changed.set()
+        return count
+
+    def withdraw_prices(self, kind: Kind, intervals: Iterable[Interval]) -> int:
+        """Forget those of these prices that are still to come, and return how many those were."""
+        count = self.book.withdraw(kind, intervals, self.now())
         if count:
             self.changed.set()
         return count

@@ -26,11 +26,11 @@ class CostLog:
         self._latest = {session.id: self._before_the_restart(session) for session in sessions}
 
     def note(self, sessions: Iterable[Session], prices: PaidPrices, now_s: float) -> None:
-        """Take down what the open sessions have drawn, if that is due."""
+        """Note what the open sessions have drawn, if that is due."""
         if now_s // _EVERY_S == self._noted_s // _EVERY_S:
             return
         is_new_hour, self._noted_s = now_s // HOUR_S != self._noted_s // HOUR_S, now_s
-        self._latest = {session.id: self._take_down(session, now_s) for session in sessions}
+        self._latest = {session.id: self._note_draw(session, now_s) for session in sessions}
         self.save()
         if is_new_hour:
             ended = self._store.sessions_with_draws(ended_before_s=now_s - _FINAL_AFTER_S)
@@ -39,10 +39,10 @@ class CostLog:
                 self._store.save_costs(costs)
 
     def note_ends(self, sessions: Iterable[Session]) -> None:
-        """Take down the last draw of each of these open sessions that is ending."""
+        """Note the last draw of each of these open sessions that is ending."""
         for session in sessions:
             if session.ended_s:
-                self._take_down(session, session.ended_s)
+                self._note_draw(session, session.ended_s)
                 self.save()
 
     def save(self) -> None:
@@ -56,7 +56,7 @@ class CostLog:
     ) -> Cost:
         """The cost of all that a session has drawn, and of what is `planned` for it."""
         if session.ended_s and (final := self._store.cost(session.id)):
-            return final
+            return final._replace(currency=final.currency or prices.currency)
         draws = self._store.draws(session.id) + [d for d in self._unsaved if d.id == session.id]
         if session.ended_s and session.delivered_kwh and not draws:
             return Cost()  # It is from before costs were kept.
@@ -76,7 +76,7 @@ class CostLog:
             currency=prices.currency,
         )
 
-    def _take_down(self, session: Session, now_s: float) -> Draw:
+    def _note_draw(self, session: Session, now_s: float) -> Draw:
         before = self._latest.get(session.id) or Draw(session.id, 0, session.arrival_s, 0)
         draw = Draw(session.id, min(before.until_s, now_s), now_s, session.delivered_kwh)
         if draw.delivered_kwh != before.delivered_kwh:
@@ -84,7 +84,10 @@ class CostLog:
         return draw
 
     def _before_the_restart(self, session: Session) -> Draw:
-        """What it has drawn since its last draw, it began to draw around its last reading."""
+        """The last draw of an open session, with its end moved up to when the service stopped.
+
+        Energy that shows only after the restart is then spread over the time without the service.
+        """
         draws = self._store.draws(session.id)
         if not draws:
             waited_until_s = 0 if session.delivered_kwh else session.metered_s or 0
@@ -103,4 +106,5 @@ def _curve(session: Session, draws: list[Draw], end_s: float) -> tuple[list[floa
         delivered_kwh += [delivered_kwh[-1], draw.delivered_kwh]
     # A meter may show that less was drawn than had been assumed.
     corrected_kwh = np.minimum.accumulate(delivered_kwh[::-1])[::-1]
-    return np.minimum.accumulate(times_s[::-1])[::-1].tolist(), corrected_kwh.tolist()
+    in_order_s = np.minimum.accumulate(times_s[::-1])[::-1]  # The clock may have stepped back.
+    return in_order_s.tolist(), corrected_kwh.tolist()

@@ -47,6 +47,8 @@ def fetcher_of(feed: Feed, terms: MarketTerms, currency: str | None) -> Fetcher 
     """What fetches a feed, or None if it is a file."""
     if (feed.source is None) == (feed.provider is None):
         raise InputError("Give it either a source or a provider.")
+    if feed.provider and is_url(feed.provider):
+        raise InputError("A URL is a source, and not a provider. Rename the key.")
     if feed.provider and feed.kind == "reserve":
         raise InputError("No provider has reserve prices. Give a source instead.")
     origin = feed.source.get_secret_value() if feed.source else feed.provider or ""

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from collections.abc import Awaitable
 from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -17,15 +18,17 @@ from kilowait.live.feed_settings import as_settings, fetcher_of, options_of
 from kilowait.live.prices import AHEAD_DAYS, Kind
 from kilowait.prices.grid import Interval
 from kilowait.prices.series import PriceSeries
-from kilowait.readers.price_series import DOUBT_OF_UNIT
+from kilowait.readers.price_series import NO_UNIT_WORDS
 from kilowait.readers.prices import prices_in, reserve_prices_in
-from kilowait.readers.providers.general import has_times, is_url
+from kilowait.readers.providers.fetcher import Fetcher
+from kilowait.readers.providers.general import has_times
 from kilowait.readers.tables.table import Table, read_tables
 
 HISTORY_DAYS = 35
+_WORTH_LOGGING = 12  # new prices at once
 _WAIT_FOR_PUBLICATION_S = 600
 _LONGEST_WAIT_S = 3 * HOUR_S  # Prices are sometimes corrected.
-_FIRST_BACK_OFF_S, _LONGEST_BACK_OFF_S = 60, 1800
+_FIRST_BACK_OFF_S, _LONGEST_BACK_OFF_S = 60.0, 1800.0
 
 
 def intervals(series: PriceSeries) -> list[Interval]:
@@ -43,27 +46,20 @@ class Poller:
     """Reads one feed. Messages call it by its number, because its URL may contain a key."""
 
     def __init__(self, feed: Feed, number: int, folder: Path, controller: Controller) -> None:
-        self._name = f"Feed {number} ({feed.provider or feed.kind})"
-        if feed.provider and is_url(feed.provider):
-            raise InputError(
-                f"Feed {number}: a URL is a source, and not a provider. Rename the key."
-            )
-        self._feed = feed
-        self._usual_wait_s = 60 * feed.every_minutes
-        self._folder = folder
-        self._controller = controller
-        self._kind: Kind = "reserve-up" if feed.kind == "reserve" else feed.kind
-        self._options = options_of(feed, controller.config.market)
         try:
             self._fetcher = fetcher_of(feed, controller.config.market, controller.book.currency)
         except InputError as error:
             raise InputError(f"Feed {number}: {as_settings(str(error))}") from None
+        self._name = f"Feed {number} ({feed.provider or feed.kind})"
+        self._feed = feed
+        self._controller = controller
+        self._kind: Kind = "reserve-up" if feed.kind == "reserve" else feed.kind
+        self._options = options_of(feed, controller.config.market)
         source = feed.source.get_secret_value() if feed.source else ""
-        self._asks_by_time = bool(self._fetcher) and (bool(feed.provider) or has_times(source))
-        # Before the first poll adds any: the time from which prices are missing.
-        first_s, last_s = controller.book.span_s(self._kind)
-        oldest_s = controller.now() - HISTORY_DAYS * DAY_S
-        self._missing_from_s = oldest_s if first_s > oldest_s + DAY_S else max(last_s, oldest_s)
+        self._path = folder / source
+        self._has_history = bool(feed.provider) or has_times(source)
+        self._missing_from_s = controller.now() - HISTORY_DAYS * DAY_S
+        self._history_due_s = -math.inf
         self._logged: set[str] = set()
 
     async def run(self) -> None:
@@ -74,96 +70,106 @@ class Poller:
                 wait_s, back_off_s = self.wait_s(), _FIRST_BACK_OFF_S
             else:
                 wait_s, back_off_s = back_off_s, min(2 * back_off_s, _LONGEST_BACK_OFF_S)
-            has_own_pace = "every_minutes" in self._feed.model_fields_set
-            await asyncio.sleep(
-                self._usual_wait_s if has_own_pace else max(wait_s, self._least_wait_s)
-            )
+            if "every_minutes" in self._feed.model_fields_set:
+                wait_s = 60 * self._feed.every_minutes
+            elif self._fetcher:
+                # Polls use at most half of the rate limit, which leaves room to try again.
+                limit = self._fetcher.provider.rate_limit
+                wait_s = max(wait_s, 2 * limit.per_s / limit.requests)
+            await asyncio.sleep(wait_s)
 
     async def poll(self) -> bool:
-        """Read the feed once, and return whether that went well. A fault is shown."""
-        fault = None
-        try:
-            await self._update()
-        except InputError as error:
-            fault = f"{self._name}: {as_settings(str(error))}"
-        except Exception as error:  # Polling must go on, whatever the server or the disk does.
-            fault = f"{self._name} could not be read ({type(error).__name__}). Check its source."
-        self._controller.faults.report(self._name, fault)
-        return fault is None
+        """Read the latest prices, and return whether that went well. Then fetch any history."""
+        went_well = await self._attempt(self._name, self._read_latest())
+        if went_well and self._has_history and self._controller.now() >= self._history_due_s:
+            has_history = await self._attempt(f"The history of {self._name}", self._read_history())
+            self._history_due_s = -math.inf if has_history else self._controller.now() + HOUR_S
+        return went_well
 
     def wait_s(self) -> float:
         """How long until there may be new prices. Day-ahead prices come once a day."""
-        fetcher = self._fetcher
+        fetcher, now_s = self._fetcher, self._controller.now()
         if fetcher is None or fetcher.published_at is None:
-            return self._usual_wait_s
-        _, last_s = self._controller.book.span_s(self._kind)
-        now_s = self._controller.now()
-        if last_s < now_s:
-            return _WAIT_FOR_PUBLICATION_S
+            return 60 * self._feed.every_minutes
         # A market's day may end an hour or two off the local midnight.
-        last_day = clock.moment(last_s - DAY_S / 2, fetcher.timezone)
+        priced_until_s = self._controller.book.first_gap_s(self._kind, now_s)
+        last_day = clock.moment(priced_until_s - DAY_S / 2, fetcher.timezone)
         due = datetime.combine(last_day.date(), fetcher.published_at, last_day.tzinfo)
-        return min(max(due.timestamp() - now_s, _WAIT_FOR_PUBLICATION_S), _LONGEST_WAIT_S)
+        until_due_s = due.timestamp() - now_s if priced_until_s > now_s else 0
+        return min(max(until_due_s, _WAIT_FOR_PUBLICATION_S), _LONGEST_WAIT_S)
 
-    @property
-    def _least_wait_s(self) -> float:
-        """Polls use at most half of a provider's rate limit, which leaves room to try again."""
-        limit = self._fetcher.provider.rate_limit if self._fetcher else None
-        return 2 * limit.per_s / limit.requests if limit else 0
+    async def _attempt(self, name: str, work: Awaitable[None]) -> bool:
+        """Do some work, and show or clear its fault."""
+        fault = None
+        try:
+            await work
+        except InputError as error:
+            fault = f"{name}: {as_settings(str(error))}"
+        except Exception as error:  # Polling must go on, whatever the server or the disk does.
+            fault = f"{name} could not be read ({type(error).__name__}). Check its source."
+        self._controller.faults.report(name, fault)
+        return fault is None
 
-    async def _update(self) -> None:
-        """The present comes first, so that cars can follow it while the history is on its way."""
-        now_s = self._controller.now()
-        if not self._asks_by_time:
-            await self._take(-math.inf, math.inf)
+    async def _read_latest(self) -> None:
+        controller, fetcher = self._controller, self._fetcher
+        if fetcher is None:
+            await self._store(await asyncio.to_thread(read_tables, self._path))
             return
-        assert self._fetcher is not None
-        today = clock.moment(now_s, self._fetcher.timezone).replace(
-            hour=0, minute=0, second=0, microsecond=0
+        today = self._today(fetcher)
+        end = today + timedelta(days=fetcher.provider.days_ahead)
+        given = await self._store(
+            await fetcher.tables(today.timestamp(), end.timestamp(), controller.now())
         )
-        today_s = today.timestamp()
-        await self._take(
-            today_s, (today + timedelta(days=self._fetcher.provider.days_ahead)).timestamp()
-        )
-        if self._missing_from_s < today_s:
-            log.info("%s is fetching the prices of the days before", self._name)
-            await self._take(self._missing_from_s // HOUR_S * HOUR_S, today_s)
-        _, last_s = self._controller.book.span_s(self._kind)
-        self._missing_from_s = max(min(last_s, now_s), today_s - DAY_S) if last_s > 0 else today_s
-        if last_s < now_s - DAY_S:
+        if fetcher.provider.lists_all:
+            controller.withdraw_prices(
+                self._kind, set(controller.book.intervals(self._kind)) - set(given)
+            )
+        is_new_day = controller.now() < today.timestamp() + HOUR_S  # Real-time prices come late.
+        if not (given or is_new_day):
             raise InputError("It has no prices for today. Check its area and its address.")
 
-    async def _take(self, from_s: float, until_s: float) -> None:
-        """Give the controller the prices of this time, and any earlier ones that come with them."""
-        now_s = self._controller.now()
-        if self._fetcher is None:
-            assert self._feed.source is not None
-            tables = await asyncio.to_thread(
-                read_tables, self._folder / self._feed.source.get_secret_value()
+    async def _read_history(self) -> None:
+        """Fetch the days before today, from the first price that is missing."""
+        assert self._fetcher is not None
+        now_s, today_s = self._controller.now(), self._today(self._fetcher).timestamp()
+        from_s = self._controller.book.first_gap_s(self._kind, self._missing_from_s)
+        if from_s < today_s:
+            log.info("%s is fetching the prices of the days before", self._name)
+            from_s -= from_s % HOUR_S
+            await self._store(
+                await self._fetcher.tables(from_s, today_s, now_s, may_be_partial=True)
             )
-        elif self._asks_by_time:
-            tables = await self._fetcher.tables(from_s, until_s, now_s)
-        else:
-            tables = await self._fetcher.tables(now_s, now_s + DAY_S, now_s)
-        for kind, series in (await asyncio.to_thread(self._read, tables)).items():
-            self._tell_of(series.notes)
-            # A tariff of a few long rows may run on for months.
-            in_reach = series.between(-math.inf, now_s + (AHEAD_DAYS - 1) * DAY_S) or series
-            in_reach = self._in_the_sites_terms(in_reach)
-            self._controller.add_prices(kind, intervals(in_reach), in_reach.currency)
+        self._missing_from_s = today_s
 
-    def _read(self, tables: list[Table]) -> dict[Kind, PriceSeries]:
+    def _today(self, fetcher: Fetcher) -> datetime:
+        now = clock.moment(self._controller.now(), fetcher.timezone)
+        return now.replace(hour=0, minute=0, second=0, microsecond=0)
+
+    async def _store(self, tables: list[Table]) -> list[Interval]:
+        """Give the controller the prices in `tables`, and return them."""
+        given: list[Interval] = []
+        for kind, as_read in (await asyncio.to_thread(self._series_in, tables)).items():
+            self._tell_of(as_read.notes)
+            series = self._in_the_sites_terms(as_read)
+            given = intervals(series)
+            if self._controller.add_prices(kind, given, series.currency) > _WORTH_LOGGING:
+                until = clock.spell(series.end_s, self._controller.config.market.timezone)
+                log.info("%s gave prices up to %s", self._name, until)
+        return given
+
+    def _series_in(self, tables: list[Table]) -> dict[Kind, PriceSeries]:
         """A reserve feed gives two series, and any other gives one, if it has prices yet."""
         if self._feed.kind == "reserve" and tables:
             reserve = reserve_prices_in(tables, self._options)
             return {"reserve-up": reserve.up, "reserve-down": reserve.down}
         fetcher = self._fetcher
         series = fetcher.prices_in(tables) if fetcher else prices_in(tables, self._options)
-        if series is None and not self._asks_by_time:
-            raise InputError("It holds no prices. Check its source.")
         return {self._kind: series} if series else {}
 
     def _in_the_sites_terms(self, series: PriceSeries) -> PriceSeries:
+        # A tariff of a few long rows may run on for months.
+        reach_s = self._controller.now() + AHEAD_DAYS * DAY_S - series.step_s
+        series = series.between(-math.inf, reach_s) or series
         if series.has_guessed_step:  # A lone price with no length is that of one slot.
             series = replace(series, step_s=60 * self._controller.config.market.slot_minutes)
         if rate := self._feed.exchange_rate:
@@ -173,7 +179,7 @@ class Poller:
     def _tell_of(self, notes: tuple[str, ...]) -> None:
         """A doubtful unit is a fault. Other remarks of the reader go to the log, once each."""
         told = [f"{self._name}: {as_settings(note)}" for note in notes]
-        doubt = next((note for note in told if DOUBT_OF_UNIT in note), None)
+        doubt = next((note for note in told if NO_UNIT_WORDS in note), None)
         self._controller.faults.report(f"{self._name} unit", doubt)
         for note in told:
             if note not in self._logged and note != doubt:

@@ -15,7 +15,10 @@ from kilowait.site.tariff import Tariff
 
 
 class PaidPrices(NamedTuple):
-    """It counts no demand charge, solar surplus or reserve, which belong to the whole site."""
+    """The price of a kWh in each of the site's steps.
+
+    Demand charges, a solar surplus and reserve belong to the whole site, and are left out.
+    """
 
     steps: Timeline
     fees: StepPrices

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kilowait._support.arrays import Bools, Floats
+from kilowait._support.clock import HOUR_S
 from kilowait.control.expected_schedule import ExpectedSchedule, Run, runs_of
 from kilowait.control.step import Step
 
@@ -16,6 +17,15 @@ class CarPlan(NamedTuple):
     ready_s: float | None  # None if it will not be full by its deadline
     likely_departure_s: float | None  # the median, if its departure is learned
     draws: list[Run]  # one for each step in which it charges
+
+    def until_full(self, need_kwh: float, max_kw: float, deadline_s: float) -> "CarPlan":
+        """A car that is late goes on after its deadline, at its full power if there is room."""
+        if self.ready_s is not None:
+            return self
+        lacks_kwh = max(need_kwh - sum(draw.energy_kwh for draw in self.draws), 0)
+        start_s = self.draws[-1].end_s if self.draws else deadline_s
+        overtime = Run(start_s, start_s + HOUR_S * lacks_kwh / max_kw, lacks_kwh)
+        return self._replace(draws=[*self.draws, overtime])
 
     @property
     def runs(self) -> list[Run]:

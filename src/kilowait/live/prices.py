@@ -118,7 +118,7 @@ class MarketSnapshot(NamedTuple):
     def advice(self, fit: Fit | None) -> str | None:
         """What to change, if prices that have come ahead of their time are not used."""
         is_real_time = self.market.has_prices and not self.market.publication.pays_day_ahead
-        is_unused = fit is not None or self.market.publication.price_known.lag
+        is_unused = not self.goes_by_known_prices(fit, self.soon_s)
         return (
             _KNOWN_AHEAD
             if is_real_time and self.priced_until_s > self.soon_s and is_unused
@@ -168,8 +168,11 @@ class PriceBook:
         self._lay_over(kind, news, oldest_s)
         return len(news)
 
-    def note_currency(self, currency: str | None) -> None:
+    def note_currency(self, kind: Kind, currency: str | None) -> None:
         """Take on the currency of new prices. Refuse it if the site has another."""
+        is_paid = kind == "real-time" or (kind == "day-ahead" and self._publication.pays_day_ahead)
+        if not (is_paid or self.tariff or self._terms.currency):
+            return  # Only the prices that are paid can tell the site's currency.
         if self.currency and currency not in (None, self.currency):
             raise InputError(
                 f"The prices are in {currency}, but the site's currency is {self.currency}. "
@@ -182,16 +185,22 @@ class PriceBook:
         known = self._intervals[kind]
         blanks = [
             (start_s, end_s, math.nan)
-            for start_s, end_s, price in intervals
+            for start_s, end_s, price in sorted(intervals)
             if end_s > now_s and known.get(start_s) == (start_s, end_s, price)
         ]
         self._lay_over(kind, blanks, oldest_s=now_s - KEPT_DAYS * DAY_S)
         return len(blanks)
 
-    def span_s(self, kind: Kind) -> tuple[float, float]:
-        """When the prices of one kind begin and end. With none, that is never."""
-        known = self._intervals[kind]
-        return (min(known), known[max(known)][1]) if known else (math.inf, -math.inf)
+    def intervals(self, kind: Kind) -> list[Interval]:
+        """The prices of one kind, in order of time."""
+        return sorted(self._intervals[kind].values())
+
+    def first_gap_s(self, kind: Kind, from_s: float) -> float:
+        """The first moment from `from_s` on that has no price."""
+        for start_s, end_s, _ in self.intervals(kind):
+            if start_s <= from_s < end_s:
+                from_s = end_s
+        return from_s
 
     def _lay_over(self, kind: Kind, news: list[Interval], oldest_s: float) -> None:
         """`news` are in order of time. One with no price only cuts away what it covers."""
@@ -201,7 +210,11 @@ class PriceBook:
         touched = _by_start(
             each for each in known.values() if each[1] > from_s and each[0] < until_s
         )
-        laid = [each for each in grid.showing([*touched.values(), *news]) if math.isfinite(each[2])]
+        laid = [
+            each
+            for each in grid.without_overlaps([*touched.values(), *news])
+            if math.isfinite(each[2])
+        ]
         span_s = (
             min([from_s, *touched]),
             max([until_s, *(end_s for _, end_s, _ in touched.values())]),
@@ -276,7 +289,7 @@ class PriceBook:
         real_time = [*self._intervals["real-time"].values()]
         if not self._publication.pays_day_ahead:
             return real_time
-        return grid.showing([*self._intervals["day-ahead"].values(), *real_time])
+        return grid.without_overlaps([*self._intervals["day-ahead"].values(), *real_time])
 
     def _on_grid(self, kind: str) -> PriceSeries | None:
         if kind not in self._series:
@@ -289,7 +302,9 @@ class PriceBook:
 
 def _apart(intervals: Iterable[Interval]) -> list[Interval]:
     """Of two that overlap, the one that starts later holds, or else the shorter, as in a file."""
-    return grid.showing(sorted(intervals, key=lambda interval: (interval[0], -interval[1])))
+    return grid.without_overlaps(
+        sorted(intervals, key=lambda interval: (interval[0], -interval[1]))
+    )
 
 
 def _by_start(intervals: Iterable[Interval]) -> dict[int, Interval]:

@@ -35,7 +35,11 @@ class Prospects(NamedTuple):
         if outcome is None:
             return cls(controller, {}, prices, first_step=0, power_kw=np.empty(0))
         plans = outcome.plans
-        by_id = await asyncio.to_thread(lambda: plans.by_id)
+        by_id = {
+            id: plan.until_full(session.need_kwh, session.max_kw, session.departure_s)
+            for id, plan in (await asyncio.to_thread(lambda: plans.by_id)).items()
+            if (session := controller.sessions.get(id))
+        }
         prices = prices.with_expected(plans.first_step, plans.prices.market)
         return cls(controller, by_id, prices, plans.first_step, plans.power_kw)
 

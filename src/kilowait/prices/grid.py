@@ -15,6 +15,7 @@ Interval = tuple[int, int, float]  # start, end, price
 MAX_FILLED_S = 2 * HOUR_S
 MAX_INTERVALS = 20_000_000
 _FINEST_EXACT_S = 300
+_MOST_RATES_A_DAY = 8
 
 
 class Grid(NamedTuple):
@@ -33,12 +34,22 @@ def lengths_s(stamps_s: Ints) -> Ints:
     if len(stamps_s) == 1:
         return np.array([HOUR_S])
     waits_s = np.diff(stamps_s)
+    rows_a_day = int(np.count_nonzero(stamps_s < stamps_s[0] + DAY_S - HOUR_S))
+    if _are_rates_of_a_day(waits_s, rows_a_day):
+        return np.append(waits_s, waits_s[-rows_a_day])
     resolution_s = 60 * _resolution_minutes(np.maximum(np.round(waits_s / 60), 1))
     is_gap = waits_s >= 2 * resolution_s - 30
-    # A night rate and a day rate take turns, and neither is a gap.
-    if resolution_s.min() > HOUR_S and waits_s.max() < DAY_S and is_gap.mean() >= 0.25:
-        is_gap[:] = False
     return np.append(np.where(is_gap, resolution_s, waits_s), resolution_s[-1])
+
+
+def _are_rates_of_a_day(waits_s: Ints, rows_a_day: int) -> bool:
+    """Whether a few long rows, such as a night rate and a day rate, come again each day."""
+    if not 2 <= rows_a_day <= min(len(waits_s), _MOST_RATES_A_DAY) or np.median(waits_s) <= HOUR_S:
+        return False
+    # A change of the clocks may move a time by an hour.
+    fills_a_day = abs(waits_s[:rows_a_day].sum() - DAY_S) <= HOUR_S
+    repeats = (np.abs(waits_s[rows_a_day:] - waits_s[:-rows_a_day]) <= HOUR_S).all()
+    return bool(fills_a_day and repeats)
 
 
 def _resolution_minutes(waits_minutes: Floats) -> Ints:
@@ -58,7 +69,7 @@ def on_grid(start_s: Ints, end_s: Ints, prices: Floats, source: str) -> Grid:
     Where rows overlap, the one that starts later holds. Of two that start together, the shorter.
     """
     order = np.lexsort((-end_s, start_s))
-    start_s, end_s, rows = topmost(start_s[order], end_s[order])
+    start_s, end_s, rows = overlay(start_s[order], end_s[order])
     prices = prices[order][rows]
     step_s = _exact_step_s(start_s, end_s) or _usual_step_s(end_s - start_s)
 
@@ -76,10 +87,10 @@ def on_grid(start_s: Ints, end_s: Ints, prices: Floats, source: str) -> Grid:
     return Grid(first_s + step_s * int(priced[0]), step_s, values[priced[0] : priced[-1] + 1])
 
 
-def topmost(start_s: Ints, end_s: Ints) -> tuple[Ints, Ints, Ints]:
+def overlay(start_s: Ints, end_s: Ints) -> tuple[Ints, Ints, Ints]:
     """Lay each interval over those before it. Return the start, end and row of what still shows.
 
-    >>> [part.tolist() for part in topmost(np.array([0, 2]), np.array([9, 4]))]
+    >>> [part.tolist() for part in overlay(np.array([0, 2]), np.array([9, 4]))]
     [[0, 2, 4], [2, 4, 9], [0, 1, 0]]
     """
     if (start_s[1:] >= end_s[:-1]).all():
@@ -97,12 +108,12 @@ def topmost(start_s: Ints, end_s: Ints) -> tuple[Ints, Ints, Ints]:
     return edges_s[firsts[shows]], edges_s[stops[shows]], on_top[firsts[shows]]
 
 
-def showing(intervals: list[Interval]) -> list[Interval]:
-    """What `topmost` leaves of these intervals, in order of time."""
+def without_overlaps(intervals: list[Interval]) -> list[Interval]:
+    """What `overlay` leaves of these intervals, in order of time."""
     if not intervals:
         return []
     start_s, end_s, prices = map(np.array, zip(*intervals, strict=True))
-    start_s, end_s, rows = topmost(start_s, end_s)
+    start_s, end_s, rows = overlay(start_s, end_s)
     return list(zip(start_s.tolist(), end_s.tolist(), prices[rows].tolist(), strict=True))
 
 
@@ -128,6 +139,7 @@ def _exact_step_s(start_s: Ints, end_s: Ints) -> int | None:
     step_s = int(np.gcd.reduce(np.concatenate([lengths_s, start_s - start_s[0]])))
     if step_s < lengths_s.max():
         step_s = math.gcd(step_s, HOUR_S)
+    # A few long rows may start at any minute. Among short rows, an odd minute is a late stamp.
     has_long_rows = np.median(lengths_s) > HOUR_S
     return step_s if step_s % (60 if has_long_rows else _FINEST_EXACT_S) == 0 else None
 

@@ -34,11 +34,11 @@ def made_up_rows(prices: Floats, is_skipped: Bools) -> Bools:
     """
     before, after = np.append(np.nan, prices[:-1]), np.append(prices[1:], np.nan)
     guesses = np.array([np.zeros(len(prices)), before, after, (before + after) / 2])
-    is_no_news = (np.abs(guesses - prices) < _ROUNDING).any(axis=0)
-    if is_no_news.sum() - is_skipped.sum() > len(prices) / 4:  # Then it is no sign of anything.
+    looks_made_up = (np.abs(guesses - prices) < _ROUNDING).any(axis=0)
+    if looks_made_up.sum() - is_skipped.sum() > len(prices) / 4:  # Many real prices look so too.
         return np.zeros(len(prices), bool)
     for suspects in (is_skipped, np.append(is_skipped[1:], False)):
-        if is_no_news[suspects].all():
+        if looks_made_up[suspects].all():
             return suspects
     return np.zeros(len(prices), bool)
 

@@ -18,7 +18,7 @@ from pydantic.alias_generators import to_camel
 
 from kilowait._support.documents import describe
 from kilowait._support.errors import InputError, number
-from kilowait.prices.grid import Interval, showing
+from kilowait.prices.grid import Interval, without_overlaps
 
 # A price per one of these units is multiplied by this factor to give a price per MWh.
 _UNITS_PER_MWH = {"KWH": 1000, "MWH": 1}
@@ -94,6 +94,7 @@ class _Span(NamedTuple):
 class Event(_Part):
     """An OpenADR 3 event. Its own period gives the first start and the default duration."""
 
+    id: Any = None
     program_id: str | None = Field(None, alias="programID")
     priority: int | None = Field(None, description="A lower number goes first.")
     created_date_time: Any = None
@@ -190,10 +191,10 @@ def read_events(content: bytes) -> list[Event]:
         ) from None
 
 
-def prices_of(events: list[Event], window: Window, *, are_new: bool) -> list[Interval]:
+def prices_of(events: list[Event], window: Window) -> list[Interval]:
     """The prices that hold. Of two events, that is the one with priority, or else the later.
 
-    Unless the events `are_new`, one that starts at once has done so when it was made.
+    An event that starts at once has done so when it was made, if it says when that was.
     """
     rising = sorted(
         events, key=lambda event: -math.inf if event.priority is None else -event.priority
@@ -201,9 +202,9 @@ def prices_of(events: list[Event], window: Window, *, are_new: bool) -> list[Int
     intervals: list[Interval] = []
     for event in rising:
         if event.has_prices:
-            now_s = window.now_s if are_new else _created_s(event) or window.now_s
+            now_s = _created_s(event) or window.now_s
             intervals += event.prices(window._replace(now_s=now_s))
-    return showing(intervals)
+    return without_overlaps(intervals)
 
 
 def _start_s(start: datetime | None, if_at_once_s: float) -> float | None:

@@ -14,7 +14,7 @@ _PRICE = (
     "|プライス|価格|价格|가격|цена"
 )
 _NOT_PRICE = "congest|loss|demand|load(?!zone)|volume|consum|verbrauch|generation|usage|quantity"
-_COUNTER = r"index|unnamed.*|.*(id|nbr|number)|no|row|minutes|year|month|day|hour|interval"
+_COUNTER = r"index|unnamed.*|.*(id|nbr|number)|no|row|minutes|year|month|day|hour|h?ora|interval"
 LOCATION_TITLES = (  # the best first
     "settlementpoint(name)?",
     "location",

@@ -24,7 +24,7 @@ from kilowait.readers.units import Unit
 _ABSOLUTE_TOLERANCE = 0.011  # per MWh
 _RELATIVE_TOLERANCE = 1e-3
 _LOW_FOR_A_MWH = 5
-DOUBT_OF_UNIT = "names no unit"
+NO_UNIT_WORDS = "names no unit"
 
 
 class _Part(NamedTuple):
@@ -121,7 +121,7 @@ def _choose_unit(part: _Part, option: str | None, notes: list[str], *, is_energy
     typical = np.median(np.abs(part.rows.prices))
     if is_energy and not factor and typical < _LOW_FOR_A_MWH:
         notes.append(
-            f"{name} {DOUBT_OF_UNIT}, so it is read per MWh. Its prices look as if they were per "
+            f"{name} {NO_UNIT_WORDS}, so it is read per MWh. Its prices look as if they were per "
             f"kWh. If {typical:g} is that many cents, give --unit ct/kWh. If it is whole dollars, "
             "euros or crowns, give --unit /kWh."
         )
@@ -208,7 +208,7 @@ def _notes_on_overlaps(frame: pl.DataFrame, source: str) -> list[str]:
     # Ends are rounded up to whole minutes.
     overlaps = np.count_nonzero(start_s[1:] <= np.maximum.accumulate(end_s)[:-1] - 60)
     if overlaps:
-        return [f"{source}: rows that overlap an earlier one, and go before it: {overlaps:,}."]
+        return [f"{source}: rows that overlap an earlier one, and replace it there: {overlaps:,}."]
     return []
 
 

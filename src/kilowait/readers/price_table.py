@@ -20,6 +20,7 @@ from kilowait.readers.price_columns import (
 )
 from kilowait.readers.price_options import PriceOptions
 from kilowait.readers.reshaping import with_time_of_day
+from kilowait.readers.tables.dates import stands_for_none
 from kilowait.readers.tables.numbers import read_numbers
 from kilowait.readers.tables.sheets import SHEET
 from kilowait.readers.tables.table import Table, listed
@@ -111,6 +112,11 @@ class PriceTable:
             return None
         left_out = _counted(table, ~has_price, "Rows with no price")
         table, prices = table.filter(has_price), prices[has_price]
+        times = table.cells[self._time_columns.names[0]]
+        has_no_time = stands_for_none(times).to_numpy()
+        if has_no_time.mean() < 0.5:  # Otherwise they are really of that year.
+            left_out += _counted(table, has_no_time, "Rows with no real date")
+            table, prices = table.filter(~has_no_time), prices[~has_no_time]
         _refuse_mixed_markets(table)
         try:
             intervals = self._intervals(table)
@@ -122,7 +128,7 @@ class PriceTable:
         return Rows(table, intervals, prices, column, _stated_unit(table, column), left_out)
 
     @property
-    def has_a_location_a_sheet(self) -> bool:
+    def sheets_are_locations(self) -> bool:
         """Whether several sheets of a workbook begin at the same time, and name no location."""
         sheets = self.table.origins["sheet"]
         first_rows = self.table.cells.filter(sheets.is_first_distinct())
@@ -150,7 +156,7 @@ def price_tables(
 ) -> list[PriceTable]:
     """A `layout` takes the place of the one that the tables seem to have."""
     found = [PriceTable(table, options, layout) for table in tables]
-    if not any(table.has_a_location_a_sheet for table in found):
+    if not any(table.sheets_are_locations for table in found):
         return found
     return [PriceTable(_with_sheet_titles(table), options, layout) for table in tables]
 

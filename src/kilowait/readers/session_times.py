@@ -11,17 +11,13 @@ from kilowait._support.clock import DAY_S, HOUR_S
 from kilowait._support.errors import InputError, one_of
 from kilowait.readers.session_columns import TITLES_BY_ROLE
 from kilowait.readers.tables import times
-from kilowait.readers.tables.dates import only_dates
+from kilowait.readers.tables.dates import only_dates, stands_for_none
 from kilowait.readers.tables.numbers import read_numbers
 from kilowait.readers.tables.table import Table, TextOptions, split_words
 from kilowait.readers.tables.times import Instants, Stamps
 
 # The words that tell whose time zone a column holds, as in "End Time Zone".
 _SIDE_WORDS = {"arrival": "start|arrival", "departure": "end|stop|departure"}
-
-# What databases write where they have no time: their first or last day, or zero.
-_NO_YEAR = "(0000|0001|1753|1899|1900|1969|1970|9999)"
-_NO_TIME = rf"^{_NO_YEAR}[-/.]|^\d\d?[-/.]\d\d?[-/.]{_NO_YEAR}|[a-z] \d\d,? {_NO_YEAR}|^0$"
 
 _SECONDS_PER_UNIT = {"days": 24 * HOUR_S, "hours": HOUR_S, "minutes": 60, "seconds": 1}
 _UNITS_IN_TITLES = {
@@ -128,7 +124,7 @@ def _read_stamps(table: Table, columns: dict[str, str], options: TextOptions) ->
 def _date_and_time_text(table: Table, role: str, name: str) -> pl.Series:
     """Return the times of column `name`. Those that only stand for a missing one are blank."""
     text = _with_both_parts(table, role, name)
-    return text.set(text.str.contains(_NO_TIME).fill_null(False), None)
+    return text.set(stands_for_none(text), None)
 
 
 def _with_both_parts(table: Table, role: str, name: str) -> pl.Series:

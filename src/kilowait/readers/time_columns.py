@@ -16,7 +16,8 @@ _END = r"(?!.*(calend|weekend)).*(end|stop).*|.*(to|bis|til|until|fin)(utc|gmt|c
 # "Hour", "Delivery Hour" or "Hour Ending"
 _HOUR = (
     r"(delivery|opr|operating|trading)?(hour|hr)s?(ending|end|beginning|starting|start|ofday)?"
-    "|he|stunde|hora|heure|ora|uur|intervalending|time"
+    "|he|stunde|hora|heure|ora|uur|"
+    "час|시간|時間|时间|intervalending|time"
 )
 HALF_HOUR_TITLE = "(settlement|trading)period"
 # The number of an interval within its day
@@ -77,7 +78,16 @@ def _length_column(table: Table) -> str | None:
         for name in table.holding("text")
         if all(re.fullmatch(_ISO_LENGTH, cell) for cell in table.sample(name))
     )
-    return table.find([_LENGTH], table.holding("number")) or next(written_out, None)
+    # A column of the minutes past the hour has zeros, and a duration may be in any unit.
+    numbers = [name for name in table.holding("number") if not (table.cells[name] == "0").any()]
+    usual = [name for name in numbers if set(table.sample(name)) <= {"5", "15", "30", "60"}]
+    return (
+        table.find([_LENGTH], numbers) or table.find(["duration"], usual) or next(written_out, None)
+    )
+
+
+def _counts_past_25(table: Table, name: str) -> bool:
+    return any(cell.isdecimal() and 25 < int(cell[:4]) <= 300 for cell in table.sample(name))
 
 
 def _from_full_times(table: Table, candidates: list[str]) -> TimeColumns:
@@ -105,6 +115,7 @@ def _from_date_and_clock(
     clock = (
         chosen
         or table.find([_START, ".*"], clocks)
+        or table.find([SLOT_TITLE], [name for name in numbers if _counts_past_25(table, name)])
         or table.find([_HOUR, HALF_HOUR_TITLE, SLOT_TITLE], numbers)
     )
     if clock is None:

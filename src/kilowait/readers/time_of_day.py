@@ -38,8 +38,8 @@ def add_time_of_day(
 ) -> RowTimes:
     """Add the column `columns.clock` to `days`. Numbered hours are turned into their starts."""
     name = columns.clock or ""
-    if slot_s := _slot_length_s(table, name, options):
-        starts = _slot_starts(table, name, slot_s, days, zone, options)
+    if _numbers_slots(table, name, options):
+        starts = _slot_starts(table, name, days, zone, options)
         return RowTimes(starts, are_ends=False, side_known=True)
 
     text = times.clock_text(table.cells[name])
@@ -84,35 +84,50 @@ def read_time_of_day(table: Table, text: pl.Series) -> ClockTimes:
     return clocks._replace(since_midnight_s=seconds)
 
 
-def _slot_length_s(table: Table, name: str, options: TextOptions) -> int | None:
-    """How long a slot is, if column `name` numbers the slots of a day. Its last number tells."""
+def _numbers_slots(table: Table, name: str, options: TextOptions) -> bool:
+    """Whether column `name` numbers the slots of a day. Plain hours have rules of their own."""
     if re.fullmatch(HALF_HOUR_TITLE, key(name)):
-        return 1800
+        return True
     if not table.cells[name].str.contains(r"^\d{1,3}(\.0)?$").all():
-        return None
-    numbers = read_numbers(table, name, options)
-    count = np.nanmax(numbers, initial=0) + (0 in numbers)
-    is_titled_as_slot = re.fullmatch(SLOT_TITLE, key(name))
-    for slot_s in _SLOT_LENGTHS_S:
-        # The day may be an hour longer or shorter. Plain hours have rules of their own.
-        if abs(count * slot_s - DAY_S) <= HOUR_S and (is_titled_as_slot or slot_s < HOUR_S):
-            return slot_s
-    if is_titled_as_slot:
-        raise InputError(
-            f"{table.name}: {name} counts to {count:g}, which does not show how long each is. "
-            "Give at least one whole day."
-        )
-    return None
+        return False
+    highest = np.nanmax(read_numbers(table, name, options), initial=0)
+    return bool(
+        re.fullmatch(SLOT_TITLE, key(name)) or _slot_lengths_s(np.array([highest])) < HOUR_S
+    )
 
 
-def _slot_starts(
-    table: Table, name: str, slot_s: int, days: Stamps, zone: str, options: TextOptions
-) -> Stamps:
-    """Read slots that are numbered from midnight, straight through a clock change."""
-    numbers = _read_between(table, name, 0, (DAY_S + HOUR_S) // slot_s, options)
+def _slot_lengths_s(counts: Floats) -> Floats:
+    """How long a slot is on days with so many, or NaN. A day may be an hour longer or shorter."""
+    fits = [np.abs(counts * slot_s - DAY_S) <= HOUR_S for slot_s in _SLOT_LENGTHS_S]
+    return np.select(fits, _SLOT_LENGTHS_S, default=np.nan)
+
+
+def _slot_starts(table: Table, name: str, days: Stamps, zone: str, options: TextOptions) -> Stamps:
+    """Read slots that are numbered from midnight. A day's last number shows their length."""
+    numbers = _read_between(table, name, 0, 300, options)
     slots_before = numbers if 0 in numbers else numbers - 1
+    if re.fullmatch(HALF_HOUR_TITLE, key(name)):
+        table.refuse(numbers > 50, name, "Give 1 to 50.")
+        wall_s = days.wall_s + 1800 * slots_before
+        return days._replace(wall_s=wall_s, offset_s=times.offsets_s(days, zone))
+
+    dates, day_of_row = np.unique(days.wall_s, return_inverse=True)
+    counts = np.zeros(len(dates))
+    np.maximum.at(counts, day_of_row, slots_before + 1)
+    lengths_s = _slot_lengths_s(counts)
+    if np.isnan(lengths_s).all():
+        raise InputError(
+            f"{table.name}: {name} counts to {counts.max():g}, which does not show how long each "
+            "is. Give at least one whole day."
+        )
+    # A market may change to shorter slots. So fewer slots than before mean a part of a day.
+    lengths_s = np.fmin.accumulate(lengths_s)
+    lengths_s = np.nan_to_num(lengths_s, nan=np.nanmax(lengths_s))
+    # If a day has the usual number, its slots follow the clock. Otherwise they count straight on.
+    follows_clock = (counts * lengths_s == DAY_S)[day_of_row]
     return days._replace(
-        wall_s=days.wall_s + slot_s * slots_before, offset_s=times.offsets_s(days, zone)
+        wall_s=days.wall_s + lengths_s[day_of_row] * slots_before,
+        offset_s=np.where(follows_clock, days.offset_s, times.offsets_s(days, zone)),
     )
 
 

@@ -157,7 +157,7 @@ class Bridge:
         else:
             base, _, field = topic.rpartition("/set/")
             command = partial(self._command, self._devices[base], field, message.retain)
-            self._handle(f"{base}/set", payload, command)
+            self._handle(topic if field in commands.FIELDS else f"{base}/set", payload, command)
             self._has_news.set()
 
     def _command(self, device: Device, field: str, is_retained: bool, payload: bytes) -> None:

@@ -76,15 +76,15 @@ class MqttLink:
         try:
             report = Report.model_validate_json(payload)
         except ValidationError as error:
-            raise InputError(f'{describe(error)} Send JSON like {{"plugged": true}}.') from None
+            example = '{"plugged": true, "energy_kwh": 1523.4, "power_kw": 7.1}'
+            raise InputError(f"{describe(error)} Send JSON in kW and kWh: {example}") from None
         outlet, was_offline = self._outlet, self._outlet.link is None
         if was_offline:
             self._open()
         if report.plugged and outlet.transaction is None:
             number = str(self._controller.sessions.unused_number())
             self._visits.started(outlet, number, number, report.energy_kwh, is_late=was_offline)
-        else:
-            self._visits.record(outlet, report.reading)
+        self._visits.record(outlet, report.reading)
         if not report.plugged:
             self._visits.unplugged(outlet)
         outlet.heard_s = self._controller.now()

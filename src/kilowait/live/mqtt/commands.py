@@ -10,11 +10,13 @@ from kilowait.live.outlets import Outlet
 from kilowait.live.web.schemas import SessionChange
 from kilowait.readers.weekly import read_weekly_times
 
+FIELDS = tuple(SessionChange.model_fields)
+
 
 def carry_out(field: str, text: str, outlet: Outlet, controller: Controller) -> None:
     """Set one field of the session at `outlet`."""
-    if field not in SessionChange.model_fields:
-        raise InputError(f"It names no field. Use one of: {', '.join(SessionChange.model_fields)}.")
+    if field not in FIELDS:
+        raise InputError(f"It names no field. Use one of: {', '.join(FIELDS)}.")
     if outlet.session is None:
         raise InputError("No car is plugged in. Send it again when one is.")
     value: object = text.strip()

@@ -49,7 +49,7 @@ def site_status(prospects: Prospects) -> dict[str, Any]:
 
 def _site_in_a_line(controller: Controller) -> str:
     latest = controller.history[-1]
-    line = f"{count(len(controller.sessions), 'car')}, drawing {latest.power_kw:.1f} kW"
+    line = f"{count(len(controller.sessions), 'car')}, allowed {latest.power_kw:.1f} kW"
     if latest.cap_kw < latest.limit_kw:
         return f"{line} under a cap of {latest.cap_kw:.1f} kW."
     return f"{line} of {latest.limit_kw:.1f} kW." if latest.limit_kw < math.inf else f"{line}."

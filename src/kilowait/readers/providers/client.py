@@ -59,7 +59,7 @@ class Client:
             reply = await self._send(request, await self._authorisation(login))
 
         provider, is_success = self._provider, 200 <= reply.status < 300
-        if reply.status in provider.not_yet_statuses:
+        if reply.status in (*provider.not_yet_statuses, *request.not_yet_statuses):
             return None
         if is_success:
             return reply.content

@@ -87,7 +87,10 @@ def _times_s(
     start: date | str | None, end: date | str | None, now: datetime
 ) -> tuple[float, float]:
     def read(field: str, given: date | str) -> datetime:
-        moment = clock.read_moment(field, str(given), str(now.tzinfo))
+        try:
+            moment = clock.read_moment(field, str(given), str(now.tzinfo))
+        except InputError:
+            raise InputError(f"{field} is {given!r}. Write it like 2025-06-30.") from None
         if not -_MOST_YEARS <= moment.year - now.year <= 1:
             raise InputError(f"{field} is {given}. Give a date of the last {_MOST_YEARS} years.")
         return moment
@@ -97,6 +100,8 @@ def _times_s(
     if end and len(str(end)) <= len("2025-01-31"):
         until += timedelta(days=1)
     since = read("start", start) if start else min(today, until - timedelta(days=1))
+    if not end:
+        until = max(until, since + timedelta(days=1))
     if since >= until:
         raise InputError(f"The start is not before the end, {until:%Y-%m-%d %H:%M}. Give --end.")
     return since.timestamp(), until.timestamp()

@@ -19,6 +19,7 @@ from kilowait.readers.providers import america, europe, general
 from kilowait.readers.providers.client import Client
 from kilowait.readers.providers.provider import Provider, Query, Request
 from kilowait.readers.tables.containers import Download
+from kilowait.readers.tables.formats import HTML_START
 from kilowait.readers.tables.table import NoRowsError, Table, read_tables
 
 PROVIDERS = {
@@ -35,17 +36,19 @@ _LICENCE = rb'"license_info":\s*"([^"]{1,300})'
 
 
 class Order(NamedTuple):
-    """What a user asks of a provider."""
+    """What a user asks of a provider, or of a URL.
 
-    provider: str  # its name, or a URL
+    The currency counts only where a provider has several, and the headers only for a URL.
+    Credentials that are missing come from the environment.
+    """
+
+    provider: str
     area: str | None = None
     market: str | None = None
     base_url: str | None = None
-    currency: str | None = None  # It counts only where a provider has several.
-    headers: Mapping[str, str] | None = None  # only for a URL
-    credentials: Mapping[str, str] | None = (
-        None  # Those that are missing come from the environment.
-    )
+    currency: str | None = None
+    headers: Mapping[str, str] | None = None
+    credentials: Mapping[str, str] | None = None
 
 
 class Fetcher:
@@ -56,6 +59,8 @@ class Fetcher:
         self.market = one_of("market", order.market or provider.markets[0], provider.markets)
         self._area = provider.area(order.area)
         self.timezone = self._area.timezone or provider.timezone
+        if options.get("unit") and not general.is_url(order.provider):
+            raise InputError(f"{provider.name} knows the unit of its prices. Leave out --unit.")
         self._options = options
         self._layout = provider.layout
         if self._layout and provider.price_titles:
@@ -67,7 +72,7 @@ class Fetcher:
         if not (general.is_url(base_url) or general.is_url(order.provider)):
             raise InputError(f"{provider.name} needs an address. Give --base-url https://HOST.")
         self._credentials = _credentials_of(provider, order.credentials or {})
-        self._client = Client(provider, base_url, self._credentials.values())
+        self._client = Client(provider, base_url, [*self._credentials.values(), *provider.secrets])
         self._licences: list[str] = []
 
     @property
@@ -76,14 +81,28 @@ class Fetcher:
         return self.provider.published_at if self.market == "day-ahead" else None
 
     async def tables(
-        self, from_s: float, until_s: float, now_s: float, progress: Progress | None = None
+        self,
+        from_s: float,
+        until_s: float,
+        now_s: float,
+        progress: Progress | None = None,
+        *,
+        may_be_partial: bool = False,
     ) -> list[Table]:
-        """What the provider has for this time. It may send more, or nothing."""
+        """What the provider has for this time. It may send more, or nothing.
+
+        If it `may_be_partial`, a failure after the first reply only ends the asking.
+        """
         start, end, now = (clock.moment(s, self.timezone) for s in (from_s, until_s, now_s))
         query = Query(self._area.code, self.market, start, end, now, self._credentials)
         requests, replies = list(self.provider.requests(query)), []
         for done, request in enumerate(requests, 1):
-            replies += await self._pages(request, query)
+            try:
+                replies += await self._pages(request, query)
+            except InputError:
+                if may_be_partial and replies:
+                    break
+                raise
             if progress:
                 progress(done / len(requests))
         try:
@@ -112,7 +131,8 @@ class Fetcher:
         terms = [
             f"The terms of these prices: {licence}" for licence in dict.fromkeys(self._licences)
         ]
-        return replace(series, source=self.provider.name, notes=(*series.notes, *terms))
+        notes = tuple(map(self._client.without_secrets, (*series.notes, *terms)))
+        return replace(series, source=self.provider.name, notes=notes)
 
     async def _pages(self, first: Request, query: Query) -> list[bytes]:
         """All the pages of the reply to one request."""
@@ -149,6 +169,8 @@ class Fetcher:
 
     def _tables_of(self, content: bytes) -> list[Table]:
         """A reply with no dated rows must be the provider's way to say "not yet"."""
+        if re.match(HTML_START, content[:200].decode(errors="replace")):
+            raise self._no_prices_in(content)
         tables = []
         with suppress(NoRowsError):
             tables = read_tables(Download(f"the reply of {self.provider.name}", content))

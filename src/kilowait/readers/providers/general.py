@@ -1,4 +1,4 @@
-"""Providers that no company stands behind: any URL, and any OpenADR 3 server."""
+"""Two general providers: any URL, and any OpenADR 3 server."""
 
 import json
 import os
@@ -18,6 +18,8 @@ from kilowait.readers.tables.table import Table, read_tables
 
 # {date}, {start:%Y%m%d} or {end:unix}. Other braces stay, as a URL may hold JSON.
 _PLACEHOLDER = r"\{(date|start|end|area)(?::([^{}]*))?\}"
+_SHORTEST_KEY = 12
+_NO_SUCH_FILE = (400, 403, 410, 422)  # Some servers say this in the place of 404.
 _VARIABLE = r"\$\{([A-Za-z_]\w*)\}"
 
 
@@ -34,17 +36,25 @@ def has_times(url: str) -> bool:
 def of_url(url: str, headers: Mapping[str, str], timezone: str) -> Provider:
     """A provider at `url`. Messages do not name that, because it may hold a key."""
     names = {name for name, _ in re.findall(_PLACEHOLDER, url)}
+    variables = re.findall(_VARIABLE, " ".join([url, *headers.values()]))
     url = _with_variables(url)
     headers = {name: _with_variables(value) for name, value in headers.items()}
+    # Any long word in the query or in a header may be a key.
+    words = re.split(r"[&=\s]", " ".join([url.partition("?")[2], *headers.values()]))
+    secrets = [os.environ[name].strip() for name in variables]
+    secrets += [word for word in words if len(word) >= _SHORTEST_KEY]
 
     def requests(query: Query) -> Iterator[Request]:
         if "date" not in names:
             yield Request(_filled_in(url, query), headers=headers)
             return
-        # A pattern such as {date:%Y-%m} gives many days the same URL.
-        midnights = (datetime.combine(day, time(), query.start.tzinfo) for day in query.days)
-        urls = (_filled_in(url, _day_from(midnight, query)) for midnight in midnights)
-        yield from (Request(each, headers=headers) for each in dict.fromkeys(urls))
+        by_url = {}  # A pattern such as {date:%Y-%m} gives many days the same URL.
+        for day in reversed(query.days):
+            midnight = datetime.combine(day, time(), query.start.tzinfo)
+            its_url = _filled_in(url, query._replace(start=midnight, end=midnight + timedelta(1)))
+            not_yet = _NO_SUCH_FILE if midnight > query.now else ()
+            by_url[its_url] = Request(its_url, headers=headers, not_yet_statuses=not_yet)
+        yield from by_url.values()
 
     return Provider(
         name="its server",
@@ -52,14 +62,11 @@ def of_url(url: str, headers: Mapping[str, str], timezone: str) -> Provider:
         timezone=timezone,
         requests=requests,
         published_at=None,
+        secrets=tuple(secrets),
         other_areas=r"[\w.-]+" if "area" in names else None,
         area_example="SE3" if "area" in names else None,
         not_yet_statuses=(204, 404) if has_times(url) else (),
     )
-
-
-def _day_from(midnight: datetime, query: Query) -> Query:
-    return query._replace(start=midnight, end=midnight + timedelta(days=1))
 
 
 def _with_variables(text: str) -> str:
@@ -122,7 +129,7 @@ def _vtn_tables(replies: list[bytes], query: Query) -> list[Table]:
             f"{', '.join(sorted(map(str, programs)))}."
         )
     window = openadr.Window(query.start.timestamp(), query.end.timestamp(), query.now.timestamp())
-    intervals = openadr.prices_of(priced, window, are_new=False)
+    intervals = openadr.prices_of(priced, window)
     if not intervals:
         return []
     start_s, end_s, prices = map(pl.Series, zip(*intervals, strict=True))
@@ -141,6 +148,7 @@ OPENADR = Provider(
     requests=_vtn_requests,
     published_at=None,
     days_ahead=7,
+    lists_all=True,
     next_page=_vtn_next_page,
     other_areas=".+",  # the id of a program
     optional_credentials=("token", "username", "password"),

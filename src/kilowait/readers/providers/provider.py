@@ -48,6 +48,7 @@ class Request:
     headers: Mapping[str, str] = field(default_factory=dict)
     json: Any = None
     form: Mapping[str, str] | None = None
+    not_yet_statuses: tuple[int, ...] = ()  # beside those of its provider
     otherwise: tuple["Request", ...] = ()  # where to look if the server does not have this
 
 
@@ -100,8 +101,10 @@ class Provider:
 
     credentials: tuple[str, ...] = ()  # the names of the secrets that it needs
     optional_credentials: tuple[str, ...] = ()
+    secrets: tuple[str, ...] = ()  # any others that its requests hold
     login: Callable[[Query], Login | None] = lambda query: None
 
+    lists_all: bool = False  # whether a coming price that it leaves out is withdrawn
     layout: Layout | None = None
     price_titles: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by currency
     # How it says that there are no prices yet: by a status, or in a reply that matches a pattern.

@@ -11,6 +11,9 @@ from kilowait.readers.tables.table import Table, TextOptions
 
 _ORDERS = ["dmy", "mdy", "ymd"]  # in the order of the fields of `spelling.Day`
 _SPREADSHEET_DAYS_AT_1970 = 25569
+# What databases write where they have no time: their first or last day, or zero.
+_NO_YEAR = "(0000|0001|1753|1899|1900|1969|1970|2099|2999|9999)"
+_NO_TIME = rf"^{_NO_YEAR}[-/.]|^\d\d?[-/.]\d\d?[-/.]{_NO_YEAR}|[a-z] \d\d,? {_NO_YEAR}|^0$"
 _NON_BREAKING_SPACES = "[\u00a0\u202f]"
 _DATE_WITHOUT_TIME = rf"^{DATE}(?:[t ]00:00(?::00)?(?:\.0+)?)?$"  # alone, or at midnight
 # Dates without separators, and how to write them out: 20250131t180000, 202501311800, 20250131.
@@ -49,6 +52,11 @@ def normalised(text: pl.Series) -> pl.Series:
     # A Unix time is in UTC, but a spreadsheet counts days by the local clock.
     text = (written_out + "z").zip_with(pl.Series(is_unix), text)
     return written_out.zip_with(pl.Series(is_spreadsheet_days), text)
+
+
+def stands_for_none(text: pl.Series) -> pl.Series:
+    """Mark the dates that only stand in the place of a missing one."""
+    return text.str.contains(_NO_TIME).fill_null(False)
 
 
 def only_dates(table: Table, name: str) -> bool:

@@ -22,7 +22,7 @@ _XLSX_START = b"PK"
 _XLS_START = b"\xd0\xcf\x11\xe0"
 _PARQUET_START = b"PAR1"
 _JSON_START = r"\s*(\{|\[\s*[\[{\]])"  # {, [{, [[ or [], but not a title such as [EUR]
-_HTML_START = r"(?i)\s*(<\?xml[^>]*>\s*)?<(!doctype html|html|head|body|table|meta)\b"
+HTML_START = r"(?i)\s*(<\?xml[^>]*>\s*)?<(!doctype html|html|head|body|table|meta)\b"
 
 _DAMAGED_FILE_ERRORS = (
     pl.exceptions.PolarsError,
@@ -67,7 +67,7 @@ def _text_sheet(name: str, content: bytes) -> Sheet:
     text, guessed_script = decode(content)
     # Old programs end a file with zero bytes or Ctrl-Z.
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\0\x1a")
-    if "\0" in text[:2000] or re.match(_HTML_START, text):
+    if "\0" in text[:2000] or re.match(HTML_START, text):
         raise InputError(f"{name} is not a table. Give CSV, xlsx, Parquet, JSON or XML.")
 
     if text.lstrip().startswith("<"):

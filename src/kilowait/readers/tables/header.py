@@ -11,6 +11,7 @@ from kilowait.readers.tables.kinds import cell_kind
 
 _MAX_ROWS_ABOVE_DATA = 200
 _MAX_FOOTER_ROWS = 20
+_LEAST_HOURS = 23
 _UNIT = r"(?i)\W*(\w+\W?/\s?)?[mk]?wh?\W*|\W?[€$£]\W?"  # kW, [EUR/MWh] or (€)
 
 
@@ -40,6 +41,8 @@ class Header(NamedTuple):
 def find_header(cells: pl.DataFrame, *, must_be_dated: bool) -> Header | None:
     """Find the header above the first row of data. Return None if the sheet has no data."""
     row_kinds = _kinds_by_row(cells, must_be_dated=must_be_dated)
+    if (row := _row_of_days(cells, row_kinds)) is not None:
+        return _header_from(cells, [row])
     data_row = _first_dated_row(row_kinds)
     if data_row is None:
         return None
@@ -116,6 +119,20 @@ def _kinds_by_row(cells: pl.DataFrame, *, must_be_dated: bool) -> list[set[str]]
             kinds.add("date")  # one of the numbers may be a time in seconds
         row_kinds.append(kinds)
     return row_kinds
+
+
+def _row_of_days(cells: pl.DataFrame, row_kinds: list[set[str]]) -> int | None:
+    """Return the header of a table that has a column for each day, and a row for each hour."""
+    dated = [row for row, kinds in enumerate(row_kinds) if "date" in kinds]
+    if (
+        len(dated) != 1
+        or len(row_kinds) - dated[0] < _LEAST_HOURS
+        or "number" in row_kinds[dated[0]]
+    ):
+        return None
+    titles = [cell.lower() for cell in cells.row(dated[0])[1:] if cell]
+    are_days = all(cell_kind(title, numbers_may_be_dates=False) == "date" for title in titles)
+    return dated[0] if len(titles) > 1 and are_days else None
 
 
 def _first_dated_row(row_kinds: list[set[str]]) -> int | None:

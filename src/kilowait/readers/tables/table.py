@@ -110,6 +110,10 @@ class Table:
         """Return a table with only the rows marked `wanted`."""
         return replace(self, cells=self.cells.filter(wanted), origins=self.origins.filter(wanted))
 
+    def take(self, rows: pl.Series) -> "Table":
+        """Return a table with these rows, in this order."""
+        return replace(self, cells=self.cells[rows], origins=self.origins[rows])
+
     def with_columns(self, *columns: pl.Expr | pl.Series) -> "Table":
         """Return a table with these columns added or replaced."""
         return replace(self, cells=self.cells.with_columns(columns))
@@ -238,7 +242,7 @@ def _table_in(sheet: Sheet, *, must_be_dated: bool) -> Table | None:
         is_data = data_rows(cells, header)
     else:
         if must_be_dated:
-            cells = with_title_date(cells, sheet.name)
+            cells = with_title_date(sheet._replace(cells=cells)).cells
         found = find_header(cells, must_be_dated=must_be_dated)
         if found is None:
             return None

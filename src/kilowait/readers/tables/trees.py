@@ -4,11 +4,13 @@ from typing import Any
 
 import polars as pl
 
-from kilowait.readers.tables.row_lists import Row, holds_times, joined, time_field
+from kilowait.readers.tables.kinds import cell_kind
+from kilowait.readers.tables.row_lists import Row, RowList, holds_times, joined, time_field
 from kilowait.readers.tables.sheets import Sheet, check_size
 
 _UNIT_KEYS = ("unit", "units", "currency", "unit_of_measurement")
-_NAME_KEYS = ("name", "appNickname", "area", "location", "id")
+_NAME_KEYS = ("name", "title", "appNickname", "entity_id", "area", "location", "type", "id")
+_LEAST_ROWS_A_DAY = 20
 
 
 def tree_sheet(name: str, tree: Any) -> Sheet:
@@ -57,24 +59,28 @@ def _rows_of_list(items: list[Any]) -> list[Row]:
         if isinstance(item, list | dict)
     ]
     rows = [_flatten(each) for each in objects]
-    field = time_field(rows)
-    has_clock_times = field is not None and len(str(rows[0].get(field))) > len("2025-01-31")
-    if has_clock_times or all(map(_is_flat, objects)):
+    if all(map(_is_flat, objects)) or _has_time_of_day(rows[0]):
         return rows
 
     # Each item may be a day, a home or an area, with a table of its own.
     inner_rows = joined([_own_table(each, number) for number, each in enumerate(objects, 1)])
-    return inner_rows if len(inner_rows) > len(rows) and _has_own_times(inner_rows, rows) else rows
+    if time_field(rows):
+        is_a_series = len(inner_rows) >= _LEAST_ROWS_A_DAY * len(rows)
+    else:
+        is_a_series = time_field(inner_rows) is not None and len(inner_rows) > len(rows)
+    return inner_rows if is_a_series else rows
 
 
-def _has_own_times(inner_rows: list[Row], outer_rows: list[Row]) -> bool:
-    """Whether the inner rows are a series, and not just details of the outer ones."""
-    if time_field(outer_rows) is None:
-        return time_field(inner_rows) is not None
-    return len(inner_rows) >= 20 * len(outer_rows)  # The outer ones are days.
+def _has_time_of_day(row: Row) -> bool:
+    """Then it is a row of the table, and any list inside it is only a detail."""
+    field = time_field([row])
+    if field is None:
+        return False
+    kinds = (cell_kind(str(cell).lower(), numbers_may_be_dates=False) for cell in row.values())
+    return len(str(row[field])) > len("2025-01-31") or "clock" in kinds
 
 
-def _own_table(item: Row, number: int) -> tuple[str, list[Row]]:
+def _own_table(item: Row, number: int) -> RowList:
     """The name of an item, and the rows inside it. They share its date and its unit."""
     name = next((str(item[key]) for key in _NAME_KEYS if item.get(key)), str(number))
     rows = [] if _is_flat(item) else _rows_in(item)
@@ -84,7 +90,7 @@ def _own_table(item: Row, number: int) -> tuple[str, list[Row]]:
         for key, value in _single_values(item).items()
         if key.lower() in _UNIT_KEYS or (lacks_dates and holds_times([value]))
     }
-    return name, [shared | row for row in rows]
+    return RowList(name, [shared | row for row in rows])
 
 
 def _with_titles(rows: list[Row], fields: list[Any]) -> list[Row]:
@@ -100,24 +106,24 @@ def _rows_of_object(node: Row) -> list[Row]:
     """Read `{"time": [...], "price": [...]}` or `{time: price, ...}`, or look further inside."""
     if _is_flat(node):
         return [{"time": key, "value": value} for key, value in node.items()]
-    candidates = _possible_columns(node)
-    index = max(candidates.values(), key=len, default={}).keys()
-    columns = {title: cells for title, cells in candidates.items() if cells.keys() == index}
+    flat_members = _possible_columns(node)
+    index = max(flat_members.values(), key=len, default={}).keys()
+    columns = {title: cells for title, cells in flat_members.items() if cells.keys() == index}
 
     # In {"2025-01-01T00:00": {"price": ...}, ...}, the members are rows and not columns.
     if columns and all(title[:1].isdigit() for title in columns):
         return _rows_of_list([{"index": time} | row for time, row in columns.items()])
     # In {"today": {time: price}, "tomorrow": {time: price}}, they are tables.
-    others = [cells for title, cells in candidates.items() if title not in columns]
-    if any(holds_times(list(cells)) and not cells.keys() & index for cells in others):
-        candidates, index = {}, {}.keys()
+    with_other_labels = (cells for cells in flat_members.values() if not cells.keys() & index)
+    if any(holds_times(list(cells)) for cells in with_other_labels):
+        return joined([RowList(key, _rows_in(member)) for key, member in node.items()])
 
     own_rows = [
         {"index": label} | {title: cells[label] for title, cells in columns.items()}
         for label in index
     ]
-    nested = [(key, _rows_in(member)) for key, member in node.items() if key not in candidates]
-    return joined([("", own_rows), *nested])
+    inner = [RowList(key, _rows_in(node[key])) for key in node if key not in flat_members]
+    return joined([RowList("", own_rows), *inner])
 
 
 def _possible_columns(node: Row) -> dict[str, dict[Any, Any]]:

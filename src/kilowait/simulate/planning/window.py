@@ -59,6 +59,8 @@ def window_of(
     start, notes = _start(now, files)
     end = _deadline(by, start)
     is_present = now is None and not notes
+    if files.stated_timezone is None and _is_time_of_day(by):
+        notes.append(f"No time zone is known, so {by} is taken to be in UTC. Give --timezone.")
     if is_present:
         # Whatever is in the files at present has been published.
         files = replace(files, publication=replace(files.publication, published_at=None))
@@ -117,9 +119,16 @@ def _start(now: datetime | str | None, files: MarketFiles) -> tuple[datetime, li
     return clock.moment(prices.end_s - prices.step_s, timezone), [note]
 
 
+def _is_time_of_day(by: datetime | time | str) -> bool:
+    return isinstance(by, time) or (
+        isinstance(by, str) and (len(by) <= len("07:00:00") or "=" in by)
+    )
+
+
 def _deadline(by: datetime | time | str, start: datetime) -> datetime:
-    if isinstance(by, time) or (isinstance(by, str) and (len(by) <= len("07:00:00") or "=" in by)):
+    if not isinstance(by, datetime) and _is_time_of_day(by):
         return read_weekly_times("by", by).next_after(start)
+    assert not isinstance(by, time)
     end = clock.read_moment("by", by, str(start.tzinfo))
     if not 0 < end.timestamp() - start.timestamp() <= MAX_PLAN_DAYS * DAY_S:
         raise InputError(
