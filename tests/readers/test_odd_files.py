@@ -232,6 +232,18 @@ def test_a_date_in_the_name_never_overrides_another(write):
         kilowait.read_prices(titled, timezone="UTC")
 
 
+def test_a_day_that_runs_past_midnight_is_refused(read):
+    rows = "\n".join(f"{(hour + 23) % 24}:00,30" for hour in range(24))
+    with pytest.raises(kilowait.InputError, match=r"row 4: Time is '0:00'\. It is past midnight"):
+        read(f"Prices of 2025-01-02\nTime,Price\n{rows}")
+
+
+def test_home_assistant_states_keep_their_unit(read):
+    attributes = {"unit": "kWh", "price_in_cents": True, "raw_today": hours(0, 10, 20)}
+    state = {"entity_id": "sensor.spot", "last_changed": at(0), "attributes": attributes}
+    assert prices(read([state])) == prices(read(state)) == [100, 200]
+
+
 def test_each_day_has_its_own_number_of_slots(read):
     def table(*days):
         rows = (f"{day},{n},{p}" for day, values in days for n, p in enumerate(values, 1))

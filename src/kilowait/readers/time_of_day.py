@@ -47,6 +47,7 @@ def add_time_of_day(
     clocks = read_time_of_day(table, text.str.replace(_END_OF_RANGE, "") if is_range else text)
     seconds = _with_hour_24(clocks.since_midnight_s, days)
 
+    _refuse_a_day_past_midnight(table, name, seconds, days)
     side_known = columns.side_known or is_range
     are_ends = columns.start is None if side_known else _look_like_ends(seconds, columns)
     whole_hours = not (seconds % HOUR_S).any()
@@ -140,6 +141,15 @@ def _with_hour_24(seconds: Floats, days: Stamps) -> Floats:
     previous_is_last_hour = seconds[:-1] >= 23 * HOUR_S
     follows_last_hour = np.append(False, same_date_as_previous & previous_is_last_hour)
     return np.where(follows_last_hour & (seconds == 0), DAY_S, seconds)
+
+
+def _refuse_a_day_past_midnight(table: Table, name: str, seconds: Floats, days: Stamps) -> None:
+    """Rows that run from 23:00 to 22:00 under one date cannot all be of that date."""
+    steps_s = np.diff(seconds)
+    wraps = steps_s < -DAY_S / 2
+    is_one_day = len(seconds) > 2 and np.ptp(days.wall_s) == 0
+    if is_one_day and wraps.sum() == 1 and (steps_s[~wraps] > 0).all() and seconds[-1] < seconds[0]:
+        table.refuse(np.append(False, wraps), name, "It is past midnight. Give each row its date.")
 
 
 def _look_like_ends(seconds: Floats, columns: TimeColumns) -> bool:

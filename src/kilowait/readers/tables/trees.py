@@ -35,6 +35,7 @@ def _stated_units(tree: Any) -> str:
     if not isinstance(tree, dict):
         return ""
     stated = [str(value) for key, value in tree.items() if key.lower() in _UNIT_KEYS]
+    stated += ["ct"] if tree.get("price_in_cents") is True else []
     return " ".join([*stated, _stated_units(tree.get("attributes"))]).strip()
 
 
@@ -85,11 +86,10 @@ def _own_table(item: Row, number: int) -> RowList:
     name = next((str(item[key]) for key in _NAME_KEYS if item.get(key)), str(number))
     rows = [] if _is_flat(item) else _rows_in(item)
     lacks_dates = time_field(rows) is None
-    shared = {
-        key: value
-        for key, value in _single_values(item).items()
-        if key.lower() in _UNIT_KEYS or (lacks_dates and holds_times([value]))
-    }
+    dates = {key: value for key, value in _single_values(item).items() if holds_times([value])}
+    shared = dates if lacks_dates else {}
+    if unit := _stated_units(item):
+        shared["unit"] = unit
     return RowList(name, [shared | row for row in rows])
 
 
