@@ -35,7 +35,7 @@ def _stated_units(tree: Any) -> str:
     if not isinstance(tree, dict):
         return ""
     stated = [str(value) for key, value in tree.items() if key.lower() in _UNIT_KEYS]
-    stated += ["ct"] if tree.get("price_in_cents") is True else []
+    stated += ["cents"] if tree.get("price_in_cents") is True else []
     return " ".join([*stated, _stated_units(tree.get("attributes"))]).strip()
 
 
