@@ -8,7 +8,7 @@ import os
 import platform
 import sys
 
-from benchmarks import demand, first_release, peers, scaling, service, site
+from benchmarks import demand, first_release, peers, regulation, scaling, service, site
 from kilowait._support.files import write_atomically
 
 # How many times as fast as the other side kilowait is meant to be.
@@ -29,6 +29,7 @@ OTHERS = [
     site.acn_sim,
     demand.year_under_demand_charge,
     service.full_house,
+    regulation.regulation_of_500,
 ]
 
 

@@ -192,29 +192,31 @@ def calibration() -> Iterator[list[str]]:
 
 
 def realities() -> Iterator[list[str]]:
-    yield ["`optimal` with", "Cost", "Added cost", "Deliverable", "Tracking error", "Starts"]
-    signal = {"regulation_signal": DATA / "regulation/regd_2s_two_days.csv"}
-    cases = {
-        "`unreserved`, called": signal,
-        "`headroom`, called": signal | {"reserve": "headroom"},
-        "`up-down`, called": signal | {"reserve": "up-down"},
-        "`headroom`, at least 1.38 kW for 30 min": {
-            "reserve": "headroom",
-            "min_kw": 1.38,
-            "min_run_minutes": 30,
-        },
+    yield ["Step", "Product", "Cost", "Gain", "Of the paper's", "Deliverable", "Error", "Score"]
+    called = {"regulation_signal": DATA / "regulation/regd_2s_two_days.csv"}
+    committed = called | {"commit": True, "commit_min_kw": 0, "commit_share": 0.1}
+    hard = ("headroom", "up-down")
+    steps = {
+        "The paper": (["unreserved"], {}),
+        "A hard limit": (hard, {}),
+        "Real calls": (["unreserved", *hard], called),
+        "A commitment": (hard, committed),
+        "The same, by the market's rule": (["headroom"], committed | {"reserve_pay": "market"}),
+        "Real calls, and at least 4.14 kW": (["headroom"], called | {"min_kw": 4.14}),
     }
-    for name, options in cases.items():
-        result = backtest("home", 2024, policies="optimal", **options)
-        ours = result.policies["optimal"]
-        assert ours.shortfall_kwh < 1e-3
-        money = (f"{x:z,.0f}" for x in (ours.cost, *result.added_costs.values()))
-        yield [
-            name,
-            *money,
-            *map(percent, (ours.deliverable_share, ours.tracking_error)),
-            f"{ours.starts:,}",
-        ]
+    without = backtest("home", 2024, policies="optimal", reserve="none").policies["optimal"].cost
+    yield ["No reserve", "`none`", f"{without:,.0f}", *"-" * 5]
+    gains = []
+    for name, (products, options) in steps.items():
+        for product in products:
+            result = backtest("home", 2024, policies="optimal", reserve=product, **options)
+            ours = result.policies["optimal"]
+            assert ours.shortfall_kwh < 1e-3
+            gains.append(without - ours.cost)
+            shares = (gains[-1] / gains[0], ours.deliverable_share, ours.tracking_error)
+            score = "-" if ours.tracking_score is None else f"{ours.tracking_score:.2f}"
+            money = (f"{amount:z,.0f}" for amount in (ours.cost, gains[-1]))
+            yield [name, f"`{product}`", *money, *map(percent, shares), score]
 
 
 def paper() -> Iterator[list[str]]:

@@ -6,6 +6,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import httpx
@@ -19,24 +21,27 @@ from kilowait.live.simulated import SimulatedCharger
 CHARGERS, SESSIONS, ROUNDS, SECRET = 500, 10_000, 20, "only-for-this-benchmark"
 
 
-def full_house() -> dict[str, float]:
-    """In each round every charger reports its meter, and a tenth of the API's sessions are new."""
+@contextmanager
+def served(*settings: str) -> Iterator[tuple[str, Path]]:
+    """The address of a service with 500 chargers in its own process, and its settings file."""
     with tempfile.TemporaryDirectory() as folder:
-        lines = [f'server.token = "{SECRET}"', "site.limit_kw = 15000"]
-        lines += [
-            f'chargers.c{n} = {{password = "{SECRET}", max_kw = 7.36}}' for n in range(CHARGERS)
-        ]
-        (path := Path(folder) / "kilowait.toml").write_text("\n".join(lines))
+        chargers = f'chargers.c = {{password = "{SECRET}", max_kw = 7.36, count = {CHARGERS}}}'
+        path = Path(folder) / "kilowait.toml"
+        path.write_text("\n".join([f'server.token = "{SECRET}"', chargers, *settings]))
         command = [sys.executable, "-m", "kilowait", "serve", "--state", folder, "--port", "0"]
         with subprocess.Popen(
             command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
         ) as server:
             try:
-                return asyncio.run(
-                    _load(re.search(r"http://[\d.:]+", server.stdout.readline())[0], path)
-                )
+                yield re.search(r"http://[\d.:]+", server.stdout.readline())[0], path
             finally:
                 server.terminate()
+
+
+def full_house() -> dict[str, float]:
+    """In each round every charger reports its meter, and a tenth of the API's sessions are new."""
+    with served("site.limit_kw = 15000") as (address, path):
+        return asyncio.run(_load(address, path))
 
 
 async def _load(address: str, path: Path) -> dict[str, float]:

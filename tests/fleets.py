@@ -8,6 +8,7 @@ import polars as pl
 
 START = datetime(2025, 6, 10, 19, tzinfo=ZoneInfo("America/Chicago"))
 SLOT = timedelta(minutes=15)
+IDEAL_CARS = {"response_seconds": 0, "step_amps": 0, "silent_share": 0}
 
 
 def fleet(rng, count=8, together=False):

@@ -7,6 +7,7 @@ import sys
 import tomllib
 from contextlib import asynccontextmanager, contextmanager
 from datetime import UTC, datetime
+from functools import wraps
 from types import SimpleNamespace
 
 import httpx
@@ -17,6 +18,10 @@ from kilowait.live.simulated import SimulatedCharger
 
 TOKEN, PASSWORD = "token-of-the-test-site", "password-of-a-charger"
 EVENING_S = datetime(2025, 6, 11, 1, tzinfo=UTC).timestamp()  # 20:00 in Chicago
+
+
+def asynchronous(test):
+    return wraps(test)(lambda **fixtures: asyncio.run(test(**fixtures)))
 
 
 def iso(time_s):

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from kilowait.report.pages import write_report as write_report
     from kilowait.simulate.backtest import backtest as backtest
     from kilowait.simulate.batch import backtests as backtests
+    from kilowait.simulate.commitment_result import CommitmentResult as CommitmentResult
     from kilowait.simulate.demo import SampleData as SampleData
     from kilowait.simulate.demo import demo as demo
     from kilowait.simulate.demo import sample_data as sample_data
@@ -80,6 +81,7 @@ _PUBLIC = {
     "simulate.fit": ["fit"],
     "simulate.planning.plan": ["plan"],
     "simulate.planning.result": ["Plan"],
+    "simulate.commitment_result": ["CommitmentResult"],
     "simulate.results": ["Backtest", "PolicyResult"],
     "simulate.study": ["Study", "StudyResult", "study"],
     "site.loads": ["Load"],

@@ -57,7 +57,7 @@ def step(cars, limit_kw=(100,), earlier=(), first_kw=None, **terms):
         column(cars, "min_kw"), NOW + column(cars, "on_since"), column(cars, "charge_now") > 0
     )
     allocation = allocate(Request(column(cars, "asks_kw"), True, first_kw), observation, chargers)
-    return allocation, setpoints(allocation, observation, np.ones(len(cars), bool))
+    return allocation, setpoints(allocation, observation)
 
 
 def drawn_kwh(cars, **site):

@@ -3,7 +3,7 @@ from datetime import timedelta
 import numpy as np
 import polars as pl
 import pytest
-from fleets import SLOT, START, by_slot, fleet, hours_present, limit_table, signal
+from fleets import IDEAL_CARS, SLOT, START, by_slot, fleet, hours_present, limit_table, signal
 from polars.testing import assert_frame_equal
 from scipy.optimize import linprog
 from strategies import PRODUCTS
@@ -31,6 +31,7 @@ def test_invariants_of_random_sites(run, sample, seed):
     options = {"min_kw": 1.38, "min_run_minutes": rng.choice([0, 40])} if rng.random() < 0.5 else {}
     if reserve != "none" and rng.random() < 0.5:
         options["regulation_signal"] = signal(rng, rng.choice([-0.6, 0, 0.6]))
+        options |= IDEAL_CARS
     result = run(
         sessions, reserve=reserve, site_limit=limit_table(limit_kw + 3), building_load=3, **options
     )
@@ -54,7 +55,7 @@ def test_invariants_of_random_sites(run, sample, seed):
             paid = up @ up_price + down @ down_price
         assert totals.cost == pytest.approx((energy @ price - paid).sum() / 1000, abs=1e-9)
         if hard and totals.tracking_error is not None:
-            assert totals.tracking_error == pytest.approx(0, abs=1e-9)
+            assert totals.tracking_error == pytest.approx(0, abs=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(16))
@@ -111,7 +112,7 @@ def test_later_cars_change_no_earlier_decision(run, sample):
 def test_no_call_leaves_a_car_short(run, reserve, bias):
     rng = np.random.default_rng(2)
     sessions = fleet(rng)
-    result = run(sessions, reserve=reserve, regulation_signal=signal(rng, bias))
+    result = run(sessions, reserve=reserve, regulation_signal=signal(rng, bias), **IDEAL_CARS)
     assert result.summary["shortfall_kwh"].max() == 0
     ours, ideal = result.policies["optimal"], run(sessions, reserve=reserve).policies["optimal"]
     assert ours.reserve_revenue > 0

@@ -2,24 +2,20 @@ import asyncio
 import sqlite3
 import threading
 from contextlib import closing
-from functools import partial, wraps
+from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 from pathlib import Path
 
 import httpx
 import polars as pl
 import pytest
-from sites import EVENING_S, TOKEN, iso, running
+from sites import EVENING_S, TOKEN, asynchronous, iso, running
 
 import kilowait
 from kilowait.live.store import Session, Store
 from kilowait.live.web import guard
 
 CAR = {"id": "van/1", "departure": iso(EVENING_S + 3600), "energy_kwh": 10, "max_kw": 7}
-
-
-def asynchronous(test):
-    return wraps(test)(lambda **fixtures: asyncio.run(test(**fixtures)))
 
 
 @asynchronous

@@ -10,6 +10,7 @@ from kilowait._support.arrays import Floats
 from kilowait.billing.site_bill import AddedPrices
 from kilowait.prices.model import Quote
 from kilowait.prices.products import Product
+from kilowait.site.commitment import CommitmentTerms
 from kilowait.site.meter import KWH_PER_MWH
 
 
@@ -89,3 +90,11 @@ def bill(
         fee_cost=by_account(energy_mwh * added.fees) if added else nothing,
         demand_cost=by_account(energy_mwh * added.demand) if added else nothing,
     )
+
+
+def penalty(
+    not_held_kwh: Floats, prices: Quote, product: Product, terms: CommitmentTerms
+) -> Floats:
+    """What each slot costs for committed reserve that was not held, `[slot, (up, down)]`."""
+    rates = np.maximum(np.nan_to_num(product.rates(prices)), 0)
+    return np.asarray(terms.penalty_per_pay * (not_held_kwh * rates.T).sum(axis=1) / KWH_PER_MWH)

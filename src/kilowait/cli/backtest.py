@@ -15,6 +15,7 @@ _READINESS_TO_CHART = (90, 95, 98, 99.5)
     options.terms,
     options.bill,
     options.site,
+    options.reserve,
     options.drivers,
     options.price_files,
     options.session_files,

@@ -82,6 +82,10 @@ def _site(metavar: str, help: str) -> Any:
     return Option(metavar=metavar, help=help, rich_help_panel="The site")
 
 
+def _reserve(metavar: str, help: str) -> Any:
+    return Option(metavar=metavar, help=help, rich_help_panel="Selling reserve")
+
+
 def _drivers(metavar: str, help: str) -> Any:
     return Option(metavar=metavar, help=help, rich_help_panel="The drivers")
 
@@ -135,6 +139,14 @@ def terms(
             "the default is unreserved.",
         ),
     ] = None,
+    reserve_pay: Annotated[
+        str,
+        _market(
+            "RULE",
+            "How reserve is paid. By the paper's rule a two-way offer earns the mean of the prices "
+            "of up and down, and by the market's it earns both. Give paper or market.",
+        ),
+    ] = "paper",
     shortfall_price: Annotated[
         float | None,
         Option(
@@ -211,6 +223,46 @@ def site(
 ) -> Keywords:
     """A real connection, real calls and real chargers."""
     return locals() | {"sweep_limits": _listed("--sweep-limits", sweep_limits, "40,60,80")}
+
+
+def reserve(
+    commit: Annotated[
+        bool,
+        Option(
+            "--commit",
+            help="Sell reserve in hourly amounts that are promised a day ahead.",
+            rich_help_panel="Selling reserve",
+        ),
+    ] = False,
+    commit_min_kw: Annotated[
+        float | None, _reserve("KW", "The smallest amount for an hour. The default is 100.")
+    ] = None,
+    commit_share: Annotated[
+        float | None,
+        _reserve("SHARE", "The share of the pay that an intermediary keeps, such as 0.1."),
+    ] = None,
+    commit_penalty: Annotated[
+        float | None,
+        _reserve("N", "Reserve that is not held costs so many times its price. The default is 1."),
+    ] = None,
+    commit_by: Annotated[
+        str | None,
+        _reserve("TIME", "When the auction closes on the day before. The default is 10:00."),
+    ] = None,
+    response_seconds: Annotated[
+        float | None,
+        _reserve("N", "The mean delay of the cars that follow the signal. The default is 5."),
+    ] = None,
+    step_amps: Annotated[
+        float | None, _reserve("A", "The step in which their current changes. The default is 1.")
+    ] = None,
+    silent_share: Annotated[
+        float | None,
+        _reserve("SHARE", "The share of them that do not answer. The default is 0.05."),
+    ] = None,
+) -> Keywords:
+    """A commitment, and how cars follow a signal."""
+    return locals()
 
 
 def drivers(

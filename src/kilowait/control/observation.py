@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kilowait._support import clock
-from kilowait._support.arrays import Floats
+from kilowait._support.arrays import Bools, Floats
 from kilowait._support.errors import number
 from kilowait.control.arrivals import ArrivalForecast, ExpectedArrivals
 from kilowait.control.base_load import BaseLoad
+from kilowait.control.commitments import Awards
 from kilowait.control.readings import MeterReadings
 from kilowait.control.site_plan.supply import Supply
 from kilowait.prices.forecast.cases import REPLAN_HOURS
@@ -21,8 +22,9 @@ from kilowait.prices.forecasters import Basis, Forecast, Forecaster
 from kilowait.prices.known import KnownPrices
 from kilowait.prices.market import Market
 from kilowait.prices.model import Quote
+from kilowait.prices.products import Product, UpDown
 from kilowait.site.circuits import Circuits
-from kilowait.site.connection import Site
+from kilowait.site.connection import Chargers, Site
 from kilowait.site.drivers import PUNCTUAL, Drivers
 from kilowait.site.loads import EarlyLeaving, Loads
 
@@ -37,6 +39,8 @@ class SiteContext(NamedTuple):
     forecasters: Mapping[Basis, Forecaster]
     arrivals: ArrivalForecast
     readings: MeterReadings | None = None  # if the site has a tariff
+    mean_calls: UpDown = UpDown(0, 0)  # the share of an offer that past calls have used
+    awards: Awards | None = None  # if the site commits its reserve
 
 
 class Observation:
@@ -61,6 +65,7 @@ class Observation:
         elapsed: float,
         drivers: Drivers = PUNCTUAL,
         circuits: Circuits | None = None,
+        chargers: Chargers | None = None,
     ) -> None:
         self._context = context
         self.id_array = ids  # the same object for as long as the same loads wait
@@ -69,6 +74,7 @@ class Observation:
         self.elapsed = elapsed
         self.loads = loads  # timed in steps from the start of this one
         self.drivers = drivers
+        self._chargers = chargers
         self.steps_per_slot = context.market.slot_s // self.site.steps.slot_s
         self.slot, self.step_in_slot = divmod(step, self.steps_per_slot)
 
@@ -86,9 +92,8 @@ class Observation:
         """The same with arrays of its own, so that a user's code cannot change the original."""
         loads = Loads._make([column.copy() for column in self.loads])
         ids = self.id_array.copy()
-        return Observation(
-            self._context, self.step, ids, loads, self.elapsed, self.drivers, self.circuits_in_amps
-        )
+        shared = (self.elapsed, self.drivers, self.circuits_in_amps, self._chargers)
+        return Observation(self._context, self.step, ids, loads, *shared)
 
     def __len__(self) -> int:
         return self.loads.size
@@ -198,6 +203,53 @@ class Observation:
         return np.maximum(
             self.loads.need_kwh - (np.inf if may_wait_kwh is None else may_wait_kwh), 0
         )
+
+    @property
+    def least_kw(self) -> Floats:
+        """The least power of each load's charger while it is on."""
+        min_kw = self._chargers.min_kw if self._chargers else self.site.min_kw
+        return np.minimum(min_kw, self.max_kw)
+
+    @cached_property
+    def can_regulate(self) -> Bools:
+        """Which loads can follow a regulation signal."""
+        known = self._chargers.can_regulate if self._chargers else None
+        return np.ones(len(self), bool) if known is None else known
+
+    @property
+    def can_offer(self) -> Bools:
+        """Which loads can offer reserve. A call may come at any second, and must find them."""
+        if not self.site.has_calls:
+            return self.can_regulate
+        return (
+            self.can_regulate & (self.loads.arrival <= self.elapsed) & (self.loads.departure >= 1)
+        )
+
+    @property
+    def product(self) -> Product:
+        """The reserve that these loads sell. It is none if none of them can follow a signal."""
+        sells = self.site.product is not Product.NONE and self.can_regulate.any()
+        return self.site.product if sells else Product.NONE
+
+    @property
+    def mean_calls(self) -> UpDown | None:
+        """The share of an offer that calls have used, or None if reserve is never called."""
+        return self._context.mean_calls if self.site.has_calls else None
+
+    @cached_property
+    def committed_kw(self) -> UpDown | None:
+        """The reserve that the fleet must hold in this step, or None if it makes no commitments."""
+        if self._context.awards is None:
+            return None
+        now_s = np.array([self.site.steps.time_s(self.step)])
+        return UpDown(*np.nan_to_num(self._context.awards.committed_kw(now_s)[0]).tolist())
+
+    def is_paid_reserve(self, slots: range) -> Bools:
+        """`[slot, (up, down)]`: false where the auction is over, and nothing was committed."""
+        if self._context.awards is None:
+            return np.ones((len(slots), 2), bool)
+        times_s = self._context.market.time_s(np.array(slots))
+        return np.asarray(self._context.awards.committed_kw(times_s) != 0)
 
     @property
     def arrivals(self) -> ArrivalForecast:

@@ -47,6 +47,6 @@ def step(
     circuits
         What a kW of each load takes of each phase and circuit, and their limits.
     """
-    observation = Observation(context, number, ids, loads, elapsed, drivers, circuits)
+    observation = Observation(context, number, ids, loads, elapsed, drivers, circuits, chargers)
     request = strategy.request(observation)
     return Step(observation, request, allocate(request, observation, chargers))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kilowait._support.arrays import Floats
-from kilowait._support.errors import InputError
+from kilowait._support.errors import InputError, numbers
 from kilowait.control.observation import Observation
 
 # A name heads a column of a spreadsheet and labels a chart, and must stay plain text in both.
@@ -33,12 +33,20 @@ class Request:
         What all loads together should draw at most: one number, or one for this step and each of
         the next, of which the last goes on. The guard counts on no more in later steps. It passes
         the cap only for a load that could not finish otherwise. [kW]
+    offers_reserve
+        Whether each load offers all the reserve that it safely can, or none.
+    sellable_kw
+        Under a commitment, the up and the down reserve that all loads together would offer if all
+        of it were paid. Later commitments are chosen from these. By default it is what they can
+        offer beside `power_kw`. [kW]
     """
 
     power_kw: ArrayLike
     guard: bool = True
     first_kw: ArrayLike | None = None
     cap_kw: ArrayLike | None = None
+    offers_reserve: ArrayLike = True
+    sellable_kw: tuple[float, float] | None = None
 
 
 class Strategy(Protocol):
@@ -103,7 +111,12 @@ def _checked(request: object, loads: int) -> Request:
         rows_kw = _rows_of_powers("first_kw", request.first_kw, loads, most_dimensions=2)
         first_kw = np.minimum(rows_kw, power_kw)
     cap_kw = None if request.cap_kw is None else _caps_kw(request.cap_kw)
-    return Request(power_kw, bool(request.guard), first_kw, cap_kw)
+    (offers,) = _rows_of_powers("offers_reserve", request.offers_reserve, loads, most_dimensions=1)
+    sellable_kw = None
+    if request.sellable_kw is not None:
+        up_kw, down_kw = np.maximum(numbers("sellable_kw", request.sellable_kw, (2,)), 0).tolist()
+        sellable_kw = (up_kw, down_kw)
+    return Request(power_kw, bool(request.guard), first_kw, cap_kw, offers > 0, sellable_kw)
 
 
 def _caps_kw(values: ArrayLike) -> Floats:

@@ -87,10 +87,16 @@ def as_cars(
         is_new=np.array([bool(outlet and outlet.watch.is_new) for _, outlet in at_outlet], bool),
         is_topping_up=np.array([s.is_topping_up for s in sessions], bool),
         may_be_full=np.array([_may_be_full(*each) for each in at_outlet], bool),
-        can_regulate=np.array([outlet is None for _, outlet in at_outlet], bool),
+        can_regulate=np.array([_can_regulate(*each) for each in at_outlet], bool),
         use=use,
         stay_inputs=_stay_inputs(sessions) if config.site.departures == "learned" else None,
     )
+
+
+def _can_regulate(session: Session, outlet: Outlet | None) -> bool:
+    """At a charger, a driver who wants to charge now is not slowed down by a signal."""
+    is_willing = bool(session.can_regulate) and not (session.charger and session.charge_now)
+    return is_willing and (outlet is None or outlet.can_regulate)
 
 
 def use_of(sessions: list[Session], outlets: Outlets) -> Floats:

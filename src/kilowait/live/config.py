@@ -9,7 +9,7 @@ from importlib import resources
 from itertools import chain
 from pathlib import Path
 from string import Template
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -20,6 +20,7 @@ from pydantic import (
     SecretStr,
     TypeAdapter,
     ValidationError,
+    model_validator,
 )
 
 from kilowait._support import clock
@@ -27,9 +28,10 @@ from kilowait._support.documents import describe, read_toml
 from kilowait._support.errors import InputError
 from kilowait._support.files import write_atomically
 from kilowait.control.departures.readiness import USUAL_READINESS, read_readiness
-from kilowait.prices.products import Product
+from kilowait.prices.products import PayRule, Product
 from kilowait.readers.weekly import read_weekly_times
 from kilowait.site.circuits import MOST_AMPS_OF_ONE_PHASE, Switchboard, read_wiring
+from kilowait.site.commitment import CommitmentTerms
 
 FILE_NAME = "kilowait.toml"
 # IEC 61851 allows no charging current below this.
@@ -37,7 +39,7 @@ MIN_AMPS = 6
 LEAST_PASSWORD_LENGTH = 16
 NAME_PATTERN = r"^[\w.\-]{1,48}$"
 _MOST_LIKE_CHARGERS = 1000
-_ONLY_FOR_OCPP = {"password", "weak_password", "connectors", "remote_start"}
+_ONLY_FOR_OCPP = {"password", "weak_password", "connectors", "remote_start", "regulation"}
 
 log = logging.getLogger("kilowait")
 
@@ -100,9 +102,19 @@ class MarketTerms(Section):
     price_known: Literal["before", "after", "day-ahead"] = "before"
     published_at: time = time(13, 30)
     reserve: Product = Product.NONE
+    reserve_pay: PayRule = PayRule.PAPER
     stale_minutes: Minutes = 60
     currency: str | None = Field(default=None, pattern=r"^[A-Z]{3}$")
     tariff: Path | None = None  # It is found from the state folder.
+
+
+class Commitment(Section):
+    """With this table, reserve is sold only in the hourly amounts that were awarded."""
+
+    min_kw: float = Field(default=CommitmentTerms().min_kw, ge=0, le=1e6)
+    share: float = Field(default=CommitmentTerms().share, ge=0, le=0.99)
+    penalty: float = Field(default=CommitmentTerms().penalty, ge=0, le=100)
+    closes: time = CommitmentTerms().closes
 
 
 class Needs(Section):
@@ -169,6 +181,7 @@ class Charger(Needs):
     connectors: int = Field(default=1, ge=1, le=16)
     remote_start: bool = False
     on_off: bool = False  # whether it can only be switched
+    regulation: bool | None = None  # whether it gets the signal; by default if it speaks OCPP 2.1
 
     @property
     def has_guessed_phases(self) -> bool:
@@ -281,6 +294,20 @@ class Config(Section):
     drivers: dict[str, Driver] = {}
     feeds: list[Feed] = []
     mqtt: Mqtt | None = None
+    commitment: Commitment | None = None
+
+    @property
+    def commitment_terms(self) -> CommitmentTerms | None:
+        """The terms on which the site commits its reserve, if it does."""
+        return CommitmentTerms(**self.commitment.model_dump()) if self.commitment else None
+
+    @model_validator(mode="after")
+    def _check_that_reserve_is_sold(self) -> Self:
+        regulates = any(charger.regulation for charger in self.chargers.values())
+        if self.market.reserve is Product.NONE and (self.commitment or regulates):
+            what = "[commitment]" if self.commitment else "A charger's regulation"
+            raise ValueError(f'{what} needs a product. Set market.reserve, such as "headroom"')
+        return self
 
 
 def default_settings(timezone: str = "UTC") -> str:

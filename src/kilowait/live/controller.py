@@ -16,7 +16,7 @@ import numpy as np
 from kilowait._support.arrays import Floats
 from kilowait._support.clock import DAY_S, HOUR_S
 from kilowait._support.errors import InputError
-from kilowait.control.regulation import respond
+from kilowait.control.regulation import mean_change_kw
 from kilowait.live.cars import as_cars, idle_setpoints, sort_sessions, use_of
 from kilowait.live.config import Config, log
 from kilowait.live.costs import CostLog
@@ -30,11 +30,13 @@ from kilowait.live.outlets import Outlet, Outlets
 from kilowait.live.paid_prices import PaidPrices
 from kilowait.live.past_sessions import PastSessions
 from kilowait.live.prices import Fit, Kind, MarketSnapshot, PriceBook
+from kilowait.live.reserve import CommitmentLog, SignalLog
 from kilowait.live.sessions import Sessions
 from kilowait.live.setpoints import Reason, Setpoint
 from kilowait.live.store import Session, Store
 from kilowait.live.wiring import Wiring
 from kilowait.prices.grid import Interval
+from kilowait.prices.products import UpDown
 from kilowait.site.tariff import Tariff
 
 # Without a reading, a charger's car is taken to follow its setpoint for at most this long.
@@ -70,13 +72,18 @@ class Controller:
         self.config = config
         self.store = store
         self.now = now
-        self.book = PriceBook(store, config.market, tariff)
+        kept_share = 1 - config.commitment.share if config.commitment else 1
+        self.book = PriceBook(store, config.market, tariff, kept_share)
         self.meter_log = MeterLog(store, tariff, now()) if tariff else None
         self.faults = Faults(now)
         self.sessions = Sessions(store, Wiring(config), self.faults, now, self._note_changes)
         self.outlets = Outlets(config, store, self.sessions.values(), now())
         self.needs = CarNeeds(config, store)
         self.costs = CostLog(store, self.faults, self.sessions.values())
+        self.signal = SignalLog()
+        self.commitment_log = (
+            CommitmentLog(config, store, self.faults) if config.commitment else None
+        )
         self.fit: Fit | None = None
         self.fitting: asyncio.Task[None] | None = None
         self.changed = asyncio.Event()
@@ -186,7 +193,7 @@ class Controller:
         """Each car's power under a call from -1, draw more, to 1, draw less. [kW]"""
         powers_kw = {id: setpoint.power_kw for id, setpoint in self.setpoints.items()}
         if self.outcome:
-            changes_kw = respond(self.outcome.reserve, np.array([signal])).change_kw
+            changes_kw = mean_change_kw(self.outcome.reserve, np.array([signal]))
             for id, change_kw in zip(self.outcome.setpoints, changes_kw.tolist(), strict=True):
                 powers_kw[id] += change_kw
         return powers_kw
@@ -225,6 +232,7 @@ class Controller:
             cars = as_cars(sessions.to_decide, self.config, self.outlets, on_since_s, now_s, free)
             past_sessions = self._arrivals(snapshot, now_s)
             situation = Situation(now_s, cars, snapshot, self.fit, available, past_sessions)
+            situation = self._with_reserve(situation)
             outcome = await self._decide(self._with_readings(situation, sum(unsteered_kw.values())))
             power_kw = np.array([setpoint.power_kw for setpoint in outcome.setpoints.values()])
             left = available.less(power_kw @ cars.use)
@@ -239,6 +247,7 @@ class Controller:
         self.decided_s = now_s
         self.limit_falls_s = limit.next_fall_s(now_s)
         self._record(now_s)
+        self._note_reserve(now_s)
         self.costs.note(self.sessions.values(), self.paid_prices, now_s)
         self.sessions.save_the_rest()
         self._report_faults(snapshot, sessions.to_decide, now_s)
@@ -264,6 +273,19 @@ class Controller:
             return _NO_SESSIONS
         period = (snapshot.market.start_s, snapshot.market.period_of(snapshot.slot))
         return self._past_sessions.as_of(now_s, period)
+
+    def _with_reserve(self, situation: Situation) -> Situation:
+        awards = self.commitment_log.awards(situation.now_s) if self.commitment_log else None
+        return situation._replace(mean_calls=self.signal.calls.mean, awards=awards)
+
+    def _note_reserve(self, now_s: float) -> None:
+        if self.commitment_log is None:
+            return
+        sellable_kw = offered_kw = UpDown(0, 0)
+        if outcome := self.outcome:
+            sellable_kw = outcome.sellable_kw
+            offered_kw = UpDown(outcome.reserve.up_kw.sum(), outcome.reserve.down_kw.sum())
+        self.commitment_log.note(sellable_kw, offered_kw, now_s)
 
     def _with_readings(self, situation: Situation, unsteered_kw: float) -> Situation:
         if self.meter_log is None:

@@ -14,6 +14,7 @@ from kilowait._support.clock import DAY_S
 from kilowait.control.allocator.reserve import ReserveOffer
 from kilowait.control.allocator.setpoints import setpoints
 from kilowait.control.arrivals import ArrivalForecast
+from kilowait.control.commitments import Awards
 from kilowait.control.departures.readiness import RiskSettings
 from kilowait.control.observation import Observation, SiteContext
 from kilowait.control.readings import MeterReadings
@@ -32,6 +33,7 @@ from kilowait.live.setpoints import Reason, Setpoint
 from kilowait.policy._kernels import TIE
 from kilowait.policy.bids import Bid
 from kilowait.prices.forecasters import Basis, Forecaster
+from kilowait.prices.products import UpDown
 from kilowait.prices.timeline import Timeline
 from kilowait.site.connection import Chargers, Site
 from kilowait.site.drivers import Drivers
@@ -78,6 +80,8 @@ class Situation(NamedTuple):
     readings: MeterReadings | None = None  # if the site has a tariff
     readings_revision: int = 0
     has_failed: bool = False  # whether the policy has just failed on this situation
+    mean_calls: UpDown = UpDown(0, 0)
+    awards: Awards | None = None
 
     @property
     def goes_by_known_prices(self) -> bool:
@@ -104,6 +108,7 @@ class Outcome(NamedTuple):
 
     setpoints: dict[str, Setpoint]
     reserve: ReserveOffer
+    sellable_kw: UpDown  # as in `Allocation`
     on_since_s: dict[str, float]
     bid: Bid | None
     cap_kw: float  # what the cars are held to for the sake of the peak; infinite if nothing
@@ -137,7 +142,8 @@ class Decider:
             steps, np.maximum(cars.arrival_s, now_s), departure_s, cars.need_kwh, cars.max_kw
         )
         goes_first = cars.charge_now | cars.is_new | cars.is_topping_up | is_overdue
-        chargers = Chargers(cars.min_kw, steps.position(cars.on_since_s), charge_now=goes_first)
+        on_since = steps.position(cars.on_since_s)
+        chargers = Chargers(cars.min_kw, on_since, goes_first, cars.can_regulate)
         number = situation.limit.step_at(now_s)
         elapsed = float(steps.position(np.array(now_s))) - number
         loads = loads.since(number)
@@ -203,6 +209,7 @@ class Decider:
             min_run_minutes=terms.site.min_run_minutes,
             has_calls=True,
             meter=situation.readings.meter if situation.readings else None,
+            commitment=terms.commitment_terms,
         )
         if last is None or not _has_the_same_past(situation, last):
             self._strategy, self._load_manager = optimal(site), LoadManager()
@@ -216,7 +223,13 @@ class Decider:
             )
             self._risk_settings = None
         return SiteContext(
-            site, snapshot.market, self._forecasters, self._arrivals, situation.readings
+            site,
+            snapshot.market,
+            self._forecasters,
+            self._arrivals,
+            situation.readings,
+            situation.mean_calls,
+            situation.awards,
         )
 
     def _bid(self, observation: Observation, goes_first: Bools, limit_kw: float) -> Bid:
@@ -245,6 +258,7 @@ def _has_the_same_past(situation: Situation, last: Situation) -> bool:
         situation.fit is last.fit
         and situation.limit.steps.start_s == last.limit.steps.start_s
         and situation.readings_revision == last.readings_revision
+        and situation.awards == last.awards
     )
 
 
@@ -279,7 +293,7 @@ def _outcome(
     situation: Situation, taken: Step, price_limits: PriceLimits, bid: Bid | None, plans: Plans
 ) -> Outcome:
     observation, allocation, cars = taken.observation, taken.allocation, situation.cars
-    power_kw, reserve = setpoints(allocation, observation, cars.can_regulate)
+    power_kw, reserve = setpoints(allocation, observation)
     # The API speaks of the slot, which may go on after this step.
     steps_in_slot = observation.in_slots(observation.loads).presence(0) * observation.steps_per_slot
     slot_kwh = allocation.energy_kwh * steps_in_slot / observation.loads.presence(0)
@@ -295,12 +309,14 @@ def _outcome(
         reserve.up_kw.tolist(),
         reserve.down_kw.tolist(),
         np.where(is_passed, np.nan, limits).tolist(),
+        reserve.deliverable_down_kw.tolist(),
     )
     steps = situation.limit.steps
     on_since_s = steps.start_s + steps.slot_s * allocation.chargers.on_since
     return Outcome(
         setpoints=dict(zip(cars.ids, by_car, strict=True)),
         reserve=reserve,
+        sellable_kw=allocation.sellable_kw,
         on_since_s=dict(zip(cars.ids, on_since_s.tolist(), strict=True)),
         bid=bid,
         cap_kw=_cap_kw(taken),

@@ -23,6 +23,8 @@ from kilowait.site.circuits import read_wiring
 
 # A charger that starts by itself has done so after this long.
 _STARTING_S = 120
+# A limit by which a connector follows a signal ends this long after it was sent.
+OVERLAY_S = 60
 
 _OFFLINE = (
     "is offline. It falls back to {:.1f} kW, which is held free for it. Check its power and its "
@@ -44,6 +46,10 @@ _IGNORES = (
     "phases are right in ours."
 )
 _REFUSES_START = "does not start when it is asked to. Start it with a card, or plug in again."
+_REFUSES_SIGNAL = (
+    "did not take the regulation signal, so this car offers no reserve. Update its firmware, or "
+    "set regulation = false for it."
+)
 _CANNOT_BE_TIMED = (
     "is held to {:.1f} kW until its next car, as its clock is wrong and the start of this charge "
     "is unknown. Set its time."
@@ -58,6 +64,16 @@ _UNAUTHORISED = (
 )
 
 
+class Overlays(Protocol):
+    """Short-lived limits below the profiles of a charger's connectors."""
+
+    def is_due(self, outlet: "Outlet", power_kw: float | None, now_s: float) -> bool:
+        """Whether `hold` would send anything."""
+
+    async def hold(self, outlet: "Outlet", power_kw: float | None, now_s: float) -> None:
+        """Hold a connector to `power_kw` for a minute, or with None release it."""
+
+
 class Link(Protocol):
     """The open connection to a charger."""
 
@@ -67,6 +83,10 @@ class Link(Protocol):
 
     def can_time(self, outlet: "Outlet") -> bool:
         """Whether a profile for this connector will expire when it should."""
+
+    @property
+    def overlays(self) -> "Overlays | None":
+        """The way to send it a regulation signal, unless it is spared."""
 
     async def send_limit(
         self, outlet: "Outlet", power_kw: float, now_s: float, until_s: float
@@ -112,10 +132,13 @@ class Outlet:
     awaits_answer: bool = False
     fallback: Fallback = Fallback.WAITS_THEN_SHARE
     has_fallback: bool = False  # Whether its default profile has been sent.
+    called_kw: float | None = None  # The lower limit by which it follows a signal, if it has one.
+    called_s: float = -math.inf  # When it last got such a limit.
 
     # Its faults.
     rejects: bool = False  # It rejected its last profile, or did not answer.
     refuses_start: bool = False
+    refuses_signal: bool = False
     status_fault: str | None = None
 
     def __post_init__(self) -> None:
@@ -152,6 +175,13 @@ class Outlet:
     def is_steered(self) -> bool:
         """Whether it can be reached, and obeys."""
         return self.link is not None and self.link.is_ready and not self.disobeys
+
+    @property
+    def can_regulate(self) -> bool:
+        """Whether it can follow a signal now. Without a meter, nobody would know that it does."""
+        is_ready = self.is_steered and self.transaction is not None and not self.refuses_signal
+        is_known = not (self.watch.is_new or self.watch.is_unread)
+        return is_ready and is_known and self.link is not None and self.link.overlays is not None
 
     @property
     def needs_profile(self) -> bool:
@@ -196,6 +226,8 @@ class Outlet:
             yield self.status_fault
         if self.refuses_start:
             yield _REFUSES_START
+        if self.refuses_signal:
+            yield _REFUSES_SIGNAL
         if self.most_kw < self.charger.max_kw:
             yield _CANNOT_BE_TIMED.format(self.most_kw)
         if self.watch.is_unread:
@@ -227,7 +259,10 @@ class Outlet:
         """What its car is probably drawing."""
         if self.transaction is None or self.watch.idle_s:
             return 0.0
-        return min(self.allowed_kw(now_s) * self.watch.share_drawn, self.watch.max_kw)
+        limit_kw = self.allowed_kw(now_s)
+        if self.called_kw is not None and now_s - self.called_s < OVERLAY_S:
+            limit_kw = min(limit_kw, self.called_kw)
+        return min(limit_kw * self.watch.share_drawn, self.watch.max_kw)
 
     def request_profile(self) -> None:
         """Ask for a new profile at once."""
@@ -275,6 +310,7 @@ class Outlet:
             # A profile ends with its transaction. The default one may be at the share by now.
             self.profile_kw = max(self.profile_kw, self.fallback_kw)
             self.refuses_start, self.late_start_s = False, None
+            self.refuses_signal, self.called_kw = False, None
             if self.idle_since_s is not None:  # It was right to refuse a profile for the old one.
                 self.rejects, self.idle_since_s = False, None
             self.forget_profile()
@@ -288,6 +324,7 @@ class Outlet:
             now_kw=self.profile_kw if now_s <= self.until_s else self.fallback_kw,
             highest_kw=max(self.highest_kw, after_expiry_kw),
             since_s=math.inf if self.rejects or after_expiry_kw else self.changed_s,
+            called_until_s=self.called_s + OVERLAY_S,
         )
         ignored = self.watch.ignores
         if self.watch.read(reading, delivered_kwh, limit, now_s):

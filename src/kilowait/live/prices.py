@@ -144,7 +144,14 @@ class MarketSnapshot(NamedTuple):
 class PriceBook:
     """Keeps each kind of price, and lines them up."""
 
-    def __init__(self, store: Store, terms: MarketTerms, tariff: Tariff | None = None) -> None:
+    def __init__(
+        self,
+        store: Store,
+        terms: MarketTerms,
+        tariff: Tariff | None = None,
+        kept_share: float = 1.0,
+    ) -> None:
+        self._kept_share = kept_share  # of the pay for reserve
         self._store = store
         self._terms = terms
         self.tariff = tariff
@@ -251,6 +258,7 @@ class PriceBook:
             reserve=ReservePrices(up, down) if up and down else None,
         )
         market = Market.of(series, self._terms.timezone, self._publication)
+        market = market.paying(self._terms.reserve, self._terms.reserve_pay, self._kept_share)
         kinds = [x for x in (market.energy, market.day_ahead, market.reserve) if x is not None]
         known_prices = sum(int(np.isfinite(prices[..., :slot]).sum()) for prices in kinds)
         return MarketSnapshot(market, slot, is_stale, known_prices)

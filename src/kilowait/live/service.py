@@ -26,6 +26,7 @@ from kilowait.live.feeds import Poller
 from kilowait.live.mqtt.bridge import Bridge
 from kilowait.live.ocpp.endpoint import MAX_FRAME_BYTES, serve_charger
 from kilowait.live.ocpp.rpc import Recorder
+from kilowait.live.regulator import Regulator
 from kilowait.live.steering import Steering
 from kilowait.live.store import Store
 from kilowait.live.web import api, dashboard, errors, metrics
@@ -66,6 +67,8 @@ class Service:
         self.bridge = Bridge(config.mqtt, folder, self.controller) if config.mqtt else None
         self.record: Recorder | None = None  # It gets every frame of every charger.
         self.steering = Steering(self.controller)
+        self.regulator = Regulator(self.controller)
+        self.controller.signal.on_signal = self.regulator.steer
         self._simulated = simulated
         self._last_tick_s = time.monotonic()
 
@@ -73,6 +76,7 @@ class Service:
         """Run one control step: update the setpoints, and send the profiles that are due."""
         await self.controller.refresh()
         self.steering.steer()
+        self.regulator.steer()
         self._last_tick_s = time.monotonic()
 
     async def control(self, pause_s: float = 1.0) -> None:
@@ -165,7 +169,7 @@ class Service:
 
     async def _shut_down(self, tasks: list[asyncio.Task[None]]) -> None:
         """Stop all background work, and close the database."""
-        running = [*tasks, *self.steering.sending]
+        running = [*tasks, *self.steering.sending, *self.regulator.sending.values()]
         for task in running:
             task.cancel()
         await asyncio.gather(*running, return_exceptions=True)

@@ -35,3 +35,4 @@ class Setpoint(NamedTuple):
     reserve_up_kw: float = 0.0
     reserve_down_kw: float = 0.0
     price_limit: float = math.nan
+    deliverable_down_kw: float = 0.0  # what a call may add to its power

@@ -18,6 +18,7 @@ from kilowait._support.clock import HOUR_S
 from kilowait.live.config import Charger
 from kilowait.live.ocpp.wire import CALL, CALL_ERROR, CALL_RESULT, seconds, stamp
 
+_OVERLAY = "a TxProfile above another"
 _EventType = Literal["Started", "Updated", "Ended"]
 # The queue holds whole frames. None means that the connection has closed.
 _Answers = asyncio.Queue[list[Any] | None]
@@ -44,7 +45,7 @@ class SimulatedCharger:
     """A charger with one connector that follows its profiles.
 
     It queues its messages while it is offline. Its clock moves only when `advance` is called.
-    `version` is "1.6" or "2.0.1".
+    `version` is "1.6", "2.0.1" or "2.1".
     """
 
     def __init__(self, name: str, charger: Charger, version: str, now_s: float) -> None:
@@ -56,6 +57,8 @@ class SimulatedCharger:
         self.wanted_kwh = 0.0  # The energy that the car can still take.
         self.plugged = False
         self.profiles: dict[str, dict[str, Any]] = {}  # The schedule for each profile purpose.
+        self._levels: dict[str, int] = {}
+        self._overlay_id: int | None = None
         self._transaction: int | str | None = None
         self._started_s = now_s
         self._unsent: deque[_Event] = deque()
@@ -74,7 +77,7 @@ class SimulatedCharger:
     @property
     def allowed_kw(self) -> float:
         """The limit that is in force now. A transaction's profile overrides the default one."""
-        for purpose in ("TxProfile", "TxDefaultProfile"):
+        for purpose in (_OVERLAY, "TxProfile", "TxDefaultProfile"):
             schedule = self.profiles.get(purpose)
             if not schedule:
                 continue
@@ -120,6 +123,7 @@ class SimulatedCharger:
         """Unplug the car, which also ends its profile."""
         self.plugged = False
         self.profiles.pop("TxProfile", None)
+        self.profiles.pop(_OVERLAY, None)
         await self._report("Ended")
 
     async def advance(self, now_s: float) -> None:
@@ -230,11 +234,25 @@ class SimulatedCharger:
         answers.put_nowait(None)
 
     def _answer(self, message: list[Any]) -> list[Any]:
-        """Answer a request from the service. Only SetChargingProfile is supported."""
+        """Answer a request from the service. Only those for profiles are supported."""
         _, message_id, action, payload = message
-        if action != "SetChargingProfile":
+        profile_id = payload.get("chargingProfileId", payload.get("id"))
+        has_it = profile_id == self._overlay_id and _OVERLAY in self.profiles
+        if action == "SetChargingProfile":
+            status = self._set_profile(payload)
+        elif action == "UpdateDynamicSchedule" and self.version == "2.1":
+            status = self._update_overlay(payload["scheduleUpdate"]) if has_it else "Rejected"
+        elif action == "ClearChargingProfile" and profile_id is not None:
+            status = "Accepted" if has_it and self.profiles.pop(_OVERLAY) else "Unknown"
+        else:
             return [CALL_ERROR, message_id, "NotSupported", "", {}]
-        return [CALL_RESULT, message_id, {"status": self._set_profile(payload)}]
+        return [CALL_RESULT, message_id, {"status": status}]
+
+    def _update_overlay(self, update: dict[str, Any]) -> str:
+        """The duration of a dynamic profile counts from its last update."""
+        self.profiles[_OVERLAY]["chargingSchedulePeriod"][0] |= update
+        self.profiles[_OVERLAY]["startSchedule"] = stamp(self.now_s)
+        return "Accepted"
 
     def _set_profile(self, payload: dict[str, Any]) -> str:
         """Keep a profile if it is acceptable, and return the status for the answer."""
@@ -248,5 +266,10 @@ class SimulatedCharger:
         lacks_transaction = purpose == "TxProfile" and not self.plugged
         if not self.accepts(profile["stackLevel"], schedule) or lacks_transaction:
             return "Rejected"
-        self.profiles[purpose] = schedule
+        id, level = profile.get("id", profile.get("chargingProfileId")), profile["stackLevel"]
+        if purpose == "TxProfile" and purpose in self.profiles and level > self._levels[purpose]:
+            purpose, self._overlay_id = _OVERLAY, id
+        self.profiles[purpose], self._levels[purpose] = schedule, level
+        if profile["chargingProfileKind"] == "Dynamic":
+            schedule["startSchedule"] = stamp(self.now_s)
         return "Accepted"

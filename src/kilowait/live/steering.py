@@ -175,9 +175,12 @@ class Steering:
         if outlet.disobeys:  # Its share is safe, should it begin to obey.
             share_kw = max(outlet.share_kw, outlet.charger.min_kw)
             return _Target(outlet, share_kw if session.need_kwh > DUST_KWH else 0.0, urgent=False)
-        power_kw = min(setpoint.power_kw / outlet.watch.share_drawn, outlet.most_kw)
+        highest_kw = setpoint.power_kw + setpoint.deliverable_down_kw
+        power_kw = min(highest_kw / outlet.watch.share_drawn, outlet.most_kw)
         keeps_the_peak = over_cap and power_kw < outlet.profile_kw
-        return _Target(outlet, power_kw, urgent=setpoint.reason in _URGENT or keeps_the_peak)
+        has_offered = setpoint.reserve_up_kw + setpoint.reserve_down_kw > 0
+        urgent = setpoint.reason in _URGENT or keeps_the_peak or has_offered
+        return _Target(outlet, power_kw, urgent)
 
     def _should_wait_for_room(self, target: _Target, safe_kw: float, now_s: float) -> bool:
         """Whether to keep the present profile, because other chargers are about to make room."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from operator import attrgetter
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from kilowait._support.arrays import Floats
 from kilowait._support.clock import HOUR_S
 from kilowait._support.errors import InputError
 from kilowait.prices.grid import Interval
+from kilowait.prices.products import UpDown
 from kilowait.site.loads import DUST_KWH
 
 # Each entry takes the schema one version further. Add new entries, and never change an old one.
@@ -71,12 +72,18 @@ _MIGRATIONS = [
     CREATE TABLE costs (id TEXT PRIMARY KEY, cost REAL, cost_at_once REAL, currency TEXT);
     CREATE INDEX sessions_by_end ON sessions (ended_s) WHERE ended_s NOT NULL;
     """,
+    """
+    ALTER TABLE sessions ADD can_regulate INTEGER NOT NULL DEFAULT 1;
+    CREATE TABLE sellable (start_s INTEGER PRIMARY KEY, up REAL NOT NULL, down REAL NOT NULL);
+    CREATE TABLE awards (start_s INTEGER PRIMARY KEY, up REAL NOT NULL, down REAL NOT NULL);
+    """,
 ]
 
 MAX_STAY_DAYS = 7
 _LARGE_BATTERY_KWH = 100
 
 ConnectorKey = tuple[str, int]  # The charger's name and the connector's number.
+ReserveTable = Literal["sellable", "awards"]  # The first is in kWh, and the second in kW.
 
 
 class ProfileLimit(NamedTuple):
@@ -159,6 +166,7 @@ class Session:
     is_authorised: bool = True
     is_own_need: bool = False  # Whether the car itself has said what it needs.
     plug: int | None = None  # Which of its EVSE's plugs it uses, if that is known.
+    can_regulate: bool = True  # Whether its owner lets it follow a regulation signal.
 
     @property
     def awaits_driver(self) -> bool:
@@ -343,6 +351,20 @@ class Store:
         """Return the bins that start in this time."""
         query = "SELECT * FROM meter WHERE start_s >= ? AND start_s < ?"
         return list(map(MeterBin._make, self._db.execute(query, [from_s, until_s])))
+
+    def save_reserve(
+        self, table: ReserveTable, rows: Mapping[int, UpDown], oldest_s: float
+    ) -> None:
+        """Add or correct quarter-hours, and delete those that start before `oldest_s`."""
+        records = ((start_s, *amount) for start_s, amount in rows.items())
+        with self._db:
+            self._db.executemany(f"REPLACE INTO {table} VALUES (?, ?, ?)", records)
+            self._db.execute(f"DELETE FROM {table} WHERE start_s < ?", [oldest_s])
+
+    def reserve(self, table: ReserveTable) -> dict[int, UpDown]:
+        """Return the amounts of each quarter-hour, by its start."""
+        rows = self._db.execute(f"SELECT start_s, up, down FROM {table}")
+        return {start_s: UpDown(up, down) for start_s, up, down in rows}
 
     def _replace(self, table: str, rows: Iterable[Sequence[object]], columns: int) -> None:
         """Insert or overwrite rows in one transaction."""

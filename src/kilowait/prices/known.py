@@ -61,12 +61,12 @@ class KnownPrices:
     @property
     def reserve_up(self) -> Floats:
         """The prices of up reserve from the current slot on, as far as they are published."""
-        return self._published(None if self._market.reserve is None else self._market.prices.up)
+        return self._published(None if self._market.reserve is None else self._market.reserve[0])
 
     @property
     def reserve_down(self) -> Floats:
         """The prices of down reserve from the current slot on, as far as they are published."""
-        return self._published(None if self._market.reserve is None else self._market.prices.down)
+        return self._published(None if self._market.reserve is None else self._market.reserve[1])
 
     def _published(self, prices: Floats | None) -> Floats:
         return _part(prices, self._slot, int(self._market.published_until[self._slot]))

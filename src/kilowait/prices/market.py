@@ -11,6 +11,7 @@ from kilowait._support.arrays import Bools, Floats, Ints
 from kilowait._support.clock import DAY_S, HOUR_S
 from kilowait._support.errors import InputError
 from kilowait.prices.model import Quote
+from kilowait.prices.products import PayRule, Product
 from kilowait.prices.publication import Publication
 from kilowait.prices.series import MarketSeries
 from kilowait.prices.timeline import Timeline
@@ -31,7 +32,8 @@ class Market(Timeline):
     forecast: Floats | None = None  # the user's own
     quantiles: Floats | None = None  # [level, slot]: the user's forecast, if it has quantiles
     quantile_levels: tuple[float, ...] = ()
-    reserve: Floats | None = None  # [(up, down), slot]
+    reserve: Floats | None = None  # [(up, down), slot], as listed
+    reserve_factor: float = 1.0  # what the site is paid, as a multiple of those
     publication: Publication = field(default_factory=Publication)
     currency: str | None = None
     has_prices: bool = True  # if not, they are all 0, and a tariff says what energy costs
@@ -93,7 +95,20 @@ class Market(Timeline):
     def prices(self) -> Quote:
         """What was really paid in each slot."""
         up, down = np.zeros((2, self.slots)) if self.reserve is None else self.reserve
-        return Quote(self.energy, up, down)
+        return Quote(self.energy, self.reserve_factor * up, self.reserve_factor * down)
+
+    @property
+    def has_one_reserve_price(self) -> bool:
+        """Whether the prices of up and down reserve are the same wherever both are known."""
+        if self.reserve is None:
+            return False
+        up, down = self.reserve[:, np.isfinite(self.reserve).all(axis=0)]
+        return bool((up == down).all())
+
+    def paying(self, product: Product, rule: PayRule, kept_share: float = 1.0) -> "Market":
+        """The market of a site that sells `product`, and keeps this share of its pay."""
+        factor = kept_share * product.pay_factor(rule, self.has_one_reserve_price)
+        return self if factor == self.reserve_factor else replace(self, reserve_factor=factor)
 
     @property
     def anchor(self) -> Floats | None:

@@ -1,11 +1,26 @@
 """Reserve products: what each one pays, and what that does to the price of energy."""
 
 from enum import StrEnum
+from typing import NamedTuple
 
 import numpy as np
 
 from kilowait._support.arrays import Floats
 from kilowait.prices.model import Quote
+
+
+class UpDown(NamedTuple):
+    """A figure for each direction of reserve. Up is drawing less, and down is drawing more."""
+
+    up: float
+    down: float
+
+
+class PayRule(StrEnum):
+    """How the prices of up and down reserve become pay. See `Product.pay_factor`."""
+
+    PAPER = "paper"
+    MARKET = "market"
 
 
 class Product(StrEnum):
@@ -48,6 +63,18 @@ class Product(StrEnum):
             return quote.up, quote.down
         half = np.zeros_like(quote.up) if self is Product.NONE else (quote.up + quote.down) / 4
         return half, half
+
+    def pay_factor(self, rule: PayRule, has_one_price: bool) -> float:
+        """The factor on both prices by which `rates` follow `rule`.
+
+        A market with a price for each direction pays both for a two-way offer. One with a single
+        price pays it once for the two directions together.
+        """
+        if rule is PayRule.PAPER:
+            return 1.0
+        if self is Product.UP_DOWN:
+            return 0.5 if has_one_price else 1.0
+        return 1.0 if has_one_price else 2.0
 
     def piece_prices(self, quote: Quote) -> Floats:
         """`[piece, ...]`: the price of energy, net of the reserve pay that drawing it changes."""

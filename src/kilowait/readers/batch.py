@@ -68,6 +68,12 @@ class Run(BaseModel):
     price_known: str | None = None
     model: Annotated[str, AfterValidator(_model)] | None = None
     reserve: str | None = None
+    reserve_pay: str | None = None
+    commit: bool | None = None
+    commit_min_kw: float | None = None
+    commit_share: float | None = None
+    commit_penalty: float | None = None
+    commit_by: time | str | None = None
     shortfall_price: float | None = None
     efficiency: float | None = None
     departures: str | None = None
@@ -83,6 +89,9 @@ class Run(BaseModel):
     circuits: str | None = None
     sweep_limits: Annotated[list[float], BeforeValidator(_as_list)] | None = None
     regulation_signal: Files | None = None
+    response_seconds: float | None = None
+    step_amps: float | None = None
+    silent_share: float | None = None
     min_kw: float | None = None
     min_run_minutes: float | None = None
     timezone: str | None = None

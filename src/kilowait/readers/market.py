@@ -9,7 +9,7 @@ from kilowait._support.files import PathLike
 from kilowait.prices.fitted import FittedModel, named_or_saved
 from kilowait.prices.forecast.quantiles import ForecastFunction
 from kilowait.prices.market import Market
-from kilowait.prices.products import Product
+from kilowait.prices.products import PayRule, Product
 from kilowait.prices.publication import PUBLISHED_AT, Publication
 from kilowait.prices.series import MarketSeries, PriceSeries
 from kilowait.readers.forecast import check_unit, read_forecast
@@ -55,6 +55,8 @@ class MarketFiles:
     stated_timezone: str | None  # by the user, or by a file
     publication: Publication
     tariff: Tariff | None = None
+    product: Product = Product.NONE  # the reserve that is sold
+    pay_rule: PayRule = PayRule.PAPER
 
     @classmethod
     def read(
@@ -138,16 +140,23 @@ class MarketFiles:
     def market(self, until_s: int = 0) -> Market:
         """The series on one timeline, which reaches at least to `until_s`."""
         market = Market.of(self.series, self.timezone, self.publication, until_s)
+        market = market.paying(self.product, self.pay_rule)
         return replace(market, currency=self.tariff.currency) if self.tariff else market
 
-    def product(self, reserve: str | None) -> Product:
-        """The product that `reserve` names, or the default for these files."""
+    def selling(self, reserve: str | None, reserve_pay: str) -> "MarketFiles":
+        """The same for a site that sells the product `reserve`, or the default for these files."""
+        rule = one_of("reserve_pay", reserve_pay, PayRule)
         if reserve is None:
-            return Product.UNRESERVED if self.series.reserve else Product.NONE
+            reserve = Product.UNRESERVED if self.series.reserve else Product.NONE
         product = one_of("reserve", reserve, Product)
-        if product is not Product.NONE and self.series.reserve is None:
-            raise InputError(f"Selling {product} reserve needs its prices. Give --reserve-prices.")
-        return product
+        if self.series.reserve is None:
+            if product is not Product.NONE:
+                raise InputError(
+                    f"Selling {product} reserve needs its prices. Give --reserve-prices."
+                )
+            if rule is not PayRule.PAPER:
+                raise InputError("--reserve-pay is for selling reserve. Give --reserve-prices too.")
+        return replace(self, product=product, pay_rule=rule)
 
     def model(self, given: PathLike | FittedModel) -> str | FittedModel:
         """A user's `model`, if it suits the forecast in these files."""

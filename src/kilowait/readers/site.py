@@ -18,6 +18,7 @@ from kilowait.readers.tables.containers import Source
 from kilowait.readers.tables.numbers import read_numbers
 from kilowait.readers.tables.table import TextOptions
 from kilowait.site.circuits import Circuits, Switchboard
+from kilowait.site.commitment import CommitmentTerms
 from kilowait.site.connection import Site, steps_of
 from kilowait.site.meter import Meter
 from kilowait.site.signal import Signal
@@ -58,6 +59,7 @@ class SiteReader(NamedTuple):
     chosen_s: tuple[float, float]  # the bill lies between these times
     board: Switchboard | None
     circuits: Circuits | None  # of the sessions, on that board
+    commitment: CommitmentTerms | None
 
     def sites(self, sweep_limits: Iterable[float]) -> tuple[Site, dict[float, Site]]:
         """The site itself, and the same site with each of `sweep_limits`. [kW]"""
@@ -123,6 +125,7 @@ class SiteReader(NamedTuple):
             has_calls=self.options.get("regulation_signal") is not None,
             meter=base and self._meter(steps, base.mean_kw, limit_kw),
             circuits=self.circuits,
+            commitment=self.commitment,
         )
 
     def _capacity_kw(self, limit_kw: Floats, steps: Timeline, base: GivenBaseLoad | None) -> Floats:

@@ -1,5 +1,6 @@
-"""What shortfalls, a regulation signal and real chargers did to the figures of a backtest."""
+"""What shortfalls, the terms of reserve and real chargers did to the figures of a backtest."""
 
+from kilowait.prices.products import PayRule, Product
 from kilowait.report.policies import distinct_labels
 from kilowait.report.words import count, money, more_or_less, percent
 from kilowait.simulate.results import Backtest
@@ -10,7 +11,9 @@ _NOTABLE_SHORTFALL = 0.001
 
 def caveats(result: Backtest) -> list[str]:
     """A sentence for each that applies."""
-    sentences = [_on_shortfalls(result), _on_calls(result), _on_chargers(result)]
+    sentences = [
+        say(result) for say in (_on_shortfalls, _on_pay, _on_calls, _on_commitment, _on_chargers)
+    ]
     return [sentence for sentence in sentences if sentence]
 
 
@@ -39,16 +42,63 @@ def _on_shortfalls(result: Backtest) -> str | None:
     )
 
 
+def _on_pay(result: Backtest) -> str | None:
+    setup = result.setup
+    if setup.site.product is Product.NONE:
+        return None
+    is_paper, has_one_price = setup.pay_rule is PayRule.PAPER, setup.market.has_one_reserve_price
+    if setup.site.product is Product.UP_DOWN:
+        terms = "each direction earns its own price"
+        if has_one_price:
+            terms = f"each direction earns {'all' if is_paper else 'half'} of the single price"
+    elif has_one_price:
+        terms = "a two-way offer earns the single price"
+    else:
+        terms = f"a two-way offer earns the {'mean' if is_paper else 'sum'} of the two prices"
+    is_paid_twice = is_paper and has_one_price and setup.site.product is Product.UP_DOWN
+    warning = " No market pays that twice. Give --reserve-pay market." if is_paid_twice else ""
+    return f"Reserve is paid by the {setup.pay_rule}'s rule: {terms}.{warning}"
+
+
 def _on_calls(result: Backtest) -> str | None:
     if "regulation" not in result.added_costs:
         return None
-    ours = result.policies["optimal"]
     added = more_or_less(result.added_costs["regulation"], result.setup.market.currency)
+    on_cost = f"Against calls that sum to zero, real calls cost {added}."
+    ours, tracking = result.policies["optimal"], result.runs["optimal"].reserve.tracking
+    if tracking is None:
+        return on_cost
     return (
-        f"Under real calls, kilowait could deliver {percent(ours.deliverable_share)} of the "
-        f"reserve it offered, with a tracking error of {percent(ours.tracking_error)}. "
-        f"Against calls that sum to zero, it cost {added}."
+        f"In {count(tracking.hours, 'hour')} of the signal, simulated cars could deliver "
+        f"{percent(ours.deliverable_share)} of the reserve that kilowait offered. Their tracking "
+        f"error was {percent(ours.tracking_error)}, and their score by PJM's method was "
+        f"{ours.tracking_score:.2f}, where 0.75 qualifies. {on_cost}"
     )
+
+
+def _on_commitment(result: Backtest) -> str | None:
+    ours, terms = result.commitment, result.setup.site.commitment
+    if ours is None or terms is None:
+        return None
+    currency = result.setup.market.currency
+    if ours.sessions_a_day_needed is None:
+        return "No reserve was committed. That needs three similar days on which there was some."
+    sentences = ["No reserve was committed."]
+    if ours.hours:
+        sentences = [
+            f"kilowait committed reserve in {count(round(ours.hours), 'hour')}, held "
+            f"{percent(ours.held_share)} of it, and paid {money(ours.penalty, currency)} in "
+            "penalties."
+        ]
+    added = more_or_less(result.added_costs["commitment"], currency)
+    sentences.append(f"Against reserve that is paid as it is offered, it cost {added}.")
+    if terms.min_kw:
+        sentences.append(
+            f"With {ours.sessions_a_day:,.0f} sessions a day, the best hour of a usual day has "
+            f"{ours.best_hour_kw:,.0f} kW to commit. To reach the minimum of {terms.min_kw:,g} kW, "
+            f"a fleet like this needs about {ours.sessions_a_day_needed:,} sessions a day."
+        )
+    return " ".join(sentences)
 
 
 def _on_chargers(result: Backtest) -> str | None:

@@ -36,6 +36,12 @@ def backtest(
     price_known: str = "before",
     model: PathLike | FittedModel = "markov",
     reserve: str | None = None,
+    reserve_pay: str = "paper",
+    commit: bool = False,
+    commit_min_kw: float | None = None,
+    commit_share: float | None = None,
+    commit_penalty: float | None = None,
+    commit_by: time | str | None = None,
     shortfall_price: float = math.inf,
     efficiency: float = 1.0,
     departures: str = "known",
@@ -51,6 +57,9 @@ def backtest(
     circuits: Mapping[str, float] | str | None = None,
     sweep_limits: Iterable[float] = (),
     regulation_signal: Source | None = None,
+    response_seconds: float | None = None,
+    step_amps: float | None = None,
+    silent_share: float | None = None,
     min_kw: float = 0,
     min_run_minutes: float = 0,
     timezone: str | None = None,
@@ -96,6 +105,15 @@ def backtest(
     reserve
         The product that is sold: `none`, `unreserved`, `headroom` or `up-down`. By default it is
         `unreserved` if there are reserve prices.
+    reserve_pay
+        Under the `paper`'s rule, a two-way offer earns the mean of the prices of up and down. Under
+        the `market`'s it earns both, and a single price for both directions is paid once.
+    commit
+        Sell reserve in hourly amounts that are promised a day ahead.
+    commit_min_kw, commit_share, commit_penalty, commit_by
+        The smallest amount (100 kW), the share of the pay that an intermediary keeps (0), what an
+        amount that is not held costs as a multiple of its price (1), and the time on the day before
+        at which the auction closes (10:00).
     shortfall_price
         Leave energy undelivered rather than pay more than this. [per MWh]
     efficiency
@@ -126,6 +144,9 @@ def backtest(
         Site limits to try as well, for `Backtest.sizing`. [kW]
     regulation_signal
         A table of seconds or times, and values from -1 to 1. Positive means consume less.
+    response_seconds, step_amps, silent_share
+        For the score of tracking: the mean delay of the simulated cars (5 s), their step of current
+        (1 A), and the share of them that do not answer (0.05).
     min_kw, min_run_minutes
         The least power of a charger that is on, and how long it stays on once it has started.
     timezone

@@ -26,8 +26,8 @@ HINDSIGHT = "hindsight"
 
 
 def site_of_hindsight(site: Site) -> Site:
-    """`site` with ideal chargers, and with no calls on its reserve."""
-    return replace(site, min_kw=0, min_run_minutes=0, has_calls=False)
+    """`site` with ideal chargers, and with neither calls on its reserve nor a commitment."""
+    return replace(site, min_kw=0, min_run_minutes=0, has_calls=False, commitment=None)
 
 
 def hindsight(run: Run) -> Iterator[int]:

@@ -7,15 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kilowait._support.arrays import Floats, Ints
-from kilowait.control.allocator.reserve import ReserveOffer
 from kilowait.control.arrivals import ArrivalForecast
-from kilowait.control.observation import Observation, SiteContext
+from kilowait.control.observation import SiteContext
 from kilowait.control.readings import MeterReadings
-from kilowait.control.regulation import respond
 from kilowait.control.step import Step, step
 from kilowait.control.strategy import Strategy
 from kilowait.prices.forecasters import Basis, Forecaster
 from kilowait.simulate.planned_departures import PlannedDepartures, with_time_for_the_overdue
+from kilowait.simulate.reserve_market import ReserveMarket
 from kilowait.simulate.run import Run
 from kilowait.simulate.waiting import Waiting
 from kilowait.site.circuits import Circuits
@@ -35,6 +34,7 @@ def step_by_step(
     for now in run.rows.loads.slots:
         yield now // steps_per_slot
         stepper.take(now)
+    run.reserve = stepper.reserve_market.log()
 
 
 class Stepper:
@@ -48,6 +48,7 @@ class Stepper:
         forecasters: Mapping[Basis, Forecaster],
     ) -> None:
         self.waiting = Waiting(run.rows.loads)
+        self.reserve_market = ReserveMarket(run.setup, run.site)
         self._run = run
         self._strategy = strategy
         self._planned = planned
@@ -75,7 +76,7 @@ class Stepper:
         ids, chargers = present.ids, present.chargers
         taken = step(
             self._strategy,
-            self._context,
+            self.reserve_market.as_known(self._context, now),
             now,
             ids,
             loads,
@@ -98,7 +99,11 @@ class Stepper:
         if offer and self._planned.may_be_wrong:
             offer = offer.only_of(~self._planned.leaves_by_surprise[rows])
         if offer:
-            energy_kwh = energy_kwh + _sell(run, rows, taken.observation, offer)
+            observation, cars = taken.observation, self._present.numbers
+            run.schedule.reserve_up_kwh[rows] = offer.up_kw * observation.hours
+            run.schedule.reserve_down_kwh[rows] = offer.down_kw * observation.hours
+            called_kwh = self.reserve_market.take(observation, taken.allocation, cars, offer)
+            energy_kwh = energy_kwh + called_kwh
         if self._planned.may_be_wrong:  # a car that leaves has drawn at full power until then
             energy_kwh = np.minimum(energy_kwh, run.rows.cap_kwh[rows])
         run.schedule.energy_kwh[rows] = energy_kwh
@@ -127,18 +132,3 @@ class _Present(NamedTuple):
     chargers: Chargers
     circuits: Circuits | None
     row_offset: Ints
-
-
-def _sell(run: Run, rows: Ints, observation: Observation, offer: ReserveOffer) -> Floats | float:
-    """Record an offer of reserve, and return the energy that calls on it add to each load."""
-    run.schedule.reserve_up_kwh[rows] = offer.up_kw * observation.hours
-    run.schedule.reserve_down_kwh[rows] = offer.down_kw * observation.hours
-    signal, steps = run.setup.signal, run.site.steps
-    if signal is None or not run.site.has_calls:
-        return 0.0
-    # Under calls, only loads that stay for the whole step offer reserve.
-    response = respond(offer, signal.during(int(steps.time_s(observation.step)), steps.slot_s))
-    run.calls.deliverable_kwh += (offer.up_kw + offer.deliverable_down_kw).sum() * steps.slot_hours
-    run.calls.called_kwh += response.called_kw * steps.slot_hours
-    run.calls.missed_kwh += response.missed_kw * steps.slot_hours
-    return response.change_kw * steps.slot_hours

@@ -16,7 +16,8 @@ from kilowait.prices.forecasters import Basis, Forecaster
 from kilowait.simulate.hindsight import HINDSIGHT, hindsight
 from kilowait.simulate.loop import step_by_step
 from kilowait.simulate.planned_departures import planned_departures_of
-from kilowait.simulate.run import Calls, Run
+from kilowait.simulate.reserve_market import ReserveLog
+from kilowait.simulate.run import Run
 from kilowait.simulate.setup import Setup
 from kilowait.simulate.shortcut import shortcut
 from kilowait.site.connection import Site
@@ -52,7 +53,7 @@ class Outcome(NamedTuple):
     """What one case did for the sessions of a part."""
 
     schedule: Schedule
-    calls: Calls
+    reserve: ReserveLog
 
 
 def whole(setup: Setup, cases: Sequence[Case]) -> Part:
@@ -111,7 +112,7 @@ class PartReplayer:
                 if slot > reached:
                     add_work((slot - reached) * work_of_a_slot)
                     reached = slot
-        return [Outcome(run.schedule, run.calls) for run in runs]
+        return [Outcome(run.schedule, run.reserve) for run in runs]
 
     def _replay(self, run: Run, case: Case) -> Iterator[int]:
         """The work that fills in `run`. It yields the slots that it has reached."""

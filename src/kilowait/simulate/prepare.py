@@ -13,6 +13,7 @@ from kilowait.prices.market import Market
 from kilowait.readers.circuits import circuits_of, notes_on_wiring, read_switchboard
 from kilowait.readers.fleet import read_fleet
 from kilowait.readers.market import MarketFiles, MarketOptions
+from kilowait.readers.reserve_terms import read_commitment, read_response
 from kilowait.readers.sessions import SessionOptions, read_sessions
 from kilowait.readers.site import SiteOptions, SiteReader
 from kilowait.readers.tables.table import TextOptions
@@ -32,12 +33,15 @@ def prepare(arguments: Mapping[str, Any]) -> Setup:
     """Read and check `arguments`, which has a value for every parameter of `backtest`."""
     market_options = cast(MarketOptions, keywords_of(arguments, MarketOptions))
     files = MarketFiles.read(arguments["prices"], market_options, arguments["tariff"])
-    product = files.product(arguments["reserve"])
+    files = files.selling(arguments["reserve"], arguments["reserve_pay"])
+    product, commitment = files.product, read_commitment(arguments, files.product)
 
     recorded = _sessions(arguments, files)
     sessions = within_days(recorded, arguments["start"], arguments["end"], files.timezone)
     files = files.spanning(sessions.arrival_s.min(), sessions.departure_s.max())
     market = files.market()
+    if commitment:
+        market = market.paying(product, files.pay_rule, kept_share=1 - commitment.share)
     sessions = with_all_prices(sessions, files.series, market, product)
     slots = sessions.loads(market).slots
 
@@ -49,7 +53,16 @@ def prepare(arguments: Mapping[str, Any]) -> Setup:
     board = read_switchboard(arguments["limit_amps"], arguments["volts"], arguments["circuits"])
     circuits = circuits_of(sessions, board) if board else None
     reader = SiteReader(
-        site_options, market, slots, product, text, files.tariff, chosen_s, board, circuits
+        site_options,
+        market,
+        slots,
+        product,
+        text,
+        files.tariff,
+        chosen_s,
+        board,
+        circuits,
+        commitment,
     )
     site, swept_sites = reader.sites(arguments["sweep_limits"])
     policies, own_strategies = _policies(arguments["policies"], market, site)
@@ -66,7 +79,9 @@ def prepare(arguments: Mapping[str, Any]) -> Setup:
         efficiency=number("efficiency", arguments["efficiency"], above=0, at_most=1),
         drivers=driver_terms(arguments, recorded, sessions, market.timezone),
         site=site,
+        pay_rule=files.pay_rule,
         signal=reader.signal(),
+        response=read_response(arguments),
         swept_sites=swept_sites,
         policies=policies,
         own_strategies=own_strategies,

@@ -39,6 +39,8 @@ def replay(setup: Setup, progress: Progress | None = None, helpers: int = 0) -> 
         ideal_runs["regulation"] = run_of("optimal", replace(site, has_calls=False))
     if "optimal" in runs and site.min_kw:
         ideal_runs["chargers"] = run_of("optimal", replace(site, min_kw=0, min_run_minutes=0))
+    if "optimal" in runs and site.commitment:
+        ideal_runs["commitment"] = run_of("optimal", replace(site, commitment=None))
     swept_runs = {
         (limit_kw, policy): run_of(policy, other_site)
         for limit_kw, other_site in setup.swept_sites.items()
@@ -49,7 +51,7 @@ def replay(setup: Setup, progress: Progress | None = None, helpers: int = 0) -> 
     cases = list(all_runs)
     for part, outcomes in _replayed_parts(setup, cases, progress, helpers):
         for number, outcome in zip(part.cases, outcomes, strict=True):
-            all_runs[cases[number]].fill_in(part.sessions, outcome.schedule, outcome.calls)
+            all_runs[cases[number]].fill_in(part.sessions, outcome.schedule, outcome.reserve)
     return Backtest(setup, runs, ideal_runs, swept_runs, by_readiness)
 
 
@@ -61,7 +63,7 @@ def _case(policy: str, site: Site, readiness: float | None) -> Case:
     if without_reserve is None:
         return Case(policy, site, readiness)
     if site.product is not Product.NONE:
-        site = replace(site, product=Product.NONE, has_calls=False)
+        site = replace(site, product=Product.NONE, has_calls=False, commitment=None)
     return Case(without_reserve, site, readiness)
 
 

@@ -12,6 +12,7 @@ from kilowait._support import clock
 from kilowait._support.errors import one_of
 from kilowait._support.notebook import html_table, text_table
 from kilowait.simulate import readiness
+from kilowait.simulate.commitment_result import CommitmentResult
 from kilowait.simulate.comparison import Captured, break_even_demand_charge, saving_interval
 from kilowait.simulate.hindsight import HINDSIGHT
 from kilowait.simulate.notes import notes_on
@@ -54,9 +55,10 @@ class PolicyResult:
         is charged for. It is None if there was nothing to save, or if there is no fair figure.
     starts
         How often a charger was switched on.
-    deliverable_share, tracking_error
-        Under a regulation signal: the share of the offered reserve that chargers and site could
-        carry, and the share of the called energy that was not delivered. Else None.
+    deliverable_share, tracking_error, tracking_score
+        From a regulation signal that is played against simulated cars: the share of the offered
+        reserve that a full call would get, the mean distance between call and response as a share
+        of the mean call, and PJM's score from 0 to 1. They are None if no reserve was called.
     short_share, mean_short_kwh
         The share of the cars that left over 0.5 kWh short, and what those lacked on average. The
         second is None if no car did.
@@ -82,6 +84,7 @@ class PolicyResult:
     site_peak_kw: float = 0.0
     short_share: float = 0.0
     mean_short_kwh: float | None = None
+    tracking_score: float | None = None
 
 
 class Backtest:
@@ -94,8 +97,10 @@ class Backtest:
     reference
         The policy from which savings are measured.
     added_costs
-        What `optimal` paid for real `regulation` calls and real `chargers`, where those were
-        given, over a run without them.
+        What `optimal` paid for real `regulation` calls, real `chargers` and a `commitment`, where
+        those were given, over a run without them.
+    commitment
+        Under a commitment, what `optimal` promised and held, and how large a fleet must be.
     sizing
         The `cost`, `shortfall_kwh` and `peak_kw` of `optimal` and `least-laxity` at each of
         `sweep_limits`. Under a tariff, that peak is the whole site's.
@@ -149,6 +154,8 @@ class Backtest:
             cause: float((self.accounts["optimal"].bill.total - run.accounts().bill.total).sum())
             for cause, run in ideal_runs.items()
         }
+        commits = "optimal" in runs and setup.site.commitment
+        self.commitment = CommitmentResult.of(runs["optimal"]) if commits else None
         sizing = Sizing(swept_runs, runs.get("optimal"))
         self.sizing = sizing.table
         self.sufficient_limits = sizing.sufficient
@@ -270,6 +277,8 @@ class Backtest:
             "sessions": len(self.setup.sessions),
             "currency": self.setup.market.currency,
             "reserve": self.setup.site.product,
+            "reserve_pay": self.setup.pay_rule,
+            "commitment": self.commitment and asdict(self.commitment),
             "price_known": self.setup.market.publication.price_known,
             "simulated": self.simulated,
             "reference": self.reference,
@@ -295,8 +304,7 @@ class Backtest:
         cost = energy_cost + fee_cost + demand_cost - reserve_revenue
         delivered_kwh = float(accounts.delivered_kwh.sum())
         saving_low, saving_high = self.saving_interval(name, self.reference) or (None, None)
-        offered_kwh = float((run.schedule.reserve_up_kwh + run.schedule.reserve_down_kwh).sum())
-        calls = run.calls
+        tracking = run.reserve.tracking
         return PolicyResult(
             cost=cost,
             energy_cost=energy_cost,
@@ -311,10 +319,9 @@ class Backtest:
             saving_high=saving_high,
             captured=captured.by(accounts),
             starts=run.starts(),
-            deliverable_share=float(calls.deliverable_kwh / offered_kwh)
-            if calls.called_kwh
-            else None,
-            tracking_error=float(calls.missed_kwh / calls.called_kwh) if calls.called_kwh else None,
+            deliverable_share=tracking.deliverable_share if tracking else None,
+            tracking_error=tracking.error if tracking else None,
+            tracking_score=float(np.mean(tracking.score)) if tracking else None,
             fee_cost=fee_cost,
             demand_cost=demand_cost,
             site_peak_kw=float(run.monthly_peaks_kw().max()),

@@ -6,23 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from kilowait._support.arrays import Bools, Floats
-from kilowait.billing.bill import Bill, Schedule, bill
+from kilowait.billing.bill import Bill, Schedule, bill, penalty
 from kilowait.billing.site_bill import AddedPrices, SiteBill, added_prices, site_bill
 from kilowait.prices.model import Quote
+from kilowait.simulate.reserve_market import ReserveLog
 from kilowait.simulate.setup import Setup
 from kilowait.site.connection import Site
 from kilowait.site.loads import DUST_KWH
 from kilowait.site.meter import Meter
 from kilowait.site.session_slots import SessionSlots
-
-
-@dataclass
-class Calls:
-    """Totals under a regulation signal. Reserve is counted as its power times its hours."""
-
-    deliverable_kwh: float = 0.0
-    called_kwh: float = 0.0
-    missed_kwh: float = 0.0
 
 
 class Accounts(NamedTuple):
@@ -41,7 +33,7 @@ class Run:
     site: Site
     rows: SessionSlots
     schedule: Schedule
-    calls: Calls = field(default_factory=Calls)
+    reserve: ReserveLog = field(default_factory=ReserveLog)
 
     @classmethod
     def empty(cls, setup: Setup, site: Site) -> "Run":
@@ -49,12 +41,12 @@ class Run:
         rows = setup.rows(site)
         return cls(setup, site, rows, Schedule(*np.zeros((len(Schedule._fields), rows.size))))
 
-    def fill_in(self, sessions: Bools, schedule: Schedule, calls: Calls) -> None:
+    def fill_in(self, sessions: Bools, schedule: Schedule, reserve: ReserveLog) -> None:
         """Take over what a run of only these sessions did."""
         rows = sessions[self.rows.load]
         for whole, part in zip(self.schedule, schedule, strict=True):
             whole[rows] = part
-        self.calls = calls  # a site with calls is always replayed whole
+        self.reserve = reserve  # a site with calls or a commitment is always replayed whole
 
     @property
     def steps_per_slot(self) -> int:
@@ -86,8 +78,35 @@ class Run:
             shortfall_price=self.setup.shortfall_price,
             by_account=self.rows.by_load,
         )
+        if self.site.commitment:
+            net_revenue = by_session.reserve_revenue - self._by_session(self.penalties())
+            by_session = by_session._replace(reserve_revenue=net_revenue)
         efficiency = self.setup.efficiency
         return Accounts(by_session, drawn_kwh * efficiency, undrawn_kwh * efficiency)
+
+    def not_held_kwh(self) -> Floats:
+        """`[step, (up, down)]`: the committed reserve that the fleet did not offer."""
+        committed_kw = self.reserve.committed_kw
+        assert committed_kw is not None, "only a site with a commitment can miss it"
+        offers = (self.schedule.reserve_up_kwh, self.schedule.reserve_down_kwh)
+        held_kwh = np.transpose([np.bincount(self.rows.slot, x, len(committed_kw)) for x in offers])
+        return np.asarray(np.maximum(committed_kw * self.site.steps.slot_hours - held_kwh, 0))
+
+    def penalties(self) -> Floats:
+        """What that cost in each step."""
+        assert self.site.commitment is not None
+        not_held_kwh = self.not_held_kwh()
+        prices = self.setup.market.prices.at(np.arange(len(not_held_kwh)) // self.steps_per_slot)
+        return penalty(not_held_kwh, prices, self.site.product, self.site.commitment)
+
+    def _by_session(self, by_step: Floats) -> Floats:
+        """Each day's amount is shared by those that came on it, or on the last day that any did."""
+        day = self.site.steps.day
+        days, day_of_session, counts = np.unique(
+            day[self.rows.loads.first_slot], return_inverse=True, return_counts=True
+        )
+        payer = np.maximum(np.searchsorted(days, day[: len(by_step)], side="right") - 1, 0)
+        return np.asarray((np.bincount(payer, by_step, len(days)) / counts)[day_of_session])
 
     def site_bill(self) -> SiteBill:
         """The monthly bills of the whole site."""

@@ -13,13 +13,14 @@ from kilowait.prices.fitted import FittedModel
 from kilowait.prices.forecast.quantiles import ForecastFunction
 from kilowait.prices.forecasters import Basis, Forecaster, forecasters_of
 from kilowait.prices.market import Market
+from kilowait.prices.products import PayRule
 from kilowait.prices.series import PriceSeries
 from kilowait.prices.walk import WalkForward
 from kilowait.simulate.departures import DriverTerms
 from kilowait.site.connection import Site
 from kilowait.site.session_slots import SessionSlots
 from kilowait.site.sessions import Sessions
-from kilowait.site.signal import Signal
+from kilowait.site.signal import CarResponse, Signal
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,7 +35,9 @@ class Setup:
     efficiency: float
     drivers: DriverTerms
     site: Site
+    pay_rule: PayRule
     signal: Signal | None
+    response: CarResponse
     swept_sites: Mapping[float, Site]  # by their limit in kW
     policies: tuple[str, ...]
     own_strategies: Mapping[str, Strategy]  # those of `policies` that are the user's

@@ -11,6 +11,7 @@ from kilowait._support.clock import QUARTER_HOUR_S
 from kilowait.prices.products import Product
 from kilowait.prices.timeline import Timeline
 from kilowait.site.circuits import Circuits
+from kilowait.site.commitment import CommitmentTerms
 from kilowait.site.meter import Meter
 
 
@@ -35,6 +36,7 @@ class Site:
     has_calls: bool = False  # whether reserve is really called, so that offers must be safe
     meter: Meter | None = None  # without one, the site pays just the market price
     circuits: Circuits | None = None  # of a backtest's sessions, in amps; it needs `capacity_kw`
+    commitment: CommitmentTerms | None = None  # without one, reserve is paid as it is offered
 
     def __post_init__(self) -> None:
         if self.capacity_kw is not None:
@@ -59,7 +61,9 @@ class Site:
     @property
     def is_ideal(self) -> bool:
         """Whether each load may decide alone, as in the paper."""
-        return not (self.is_limited or self.min_kw or self.has_calls or self.meter)
+        return not (
+            self.is_limited or self.min_kw or self.has_calls or self.meter or self.commitment
+        )
 
     def capacity_kwh(self, step: int, steps: int) -> Floats:
         """What all loads together may draw in `steps` steps from `step` on."""
@@ -77,3 +81,4 @@ class Chargers(NamedTuple):
     min_kw: Floats  # its least power while it is on
     on_since: Floats  # when it was switched on, in steps of the site; NaN while it is off
     charge_now: Bools  # whether its load goes before all others that can wait
+    can_regulate: Bools | None = None  # whether it follows a signal; by default all do

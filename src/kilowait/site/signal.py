@@ -1,6 +1,7 @@
 """A regulation signal. At 1 a load sheds all that it offered, and at -1 it draws all of it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,5 +18,17 @@ class Signal:
 
     def during(self, start_s: int, length_s: int) -> Floats:
         """Its values over some time."""
-        ticks_s = start_s - self.start_s + np.arange(0, length_s, min(self.step_s, length_s))
-        return self.values[(ticks_s // self.step_s).astype(np.int64) % len(self.values)]
+        return self.at(start_s + np.arange(0.0, length_s, min(self.step_s, length_s)))
+
+    def at(self, times_s: Floats) -> Floats:
+        """The latest value at each of these times."""
+        tick = ((times_s - self.start_s) // self.step_s).astype(np.int64)
+        return self.values[tick % len(self.values)]
+
+
+class CarResponse(NamedTuple):
+    """How simulated cars follow a signal."""
+
+    delay_s: float = 5.0  # the mean of all cars
+    step_amps: float = 1.0
+    silent_share: float = 0.05  # of the cars, which take no notice of it

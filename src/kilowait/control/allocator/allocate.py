@@ -23,7 +23,7 @@ from kilowait.control.allocator.reserve import ReserveOffer, reserve_offer
 from kilowait.control.allocator.sharing import Shares, urgency_of
 from kilowait.control.observation import Observation
 from kilowait.control.strategy import Request
-from kilowait.prices.products import Product
+from kilowait.prices.products import Product, UpDown
 from kilowait.site.connection import Chargers
 from kilowait.site.loads import DUST_KWH
 
@@ -36,6 +36,7 @@ class Allocation(NamedTuple):
     capacity_kwh: float  # what all of them could have had together
     reserve: ReserveOffer | None  # None if the site sells none
     chargers: Chargers  # as they are when the step ends
+    sellable_kw: UpDown = UpDown(0, 0)  # under a commitment, what would be offered without it
 
 
 def allocate(request: Request, observation: Observation, chargers: Chargers) -> Allocation:
@@ -83,30 +84,35 @@ def allocate(request: Request, observation: Observation, chargers: Chargers) -> 
         if site.min_run_minutes:
             least_power.complete_runs(shares, must_run_kwh)
         chargers = chargers._replace(on_since=least_power.on_since(shares.given))
-    reserve = None
-    if site.product is not Product.NONE:
-        reserve = _safe_offer(observation, shares.given, wanted_kwh, must_run_kwh, least_power)
-    return Allocation(shares.given, must_run_kwh, shares.capacity, reserve, chargers)
+    allocation = Allocation(shares.given, must_run_kwh, shares.capacity, None, chargers)
+    if site.product is Product.NONE:
+        return allocation
+    return _with_reserve(allocation, request, observation, least_power)
 
 
-def _safe_offer(
+def _with_reserve(
+    allocation: Allocation,
+    request: Request,
     observation: Observation,
-    energy_kwh: Floats,
-    wanted_kwh: Floats,
-    must_run_kwh: Floats,
     least_power: LeastPower | None,
-) -> ReserveOffer:
-    """The reserve that chargers can follow, and whose call leaves no load short."""
-    loads = observation.loads
-    floor_kwh, can_offer = np.zeros(loads.size), np.ones(loads.size, bool)
+) -> Allocation:
+    """Add the reserve that chargers can follow, and whose call leaves no load short."""
+    energy_kwh, floor_kwh = allocation.energy_kwh, np.zeros(len(observation))
+    can_offer = observation.can_offer & np.asarray(request.offers_reserve, bool)
     if least_power:
         floor_kwh = least_power.least_kw * observation.hours
-        can_offer = least_power.is_steady(energy_kwh) | (least_power.least_kw == 0)
+        can_offer &= least_power.is_steady(energy_kwh) | (least_power.least_kw == 0)
     if observation.site.has_calls:
+        wanted_kwh = np.multiply(request.power_kw, observation.hours)
         asked_kwh = np.minimum(wanted_kwh, observation.most_kwh).sum()
         is_full = asked_kwh >= observation.capacity_kwh[0] - DUST_KWH
         # What a full site sheds now, it must draw later, at the cost of loads yet to come.
-        floor_kwh = energy_kwh if is_full else np.maximum(floor_kwh, must_run_kwh)
-        # A call can come at any second of the step, and must find the load there.
-        can_offer &= (loads.arrival <= observation.elapsed) & (loads.departure >= 1)
-    return reserve_offer(observation, energy_kwh, floor_kwh, can_offer)
+        floor_kwh = energy_kwh if is_full else np.maximum(floor_kwh, allocation.must_run_kwh)
+    offer = reserve_offer(observation, energy_kwh, floor_kwh, can_offer)
+    if (committed_kw := observation.committed_kw) is None:
+        return allocation._replace(reserve=offer)
+    offered_kw = offer.mean_kw(observation.hours / observation.hours_left)
+    return allocation._replace(
+        reserve=offer.trimmed(offered_kw, committed_kw),
+        sellable_kw=UpDown(*request.sellable_kw or offered_kw),
+    )

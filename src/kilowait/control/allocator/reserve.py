@@ -6,7 +6,7 @@ import numpy as np
 
 from kilowait._support.arrays import Bools, Floats
 from kilowait.control.observation import Observation
-from kilowait.prices.products import Product
+from kilowait.prices.products import Product, UpDown
 
 
 class ReserveOffer(NamedTuple):
@@ -19,6 +19,18 @@ class ReserveOffer(NamedTuple):
     def only_of(self, offering: Bools) -> "ReserveOffer":
         """The offer with nothing from the other loads."""
         return ReserveOffer._make(np.where(offering, power_kw, 0) for power_kw in self)
+
+    def mean_kw(self, presence: Floats) -> UpDown:
+        """What all offer together, if each is there for this share of the time."""
+        return UpDown(float(self.up_kw @ presence), float(self.down_kw @ presence))
+
+    def trimmed(self, offered_kw: UpDown, most_kw: UpDown) -> "ReserveOffer":
+        """The offer with each load's part lowered alike, from a total of `offered_kw`."""
+        up_share, down_share = np.minimum(np.divide(most_kw, np.maximum(offered_kw, 1e-12)), 1)
+        down_kw = self.down_kw * down_share
+        return ReserveOffer(
+            self.up_kw * up_share, down_kw, np.minimum(self.deliverable_down_kw, down_kw)
+        )
 
 
 def reserve_offer(

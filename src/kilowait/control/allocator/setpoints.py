@@ -24,8 +24,8 @@ class Setpoints(NamedTuple):
     reserve: ReserveOffer
 
 
-def setpoints(allocation: Allocation, observation: Observation, can_regulate: Bools) -> Setpoints:
-    """The powers for this instant. Only the loads that `can_regulate` keep their reserve offer."""
+def setpoints(allocation: Allocation, observation: Observation) -> Setpoints:
+    """The powers for this instant."""
     site = observation.site
     capacity_kw = math.inf if site.capacity_kw is None else site.capacity_kw[observation.step]
     is_here = observation.loads.arrival <= observation.elapsed
@@ -49,7 +49,7 @@ def setpoints(allocation: Allocation, observation: Observation, can_regulate: Bo
     nothing_kw = np.zeros(len(power_kw))
     offer = allocation.reserve or ReserveOffer(nothing_kw, nothing_kw, nothing_kw)
     # An offer was made around the mean power, so it lapses where the setpoint differs from that.
-    offering = can_regulate & is_here & np.isclose(power_kw, mean_kw)
+    offering = is_here & np.isclose(power_kw, mean_kw)
     if not fits(
         (power_kw + offer.deliverable_down_kw * is_here) * (1 - 1e-7), capacity_kw, circuits
     ):

@@ -1,5 +1,6 @@
 """Charging by price thresholds: `optimal`, and the baselines that plan on certain prices."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,17 +10,14 @@ from kilowait.control.allocator.sharing import Shares, urgency_of
 from kilowait.control.observation import Observation
 from kilowait.control.site_plan.congestion import Congestion, congestion
 from kilowait.control.site_plan.peak_targets import PeakTargets
+from kilowait.control.strategies.lookups import Lookup, Outlook, look_up
 from kilowait.control.strategy import Request
-from kilowait.policy import tables
-from kilowait.policy._kernels import TIE
-from kilowait.policy.bids import Bid, BidParts, bid
+from kilowait.policy.bids import Bid
 from kilowait.policy.problem import DecisionProblem
-from kilowait.policy.records import TableIndex
-from kilowait.policy.tables import TableStack
-from kilowait.prices.forecast.cases import REPLAN_HOURS
 from kilowait.prices.forecasters import Basis, Forecast
-from kilowait.prices.model import ObservedPrices, PriceModel, Quote
-from kilowait.site.loads import DUST_KWH, Loads
+from kilowait.prices.model import PriceModel, Quote
+from kilowait.prices.products import Product
+from kilowait.site.loads import DUST_KWH
 
 # On a full site, loads are asked what they would draw at these surcharges on the current price.
 # Those that would pay most are served first. The unit is the typical price.
@@ -31,25 +29,6 @@ class PriceLimits(NamedTuple):
 
     price: float
     limits: Floats
-
-
-class _Lookup(NamedTuple):
-    """All that is needed to read the thresholds of the loads in one step."""
-
-    problem: DecisionProblem
-    stack: TableStack
-    table_index: TableIndex
-    loads: Loads  # timed in the slots of the price model
-    observed: ObservedPrices
-
-
-class _KeptTables(NamedTuple):
-    """The tables of one problem, and where the loads with these ids find theirs."""
-
-    problem: DecisionProblem
-    stack: TableStack
-    ids: object
-    table_index: TableIndex
 
 
 class ThresholdStrategy:
@@ -69,7 +48,7 @@ class ThresholdStrategy:
         self._planned_in: object = None
         self._model: PriceModel | None = None
         self._problem: DecisionProblem | None = None
-        self._tables: _KeptTables | None = None
+        self._lookup: Lookup | None = None
 
     def request(self, observation: Observation) -> Request:
         forecast, cap_kw = observation.forecast(self.basis), self._peaks.cap_kw(observation)
@@ -78,83 +57,68 @@ class ThresholdStrategy:
         surcharges = np.zeros(1)
         if observation.most_kwh.sum() > capacity_kwh[0]:
             surcharges = _SURCHARGES * _typical_price(forecast, observation.slots_ahead)
-        rounds_kw = _demand_kw(observation, lookup, surcharges)
-        meter = observation.site.meter
+        demand = lookup.demand(surcharges)
+        rounds_kw, meter = demand.power_kw, observation.site.meter
         if meter and observation.base_load.expected_kw[0] < 0:
             market_price, now = forecast.observed.prices.energy[0], np.array([observation.step])
             discount = meter.buying.at(market_price, now) - meter.selling.at(market_price, now)
-            (at_export_price_kw,) = _demand_kw(observation, lookup, -np.maximum(discount, 0))
+            (at_export_price_kw,) = lookup.demand(-np.maximum(discount, 0)).power_kw
             with_surplus_kw = _with_surplus_kw(observation, rounds_kw[-1], at_export_price_kw)
             rounds_kw = np.vstack([rounds_kw, with_surplus_kw])
-        first_kw = rounds_kw[:-1] if len(rounds_kw) > 1 else None
-        return Request(rounds_kw[-1], first_kw=first_kw, cap_kw=cap_kw)
+        return Request(
+            rounds_kw[-1],
+            first_kw=rounds_kw[:-1] if len(rounds_kw) > 1 else None,
+            cap_kw=cap_kw,
+            offers_reserve=demand.offers_reserve,
+            sellable_kw=demand.sellable_kw,
+        )
 
     def price_limits(self, observation: Observation) -> PriceLimits:
-        """The highest price at which each load would charge in this slot.
-
-        A low price may foretell still lower ones. Then no one limit tells all that a load would do,
-        and it gets the one that holds under the present outlook.
-        """
-        problem, stack, index, loads, observed = self._look_up_again(observation)
-        prices, slot = observed.prices.at((0, 0)), observed.first_slot
-        usual, at_present = (
-            BidParts.of(problem, [stack.tables], index, loads, slot, prices, state).highest_limit
-            for state in (None, observed.states.item())
+        """The highest price at which each load would charge in this slot."""
+        lookup, is_at_once = self._look_up_again(observation), observation.at_once_kwh > DUST_KWH
+        return PriceLimits(
+            lookup.outlook.price, np.where(is_at_once, np.inf, lookup.price_limits())
         )
-        price = float(prices.energy)
-        limits = np.where((price <= usual + TIE) == (price <= at_present + TIE), usual, at_present)
-        return PriceLimits(price, np.where(observation.at_once_kwh > DUST_KWH, np.inf, limits))
 
     def bid(self, observation: Observation, need_kwh: Floats) -> Bid:
         """The demand curve of the loads for this slot, if they needed only `need_kwh`."""
-        problem, stack, index, loads, observed = self._look_up_again(observation)
-        reserve_price = (observed.prices.up.item(), observed.prices.down.item())
-        bidders = loads.needing(need_kwh)
-        return bid(problem, [stack.tables], index, bidders, observed.first_slot, reserve_price)
+        return self._look_up_again(observation).bid(need_kwh)
 
     def expected_prices(self, observation: Observation) -> Floats:
-        """For each step ahead, the mean price that the thresholds weigh, net of reserve."""
-        problem, _, _, _, observed = self._look_up_again(observation)
-        forecast = Forecast(observation.slot - observed.first_slot, problem.model, observed)
-        by_slot = problem.product.piece_prices(forecast.expected(observation.slots_ahead))
+        """For each step ahead, the mean price that the thresholds weigh, net of reserve.
+
+        All loads share these, so reserve counts only if all of them can sell it.
+        """
+        outlook = self._look_up_again(observation).outlook
+        model = outlook.problem.model
+        forecast = Forecast(observation.slot - outlook.slot, model, outlook.observed)
+        product = outlook.problem.product if observation.can_regulate.all() else Product.NONE
+        by_slot = product.piece_prices(forecast.expected(observation.slots_ahead))
         steps = observation.step_in_slot + np.arange(observation.steps_ahead)
         return np.asarray(by_slot.mean(axis=0)[steps // observation.steps_per_slot])
 
-    def _look_up_again(self, observation: Observation) -> _Lookup:
+    def _look_up_again(self, observation: Observation) -> Lookup:
         capacity_kwh = observation.capacity_within(self._peaks.cap_kw(observation))
         return self._look_up(observation, observation.forecast(self.basis), capacity_kwh)
 
     def _look_up(
         self, observation: Observation, forecast: Forecast, capacity_kwh: Floats
-    ) -> _Lookup:
-        now, observed = forecast.observed.first_slot, forecast.observed
-        loads = observation.in_slots(observation.loads, slot_now=now)
+    ) -> Lookup:
+        observed, product = forecast.observed, observation.product
+        loads = observation.in_slots(observation.loads, slot_now=observed.first_slot)
         plan_changed = self._update_plan(observation, forecast, capacity_kwh)
-        if self._problem is None or forecast.model is not self._model or plan_changed:
+        is_new = plan_changed or forecast.model is not self._model
+        if is_new or self._problem is None or self._problem.product is not product:
             self._model = forecast.model
-            model = self._model_at_the_meter(observation, forecast)
-            self._problem = DecisionProblem(model, observation.site.product)
-        self._tables = kept = self._tables_for(self._problem, observation, loads, now)
+            self._problem = DecisionProblem(
+                self._model_at_the_meter(observation, forecast), product
+            )
         if meter := observation.site.meter:
             price = meter.buying.at(observed.prices.energy, np.array(observation.step))
             observed = observed._replace(prices=observed.prices._replace(energy=price))
-        return _Lookup(self._problem, kept.stack, kept.table_index, loads, observed)
-
-    def _tables_for(
-        self, problem: DecisionProblem, observation: Observation, loads: Loads, now: int
-    ) -> _KeptTables:
-        """They are computed again for a new problem, or for a load that finds no table in them."""
-        kept, ids = self._tables, observation.id_array
-        if kept and kept.problem is problem and now in kept.stack.slots:
-            if ids is kept.ids:  # needs only fall, so the same loads read the same tables
-                return kept
-            shares_tables = observation.drivers.stays is None or not self.weighs_leaving
-            if shares_tables and (index := kept.stack.index(loads)):
-                return _KeptTables(problem, kept.stack, ids, index)
-        slots_until_replan = int(60 * REPLAN_HOURS // problem.model.slot_minutes)
-        leaving = observation.leaving(observation.slot - now) if self.weighs_leaving else None
-        stack = TableStack(problem.costs, loads, range(now, now + slots_until_replan), leaving)
-        return _KeptTables(problem, stack, ids, stack.first_index)
+        outlook = Outlook(observation, self._problem, loads, observed, self.weighs_leaving)
+        self._lookup = look_up(outlook, last=self._lookup)
+        return self._lookup
 
     def _update_plan(
         self, observation: Observation, forecast: Forecast, capacity_kwh: Floats
@@ -171,18 +135,17 @@ class ThresholdStrategy:
         model, steps_per_slot = forecast.model, observation.steps_per_slot
         if meter := observation.site.meter:
             model = meter.buying.applied_to(model, forecast.origin * steps_per_slot, steps_per_slot)
+        if observation.site.commitment:
+            model = _without_unsold_reserve(model, observation, forecast.origin)
         return self._congestion.added_to(model, forecast.origin) if self._congestion else model
 
 
-def _demand_kw(observation: Observation, lookup: _Lookup, surcharges: Floats) -> Floats:
-    """`[surcharge, load]`: what each load wants if this slot is so much dearer."""
-    problem, loads, hours = lookup.problem, lookup.loads, observation.hours
-    if observation.steps_per_slot > 1:
-        # The thresholds give the energy for the rest of the slot, which has several steps.
-        hours = loads.presence(lookup.observed.first_slot) * problem.model.slot_minutes / 60
-    dearer = _with_surcharges(lookup.observed, surcharges[None])
-    stacks = [lookup.stack.tables]
-    return tables.decide(stacks, lookup.table_index, loads, problem.product, dearer) / hours
+def _without_unsold_reserve(model: PriceModel, observation: Observation, origin: int) -> PriceModel:
+    """Reserve earns nothing in the hours for which none was committed."""
+    is_paid = observation.is_paid_reserve(range(origin, origin + model.slots))
+    is_up_paid, is_down_paid = is_paid.T[:, :, None, None]
+    energy, up, down = model.prices
+    return replace(model, prices=Quote(energy, up * is_up_paid, down * is_down_paid))
 
 
 def _with_surplus_kw(observation: Observation, sure_kw: Floats, most_kw: Floats) -> Floats:
@@ -200,10 +163,3 @@ def _typical_price(forecast: Forecast, slots_ahead: int) -> float:
     stop = forecast.observed.first_slot + slots_ahead
     prices = forecast.model.prices.energy[:stop, 0, forecast.model.states // 2]
     return float(np.abs(prices).sum() / stop)
-
-
-def _with_surcharges(observed: ObservedPrices, surcharges: Floats) -> ObservedPrices:
-    """One path for each surcharge. Only this slot is dearer: the state stays as it is."""
-    prices = observed.prices
-    dearer = Quote(prices.energy + surcharges, prices.up, prices.down)
-    return ObservedPrices(observed.first_slot, observed.states.repeat(surcharges.size, 1), dearer)

@@ -42,6 +42,7 @@ class Limit(NamedTuple):
     now_kw: float
     highest_kw: float  # since the last reading
     since_s: float  # when it was last changed; infinite if that is not known
+    called_until_s: float = -math.inf  # until then, a signal has held the car below the profile
 
 
 @dataclass
@@ -198,7 +199,8 @@ class CarWatch:
         elif was_free_to_draw:
             self.idle_s += seconds
         if not is_coarse and not late_kwh:
-            self._learn_power(limit.now_kw if was_free_to_draw else None)
+            was_called = limit.called_until_s > self._read_s - seconds
+            self._learn_power(limit.now_kw if was_free_to_draw and not was_called else None)
 
     def _check_energy(self, drawn_kwh: float, hours: float, limit_kw: float) -> None:
         """One step of the meter is excused, but only once in a run of readings that are high."""

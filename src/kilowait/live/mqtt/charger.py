@@ -52,6 +52,10 @@ class MqttLink:
         self._publish = publish
         self._visits = Visits(outlet.name, controller)
 
+    @property
+    def overlays(self) -> None:
+        """It gets no regulation signal."""
+
     def can_time(self, outlet: Outlet) -> bool:
         """It has no clock of its own that could be wrong."""
         return True

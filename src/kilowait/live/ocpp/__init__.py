@@ -1,1 +1,1 @@
-"""An OCPP 1.6J and 2.0.1 central system."""
+"""A central system for OCPP 1.6J, 2.0.1 and 2.1."""

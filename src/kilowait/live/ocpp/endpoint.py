@@ -14,6 +14,7 @@ from kilowait.live.faults import Incident
 from kilowait.live.ocpp.link import HEARTBEAT_INTERVAL_S, ChargerLink
 from kilowait.live.ocpp.rpc import Recorder
 from kilowait.live.ocpp.v16 import Link16
+from kilowait.live.ocpp.v21 import Link21
 from kilowait.live.ocpp.v201 import Link201
 from kilowait.live.rates import Bucket
 
@@ -23,7 +24,11 @@ SILENCE_S = 1.5 * HEARTBEAT_INTERVAL_S
 _FRAMES_PER_SECOND = 100
 _FRAMES_IN_A_BURST = 1000
 _TOO_LARGE = 1009  # the WebSocket's code for closing
-LINK_CLASSES: dict[str, type[ChargerLink]] = {"ocpp2.0.1": Link201, "ocpp1.6": Link16}
+LINK_CLASSES: dict[str, type[ChargerLink]] = {
+    "ocpp2.1": Link21,
+    "ocpp2.0.1": Link201,
+    "ocpp1.6": Link16,
+}
 
 
 class _Socket:
@@ -62,7 +67,7 @@ async def serve_charger(
 
     versions = [offered for offered in socket.scope["subprotocols"] if offered in LINK_CLASSES]
     if not versions:
-        words = f"{name} speaks neither OCPP 1.6J nor 2.0.1. Choose one in its settings."
+        words = f"{name} speaks none of OCPP 1.6J, 2.0.1 and 2.1. Choose one in its settings."
         controller.faults.count(Incident.REFUSED_CONNECTION, name, words)
         await socket.send_denial_response(Response(words, status_code=400))
         return

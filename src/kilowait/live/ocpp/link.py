@@ -1,4 +1,4 @@
-"""The exchange of messages with one charger, as far as both versions of OCPP agree on it."""
+"""The exchange of messages with one charger, as far as all versions of OCPP agree on it."""
 
 import asyncio
 import json
@@ -11,12 +11,14 @@ from kilowait.live.config import log
 from kilowait.live.controller import Controller
 from kilowait.live.ocpp import samples
 from kilowait.live.ocpp.charger_clock import TOLERATED_S, ChargerClock
-from kilowait.live.ocpp.profiles import Abilities, Form, Profile
+from kilowait.live.ocpp.overlays import ChargerOverlays
+from kilowait.live.ocpp.profiles import Abilities, Form, Period, Profile
 from kilowait.live.ocpp.rpc import Handler, Rpc, Socket
 from kilowait.live.ocpp.timing import Timing, began_s_of
 from kilowait.live.ocpp.wire import ACCEPTED, Payload, amount, part, printable, stamp
-from kilowait.live.outlets import Fallback, Outlet
+from kilowait.live.outlets import OVERLAY_S, Fallback, Outlet
 from kilowait.live.visits import Visits
+from kilowait.prices.products import Product
 
 Request = tuple[str, Payload]  # An action and its fields.
 
@@ -42,6 +44,8 @@ class ChargerLink(ABC):
     version: ClassVar[str]
     # Notifications that need only an empty answer.
     acknowledged: ClassVar[tuple[str, ...]]
+    # Whether it has profiles that are made for frequent updates.
+    has_dynamic_profiles: ClassVar[bool] = False
 
     def __init__(self, name: str, socket: Socket, controller: Controller) -> None:
         self.name = name
@@ -56,6 +60,11 @@ class ChargerLink(ABC):
         self.abilities = Abilities()
         stored_form = controller.store.profile_form(name)
         self.form = Form(*json.loads(stored_form)) if stored_form else None  # the last that worked
+        regulates = self.charger.regulation
+        if regulates is None:
+            sells_reserve = controller.config.market.reserve is not Product.NONE
+            regulates = sells_reserve and self.has_dynamic_profiles
+        self.overlays = ChargerOverlays(self, self.outlets) if regulates else None
         self._is_cleared: set[int] = set()
         self._tasks: set[asyncio.Task[None]] = set()
         self._preparing: asyncio.Task[None] | None = None
@@ -90,6 +99,10 @@ class ChargerLink(ABC):
     @abstractmethod
     def clear_request(self, connector: int, purpose: str | None) -> Request:
         """Build the request that clears the profiles of one purpose, or all."""
+
+    @abstractmethod
+    def clear_by_id_request(self, id: int) -> Request:
+        """Build the request that clears one profile."""
 
     @abstractmethod
     def start_request(self, connector: int, profile: tuple[Profile, Form] | None) -> Request:
@@ -188,6 +201,8 @@ class ChargerLink(ABC):
         is_idle = outlet.transaction is None
         # The transaction's own limit comes first, so that it holds while the default is replaced.
         is_limited = is_idle or await self._limit_transaction(outlet, timing, power_kw)
+        if is_limited and self.overlays and not is_idle:
+            self.overlays.note_ceiling(outlet, power_kw, until_s)
         if outlet.connector not in self._is_cleared:
             await self.ask_if_it_can(self.clear_request(outlet.connector, "TxDefaultProfile"))
             self._is_cleared.add(outlet.connector)
@@ -208,6 +223,24 @@ class ChargerLink(ABC):
             outlet.refuses_start = not await self._start(outlet, timing, power_kw)
         return not is_unlimited
 
+    async def send_overlay(
+        self, outlet: Outlet, power_kw: float, now_s: float, is_update: bool
+    ) -> bool:
+        """Without dynamic profiles, each overlay is a whole profile that needs a right clock."""
+        if self.form is None or self.clock.is_wrong:
+            return False
+        start_s, periods = int(now_s - TOLERATED_S), [Period(0, power_kw)]
+        duration_s = int(now_s) + OVERLAY_S - start_s
+        overlay = Profile(
+            outlet.connector, start_s, periods, outlet.transaction, duration_s, is_overlay=True
+        )
+        return await self._is_accepted_briefly(self.profile_request(overlay, self.form.above()))
+
+    async def clear_profile(self, id: int) -> bool:
+        """Return whether the charger surely has no profile with this id any more."""
+        answer = await self.ask_if_it_can(self.clear_by_id_request(id))
+        return answer.get("status") in ("Accepted", "Unknown")
+
     async def _limit_transaction(self, outlet: Outlet, timing: Timing, power_kw: float) -> bool:
         """One that began without the service may hold another controller's profile."""
         is_adopted = outlet.session is not None and outlet.session.start_message is None
@@ -215,6 +248,8 @@ class ChargerLink(ABC):
             await self.ask_if_it_can(self.clear_request(outlet.connector, "TxProfile"))
             outlet.cleared_session = outlet.session_id
         is_accepted = await self._set(timing.of_transaction(outlet, power_kw))
+        if self.overlays:
+            is_accepted &= await self.overlays.make_room(outlet, power_kw, timing.now_s)
         if not is_accepted and self.visits.is_doubted(outlet):
             await self.ask_whether_it_runs(outlet)
         return is_accepted
@@ -295,6 +330,8 @@ class ChargerLink(ABC):
     async def _set(self, profiles: Iterable[Profile]) -> bool:
         """Try each profile in each form until the charger accepts one."""
         forms = list(dict.fromkeys(filter(None, [self.form, *self.abilities.forms()])))
+        if self.overlays and (top := self.abilities.top_stack_level):  # They need the top level.
+            forms = [form for form in forms if form.stack_level < top]
         for profile in profiles:
             for form in forms:
                 if await self._is_accepted(self.profile_request(profile, form)):
@@ -319,6 +356,9 @@ class ChargerLink(ABC):
 
     async def _is_accepted(self, request: Request) -> bool:
         return (await self.ask(request)).get("status") == "Accepted"
+
+    async def _is_accepted_briefly(self, request: Request) -> bool:
+        return (await self.ask_if_it_can(request)).get("status") == "Accepted"
 
 
 def _count(written: str) -> int | None:

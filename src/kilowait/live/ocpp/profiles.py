@@ -17,6 +17,10 @@ class Form(NamedTuple):
     unit: str  # "A" or "W"
     names_phases: bool  # A DC charger refuses that.
 
+    def above(self) -> "Form":
+        """The same form for a profile that outranks this one."""
+        return self._replace(stack_level=self.stack_level + 1)
+
 
 class Abilities(NamedTuple):
     """What a charger says that it supports. Many take less than they claim."""
@@ -49,10 +53,13 @@ class Profile:
     periods: list[Period]
     transaction: str | None = None  # It is empty if its id is unknown, or if it is yet to start.
     duration_s: int | None = None  # Without a duration, the last period never ends.
+    is_overlay: bool = False  # Whether it lies over the transaction's own, to follow a signal.
 
     @property
     def id(self) -> int:
         """Each connector has one id for each purpose, so a new profile replaces the old one."""
+        if self.is_overlay:
+            return overlay_id(self.connector)
         default_id = 2 * self.connector
         return default_id if self.transaction is None else default_id + 1
 
@@ -82,6 +89,11 @@ class Profile:
         if self.duration_s is not None:
             schedule["duration"] = self.duration_s
         return schedule
+
+
+def overlay_id(connector: int) -> int:
+    """The id of a connector's overlay. It is above those of all other profiles."""
+    return 100 + connector
 
 
 def in_unit(limit_kw: float, charger: Charger, unit: str) -> float:

@@ -82,6 +82,10 @@ class Link16(ChargerLink):
         of_purpose = {"chargingProfilePurpose": purpose} if purpose else {}
         return "ClearChargingProfile", {"connectorId": connector, **of_purpose}
 
+    def clear_by_id_request(self, id: int) -> Request:
+        """Build ClearChargingProfile."""
+        return "ClearChargingProfile", {"id": id}
+
     def start_request(self, connector: int, profile: tuple[Profile, Form] | None) -> Request:
         """Build RemoteStartTransaction."""
         limit = {"chargingProfile": self._written(*profile)} if profile else {}

@@ -1,5 +1,7 @@
 """The messages of OCPP 2.0.1. Each EVSE counts as one connector, even if it has several plugs."""
 
+from typing import ClassVar
+
 from kilowait.live.controller import Controller
 from kilowait.live.metering.readings import Reading
 from kilowait.live.ocpp.link import ChargerLink, Request
@@ -31,7 +33,7 @@ class Link201(ChargerLink):
     """The connection to a charger that speaks OCPP 2.0.1."""
 
     version = "2.0.1"
-    acknowledged = (
+    acknowledged: ClassVar[tuple[str, ...]] = (
         "ClearedChargingLimit",
         "FirmwareStatusNotification",
         "LogStatusNotification",
@@ -102,6 +104,10 @@ class Link201(ChargerLink):
         return "ClearChargingProfile", {
             "chargingProfileCriteria": {"evseId": connector, **of_purpose}
         }
+
+    def clear_by_id_request(self, id: int) -> Request:
+        """Build ClearChargingProfile."""
+        return "ClearChargingProfile", {"chargingProfileId": id}
 
     def start_request(self, connector: int, profile: tuple[Profile, Form] | None) -> Request:
         """Build RequestStartTransaction."""

@@ -10,7 +10,7 @@ from kilowait.live.controller import Controller
 from kilowait.live.prices import Kind
 from kilowait.live.prospects import Prospects
 from kilowait.live.store import Session
-from kilowait.live.web import history, meter, openadr
+from kilowait.live.web import commitment, history, meter, openadr
 from kilowait.live.web.schemas import (
     BidStep,
     Call,
@@ -36,7 +36,7 @@ def routes(controller: Controller) -> APIRouter:
     _add_session_list_routes(api, controller)
     _add_single_session_routes(api, controller)
     _add_decision_routes(api, controller)
-    for module in (openadr, meter, history):
+    for module in (openadr, meter, history, commitment):
         module.add_routes(api, controller)
     return api
 
@@ -143,10 +143,12 @@ def _add_decision_routes(api: APIRouter, controller: Controller) -> None:
 
     @api.post("/regulation")
     async def regulate(call: Call) -> CalledPowers:
-        """Get each car's power under a regulation signal.
+        """Follow a regulation signal, and get each car's power under it.
 
-        Apply these powers yourself. Then report the meters, so that the needs stay correct.
+        The service sends the powers to its own chargers. Apply those of other cars yourself, and
+        report their meters, so that the needs stay correct.
         """
+        controller.signal.take(call.signal, controller.now())
         await controller.refresh()
         return CalledPowers(power_kw=controller.regulate(call.signal))
 

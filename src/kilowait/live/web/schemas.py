@@ -56,6 +56,7 @@ class SessionChange(Request):
     min_percent: Percent | None = Field(None, description="It takes the place of min_kwh.")
     max_kw: Kw | None = None
     charge_now: bool | None = None
+    can_regulate: bool | None = Field(None, description="If false, it offers no reserve.")
 
     def asked(self) -> dict[str, Any]:
         """What was given, as fields of a `Session`."""
@@ -168,6 +169,7 @@ class SessionState(BaseModel):
     soc_percent: float | None = Field(description="The last state of charge that was given.")
     target_percent: float | None
     min_percent: float | None
+    can_regulate: bool
 
     @classmethod
     def of(cls, session: Session) -> Self:

@@ -30,7 +30,8 @@ class Scales(NamedTuple):
     @classmethod
     def of(cls, market: Market) -> Self:
         """The scales of all the prices in `market`."""
-        return cls(energy=_scale(market.energy), reserve=_scale(market.prices.up))
+        listed_up = np.zeros(market.slots) if market.reserve is None else market.reserve[0]
+        return cls(energy=_scale(market.energy), reserve=_scale(listed_up))
 
 
 class Features(NamedTuple):

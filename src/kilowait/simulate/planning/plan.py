@@ -35,6 +35,7 @@ def plan(
     now: datetime | str | None = None,
     model: FittedModel | PathLike = "markov",
     reserve: str | None = None,
+    reserve_pay: str = "paper",
     shortfall_price: float = math.inf,
     efficiency: float = 1.0,
     leave_chance: Sequence[float] | float | str = 0.0,
@@ -71,10 +72,10 @@ def plan(
 
     The other parameters are as for `backtest`.
     """
-    files = MarketFiles.read(prices, market_options, tariff)
+    files = MarketFiles.read(prices, market_options, tariff).selling(reserve, reserve_pay)
     given_site = GivenSite(building_load, solar, peak_kw)
     _refuse_what_has_no_effect(given_site, files)
-    window, product = window_of(files, now, by, model), files.product(reserve)
+    window, product = window_of(files, now, by, model), files.product
     arrival_minute, departure_minute = window.minutes
     load = Load(
         energy_kwh,

@@ -1,0 +1,52 @@
+"""Sends the regulation signal to the chargers that follow it."""
+
+import asyncio
+from contextlib import suppress
+
+from kilowait.live.controller import Controller
+from kilowait.live.outlets import Outlet, Overlays
+
+_ROUNDING_KW = 0.01
+
+
+class Regulator:
+    """Each connector has one request open. A value that comes meanwhile is sent after it."""
+
+    def __init__(self, controller: Controller) -> None:
+        self._controller = controller
+        self.sending: dict[Outlet, asyncio.Task[None]] = {}
+        self._powers_kw: dict[str, float] = {}
+
+    def steer(self) -> None:
+        """Start sending every limit that the signal or a decision has changed."""
+        controller, now_s = self._controller, self._controller.now()
+        regulated = [(x, x.link.overlays) for x in controller.outlets if x.link and x.link.overlays]
+        if regulated:
+            self._powers_kw = controller.regulate(controller.signal.value(now_s))
+        for outlet, overlays in regulated:
+            if outlet not in self.sending and overlays.is_due(
+                outlet, self._limit_kw(outlet), now_s
+            ):
+                self.sending[outlet] = asyncio.create_task(self._send(outlet, overlays))
+
+    async def _send(self, outlet: Outlet, overlays: Overlays) -> None:
+        try:
+            with suppress(OSError):  # The charger has gone, which is shown.
+                while overlays.is_due(
+                    outlet, limit_kw := self._limit_kw(outlet), self._controller.now()
+                ):
+                    await overlays.hold(outlet, limit_kw, self._controller.now())
+        finally:
+            del self.sending[outlet]
+
+    def _limit_kw(self, outlet: Outlet) -> float | None:
+        """None if the connector's own profile says all."""
+        id = outlet.session_id or ""
+        setpoint = self._controller.setpoints.get(id)
+        if setpoint is None or id not in self._powers_kw or not outlet.is_steered:
+            return None
+        limit_kw = self._powers_kw[id] / outlet.watch.share_drawn
+        offers_reserve = setpoint.reserve_up_kw + setpoint.reserve_down_kw > 0
+        # After an offer, the profile may stay high for some minutes.
+        is_left_high = outlet.called_kw is not None and outlet.profile_kw > limit_kw + _ROUNDING_KW
+        return limit_kw if offers_reserve or is_left_high else None

@@ -1,0 +1,97 @@
+"""The routes of a day-ahead commitment."""
+
+from datetime import date, datetime
+
+from fastapi import APIRouter
+from pydantic import BaseModel, Field
+
+from kilowait._support import clock
+from kilowait._support.errors import InputError
+from kilowait.live.controller import Controller
+from kilowait.live.reserve import CommitmentLog
+from kilowait.live.web.schemas import Request, Stored, Time
+from kilowait.prices.products import Product, UpDown
+
+_MOST_DAYS_AHEAD = 7
+
+
+class HourOfReserve(Request):
+    """The reserve of the hour from `start` on."""
+
+    start: Time
+    up_kw: float = Field(ge=0, le=1e6)
+    down_kw: float = Field(ge=0, le=1e6)
+
+
+class DayOffer(BaseModel):
+    """What the fleet can promise for a day."""
+
+    day: date
+    closes: datetime = Field(description="When the auction for that day closes.")
+    hours: list[HourOfReserve]
+    best_hour_kw: float = Field(description="The largest amount, if the market took any size.")
+
+
+def add_routes(api: APIRouter, controller: Controller) -> None:
+    """Add them to the routes under /v1."""
+
+    @api.get("/commitment/offer")
+    async def get_offer() -> DayOffer:
+        """Get the hourly amounts to offer in the next day-ahead auction that is open."""
+        commitments, now_s = _log_of(controller).commitments, controller.now()
+        day = commitments.next_day(now_s)
+        offers = commitments.offer(day, now_s)
+        return DayOffer(
+            day=day,
+            closes=clock.moment(int(commitments.closes_s(day)), "UTC"),
+            hours=[_hour(offer.start_s, offer.amount_kw) for offer in offers],
+            best_hour_kw=max(max(offer.without_minimum_kw) for offer in offers),
+        )
+
+    @api.post("/commitment/awards")
+    async def add_awards(hours: list[HourOfReserve]) -> Stored:
+        """Add or correct the hours that the market has awarded. The fleet then holds them."""
+        log = _log_of(controller)
+        for hour in hours:
+            _check(hour, controller)
+        by_hour_kw = {int(x.start.timestamp()): UpDown(x.up_kw, x.down_kw) for x in hours}
+        stored = log.award(by_hour_kw, controller.now())
+        controller.changed.set()
+        return Stored(stored=stored)
+
+    @api.get("/commitment/awards")
+    async def list_awards() -> list[HourOfReserve]:
+        """List the awarded hours that are not over."""
+        awarded_kw, since_s = _log_of(controller).commitments.awarded_kw, controller.now()
+        return [
+            _hour(start_s, awarded_kw[start_s])
+            for start_s in sorted(awarded_kw)
+            if start_s + clock.HOUR_S > since_s and _begins_an_hour(start_s, controller)
+        ]
+
+
+def _log_of(controller: Controller) -> CommitmentLog:
+    if controller.commitment_log is None:
+        raise InputError("This site makes no commitments. Add [commitment] to its settings.")
+    return controller.commitment_log
+
+
+def _hour(start_s: int, amount_kw: UpDown) -> HourOfReserve:
+    start = clock.moment(start_s, "UTC")
+    return HourOfReserve(start=start, up_kw=amount_kw.up, down_kw=amount_kw.down)
+
+
+def _begins_an_hour(time_s: float, controller: Controller) -> bool:
+    local = datetime.fromtimestamp(time_s, clock.zone(controller.config.market.timezone))
+    return not (local.minute or local.second or local.microsecond)
+
+
+def _check(hour: HourOfReserve, controller: Controller) -> None:
+    start_s, when = hour.start.timestamp(), hour.start.isoformat()
+    if not _begins_an_hour(start_s, controller):
+        raise InputError(f"{when} is not the start of an hour. Give one award for each hour.")
+    if not -clock.DAY_S <= start_s - controller.now() <= _MOST_DAYS_AHEAD * clock.DAY_S:
+        raise InputError(f"{when} is over a day ago, or over a week ahead. Check its date.")
+    product = controller.config.market.reserve
+    if product is not Product.UP_DOWN and hour.up_kw != hour.down_kw:
+        raise InputError(f"{product} reserve is the same both ways. Give equal amounts for {when}.")
