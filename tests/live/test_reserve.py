@@ -196,7 +196,10 @@ async def test_an_award_is_held_and_outlasts_a_restart(tmp_path, sample):
         assert stored == [{"stored": 1}, {"stored": 0}]
     async with selling(tmp_path, sample, commitment={}) as site:
         assert await site.ask("GET", "/v1/commitment/awards") == [award]
-        assert (await site.ask("GET", "/v1/bid"))["reserve_up_kw"] == pytest.approx(3)
+        bid = await site.ask("GET", "/v1/bid")
+        assert bid["reserve_up_kw"] == pytest.approx(3)
+        assert max(step["reserve_up_kw"] for step in bid["steps"]) == 3
+        assert "three similar days" in (await site.ask("GET", "/v1/commitment/offer"))["note"]
         assert not list(site.service.controller.faults)
         await site.ask("POST", "/v1/commitment/awards", [award | {"up_kw": 50, "down_kw": 50}])
         await site.service.tick()
@@ -222,3 +225,49 @@ async def test_the_offer_is_for_the_hours_in_which_cars_were_there(tmp_path, sam
     assert (offer["day"], len(offer["hours"])) == ("2025-06-10", 24)
     offered = {hour["start"]: hour["up_kw"] for hour in offer["hours"] if hour["up_kw"]}
     assert offered == {"2025-06-11T01:00:00Z": pytest.approx(5.62, abs=0.01)}
+
+
+@asynchronous
+async def test_cars_leave_a_cheaper_plan_to_hold_an_award_if_the_penalty_is_worth_it(
+    tmp_path, sample
+):
+    held_kw = []
+    for penalty in (0, 5):
+        (folder := tmp_path / str(penalty)).mkdir()
+        async with selling(folder, sample, commitment={"penalty": penalty}) as site:
+            await site.ask("POST", "/v1/prices/real-time", [price_now(site, 80)])
+            await site.ask("POST", "/v1/sessions", cars(0, count=2))
+            award = {"start": iso(EVENING_S), "up_kw": 2, "down_kw": 2}
+            await site.ask("POST", "/v1/commitment/awards", [award])
+            held_kw.append((await site.ask("GET", "/v1/bid"))["reserve_up_kw"])
+    assert held_kw == pytest.approx([0, 2])
+
+
+def price_now(site, price, minutes=60):
+    return {"start": iso(site.now_s // 900 * 900), "minutes": minutes, "price": price}
+
+
+@asynchronous
+async def test_a_car_that_a_spike_has_stopped_is_not_taken_to_be_full(tmp_path, sample):
+    async with selling(tmp_path, sample, {"a": {}}) as site:
+        (car,) = await plugged_in(site, {"a": "2.1"})
+        await site.ask("POST", "/v1/prices/real-time", [price_now(site, 900)])
+        (outlet,) = site.service.controller.outlets
+        for _ in range(24):
+            await settle(site)
+            await site.advance(30)
+            assert (car.power_kw, outlet.watch.idle_s) == (0, 0)
+
+
+@asynchronous
+async def test_a_call_on_a_session_of_the_api_finds_room_beside_old_chargers(tmp_path, sample):
+    async with selling(tmp_path, sample, {"a": {}, "b": {}}) as site:
+        chargers = await plugged_in(site, {"a": "1.6", "b": "1.6"})
+        await site.advance(840)
+        await settle(site)
+        await site.ask("POST", "/v1/prices/real-time", [price_now(site, 35)])
+        await site.ask("POST", "/v1/sessions", cars(0)[0] | {"max_kw": 16, "energy_kwh": 40})
+        await settle(site)
+        called_kw = (await call(site, -1))["0/0"]
+        assert called_kw == pytest.approx(16)
+        assert called_kw + sum(charger.power_kw for charger in chargers) <= 24

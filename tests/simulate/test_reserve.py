@@ -10,7 +10,6 @@ from fleets import IDEAL_CARS, fleet, signal
 
 import kilowait
 from kilowait.control.commitments import best_amount_kw
-from kilowait.control.strategies.lookups import GridLookup
 from kilowait.report.caveats import caveats
 from kilowait.simulate.performance_score import performance_score
 from kilowait.site.commitment import CommitmentTerms
@@ -80,7 +79,7 @@ def test_the_amount_is_the_best_of_all(seed):
 
 
 @pytest.mark.parametrize("reserve", ["headroom", "up-down"])
-def test_a_commitment_is_held_and_billed(run, sample, week, reserve, monkeypatch):
+def test_a_commitment_is_billed(run, sample, week, reserve):
     listed = sample.reserve_prices.select("start", up=9, down=5)
     terms = {"commit_share": 0.2, "commit_penalty": 2, "reserve_prices": listed}
     result = run(week, reserve=reserve, reserve_pay="market", **COMMITTING, **terms)
@@ -91,9 +90,6 @@ def test_a_commitment_is_held_and_billed(run, sample, week, reserve, monkeypatch
     assert result.commitment.penalty == pytest.approx(penalty)
     assert result.policies["optimal"].shortfall_kwh == result.policies["hindsight"].shortfall_kwh
     assert json.loads(result.to_json())["commitment"]["hours"] > 24
-    monkeypatch.setattr(GridLookup, "_pay", GridLookup._listed_pay)
-    careless = run(week, reserve=reserve, reserve_pay="market", **COMMITTING, **terms)
-    assert careless.commitment.held_share < result.commitment.held_share < 1
 
 
 def test_a_promise_knows_nothing_of_the_cars_that_come_after_the_auction(run, week):

@@ -81,16 +81,16 @@ class Commitments:
 
     def offer(self, day: date, now_s: float) -> list[HourOffer]:
         """The amounts for each hour of `day`, from the hours that were over before its auction."""
-        known_s = (min(self.sellable_kwh, default=math.inf), min(now_s, self.closes_s(day)))
+        from_s, until_s = min(self.sellable_kwh, default=math.inf), min(now_s, self.closes_s(day))
         offers = []
         for start_s in range(self.start_s(day), self.start_s(day + timedelta(days=1)), HOUR_S):
-            past_kw = self._in_similar_hours_kw(start_s, *known_s)
-            amounts_kw = (
-                UpDown._make(best_amount_kw(each, self.terms, min_kw) for each in past_kw.T)
-                for min_kw in (self.terms.min_kw, 0)
-            )
-            offers.append(HourOffer(start_s, *amounts_kw))
+            past_kw = self._in_similar_hours_kw(start_s, from_s, until_s)
+            amount_kw = self._best_kw(past_kw, self.terms.min_kw)
+            offers.append(HourOffer(start_s, amount_kw, self._best_kw(past_kw, min_kw=0)))
         return offers
+
+    def _best_kw(self, past_kw: Floats, min_kw: float) -> UpDown:
+        return UpDown._make(best_amount_kw(each, self.terms, min_kw) for each in past_kw.T)
 
     def _in_similar_hours_kw(self, start_s: int, from_s: float, until_s: float) -> Floats:
         """`[quarter-hour, (up, down)]`: the same hour on past weekdays, or days of a weekend."""

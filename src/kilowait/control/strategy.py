@@ -36,8 +36,8 @@ class Request:
     offers_reserve
         Whether each load offers all the reserve that it safely can, or none.
     sellable_kw
-        Under a commitment, the up and the down reserve that all loads together would offer if all
-        of it were paid. Later commitments are chosen from these. By default it is what they can
+        Under a commitment, the up and the down reserve that all loads together would gladly sell
+        now. Later commitments are chosen from these. By default it is what they can
         offer beside `power_kw`. [kW]
     """
 

@@ -244,11 +244,14 @@ class Decider:
             1 - (observation.step_in_slot + observation.elapsed) / observation.steps_per_slot
         )
         power_kw = np.minimum((curve.power_kw + at_any_price_kw) / share_left, limit_kw)
+        sold_kw = observation.committed_kw or UpDown(math.inf, math.inf)
+        most_up_kw = np.minimum(power_kw, sold_kw.up)
+        most_down_kw = np.minimum(limit_kw - power_kw, sold_kw.down)
         return Bid(
             price=curve.price,
             power_kw=power_kw,
-            reserve_up_kw=np.minimum(curve.reserve_up_kw / share_left, power_kw),
-            reserve_down_kw=np.minimum(curve.reserve_down_kw / share_left, limit_kw - power_kw),
+            reserve_up_kw=np.minimum(curve.reserve_up_kw / share_left, most_up_kw),
+            reserve_down_kw=np.minimum(curve.reserve_down_kw / share_left, most_down_kw),
         )
 
 

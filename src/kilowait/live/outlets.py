@@ -47,8 +47,8 @@ _IGNORES = (
 )
 _REFUSES_START = "does not start when it is asked to. Start it with a card, or plug in again."
 _REFUSES_SIGNAL = (
-    "did not take the regulation signal, so this car offers no reserve. Update its firmware, or "
-    "set regulation = false for it."
+    "did not take the regulation signal, so it offers no reserve for half an hour. If that goes "
+    "on, update its firmware, or set regulation = false for it."
 )
 _CANNOT_BE_TIMED = (
     "is held to {:.1f} kW until its next car, as its clock is wrong and the start of this charge "
@@ -132,8 +132,9 @@ class Outlet:
     awaits_answer: bool = False
     fallback: Fallback = Fallback.WAITS_THEN_SHARE
     has_fallback: bool = False  # Whether its default profile has been sent.
-    called_kw: float | None = None  # The lower limit by which it follows a signal, if it has one.
-    called_s: float = -math.inf  # When it last got such a limit.
+    overlay_kw: float | None = None  # The lower limit by which it follows a signal, if it has one.
+    overlay_s: float = -math.inf  # When it was last sent such a limit.
+    paused_s: float = -math.inf  # When that was last too low to charge at.
 
     # Its faults.
     rejects: bool = False  # It rejected its last profile, or did not answer.
@@ -260,8 +261,8 @@ class Outlet:
         if self.transaction is None or self.watch.idle_s:
             return 0.0
         limit_kw = self.allowed_kw(now_s)
-        if self.called_kw is not None and now_s - self.called_s < OVERLAY_S:
-            limit_kw = min(limit_kw, self.called_kw)
+        if self.overlay_kw is not None and now_s - self.overlay_s < OVERLAY_S:
+            limit_kw = min(limit_kw, self.overlay_kw)
         return min(limit_kw * self.watch.share_drawn, self.watch.max_kw)
 
     def request_profile(self) -> None:
@@ -310,7 +311,7 @@ class Outlet:
             # A profile ends with its transaction. The default one may be at the share by now.
             self.profile_kw = max(self.profile_kw, self.fallback_kw)
             self.refuses_start, self.late_start_s = False, None
-            self.refuses_signal, self.called_kw = False, None
+            self.refuses_signal, self.overlay_kw = False, None
             if self.idle_since_s is not None:  # It was right to refuse a profile for the old one.
                 self.rejects, self.idle_since_s = False, None
             self.forget_profile()
@@ -324,7 +325,8 @@ class Outlet:
             now_kw=self.profile_kw if now_s <= self.until_s else self.fallback_kw,
             highest_kw=max(self.highest_kw, after_expiry_kw),
             since_s=math.inf if self.rejects or after_expiry_kw else self.changed_s,
-            called_until_s=self.called_s + OVERLAY_S,
+            called_until_s=self.overlay_s + OVERLAY_S,
+            paused_until_s=self.paused_s + OVERLAY_S,
         )
         ignored = self.watch.ignores
         if self.watch.read(reading, delivered_kwh, limit, now_s):

@@ -7,6 +7,7 @@ from kilowait.live.controller import Controller
 from kilowait.live.outlets import Outlet, Overlays
 
 _ROUNDING_KW = 0.01
+_TRYING_AGAIN_S = 1800
 
 
 class Regulator:
@@ -24,6 +25,8 @@ class Regulator:
         if regulated:
             self._powers_kw = controller.regulate(controller.signal.value(now_s))
         for outlet, overlays in regulated:
+            if outlet.refuses_signal and now_s - outlet.overlay_s > _TRYING_AGAIN_S:
+                outlet.refuses_signal = False
             if outlet not in self.sending and overlays.is_due(
                 outlet, self._limit_kw(outlet), now_s
             ):
@@ -38,6 +41,8 @@ class Regulator:
                     await overlays.hold(outlet, limit_kw, self._controller.now())
         finally:
             del self.sending[outlet]
+        if outlet.refuses_signal:
+            self._controller.changed.set()
 
     def _limit_kw(self, outlet: Outlet) -> float | None:
         """None if the connector's own profile says all."""
@@ -46,7 +51,6 @@ class Regulator:
         if setpoint is None or id not in self._powers_kw or not outlet.is_steered:
             return None
         limit_kw = self._powers_kw[id] / outlet.watch.share_drawn
-        offers_reserve = setpoint.reserve_up_kw + setpoint.reserve_down_kw > 0
-        # After an offer, the profile may stay high for some minutes.
-        is_left_high = outlet.called_kw is not None and outlet.profile_kw > limit_kw + _ROUNDING_KW
-        return limit_kw if offers_reserve or is_left_high else None
+        # After an offer, the profile may stay high for a minute.
+        is_left_high = outlet.overlay_kw is not None and outlet.profile_kw > limit_kw + _ROUNDING_KW
+        return limit_kw if setpoint.offers_reserve or is_left_high else None

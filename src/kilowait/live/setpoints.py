@@ -36,3 +36,13 @@ class Setpoint(NamedTuple):
     reserve_down_kw: float = 0.0
     price_limit: float = math.nan
     deliverable_down_kw: float = 0.0  # what a call may add to its power
+
+    @property
+    def highest_kw(self) -> float:
+        """Its power under a full call to draw more."""
+        return self.power_kw + self.deliverable_down_kw
+
+    @property
+    def offers_reserve(self) -> bool:
+        """Whether a signal may move it."""
+        return self.reserve_up_kw + self.reserve_down_kw > 0

@@ -175,11 +175,10 @@ class Steering:
         if outlet.disobeys:  # Its share is safe, should it begin to obey.
             share_kw = max(outlet.share_kw, outlet.charger.min_kw)
             return _Target(outlet, share_kw if session.need_kwh > DUST_KWH else 0.0, urgent=False)
-        highest_kw = setpoint.power_kw + setpoint.deliverable_down_kw
-        power_kw = min(highest_kw / outlet.watch.share_drawn, outlet.most_kw)
+        power_kw = min(setpoint.highest_kw / outlet.watch.share_drawn, outlet.most_kw)
         keeps_the_peak = over_cap and power_kw < outlet.profile_kw
-        has_offered = setpoint.reserve_up_kw + setpoint.reserve_down_kw > 0
-        urgent = setpoint.reason in _URGENT or keeps_the_peak or has_offered
+        regulates = setpoint.offers_reserve or outlet.overlay_kw is not None
+        urgent = setpoint.reason in _URGENT or keeps_the_peak or regulates
         return _Target(outlet, power_kw, urgent)
 
     def _should_wait_for_room(self, target: _Target, safe_kw: float, now_s: float) -> bool:
@@ -243,14 +242,14 @@ class Steering:
 
 
 def _held_by_api_sessions(controller: Controller) -> Floats:
-    """What the sessions that have no charger take of each row."""
+    """What the sessions that have no charger may take of each row, under any call."""
     setpoints = controller.setpoints
     drawing = [
         session
         for id, session in controller.sessions.items()
-        if not session.charger and id in setpoints and setpoints[id].power_kw
+        if not session.charger and id in setpoints and setpoints[id].highest_kw
     ]
-    power_kw = np.array([setpoints[session.id].power_kw for session in drawing])
+    power_kw = np.array([setpoints[session.id].highest_kw for session in drawing])
     return np.asarray(power_kw @ use_of(drawing, controller.outlets))
 
 

@@ -102,7 +102,8 @@ def _operating_points(terms: Terms, room: Room, points: Floats) -> int:
     for candidate in range(len(bends) + terms.parts + 1):
         on_grid = candidate - len(bends)
         energy = bends[candidate] if on_grid < 0 else to_the_grid + on_grid / terms.parts
-        if candidate > 1 and not bottom + _ROUNDING < energy < top - _ROUNDING:
+        is_an_end = candidate < 2  # the first two bends
+        if not (is_an_end or bottom + _ROUNDING < energy < top - _ROUNDING):
             continue
         points[count, ENERGY] = points[count, MEAN] = energy
         points[count, UP] = points[count, DOWN] = 0.0

@@ -21,7 +21,7 @@ _FEWEST_PARTS = 4
 # Tables are shared by chargers whose least power, as a share of the full one, is this close.
 _LEAST_POWER_STEP = 0.025
 # It stands for the infinite shortfall price of a load that must finish. [per MWh]
-_ANY_PRICE = 1e6
+_ANY_PRICE = 1e9
 _NOISE_OUTCOMES = 12
 
 
@@ -55,7 +55,9 @@ class Curves(NamedTuple):
         """The sum of the curves."""
         is_used = self.price_limit > -np.inf
         limits = np.where(self.price_limit > _ANY_PRICE / 100, np.inf, self.price_limit)
-        negated_prices, step = np.unique(np.append(-np.inf, -limits[is_used]), return_inverse=True)
+        negated_prices, step = np.unique(
+            np.append(-np.inf, -limits[is_used].round(9)), return_inverse=True
+        )
         changes_kwh = (np.diff(amount, prepend=0)[is_used] for amount in self.operation)
         totals_kwh = (np.bincount(step, np.append(0, each)).cumsum() for each in changes_kwh)
         return Bid(-negated_prices, *(np.maximum(each, 0) / slot_hours for each in totals_kwh))
@@ -116,7 +118,7 @@ class GridTables:
                 self._tables[keys[load]] = self._computed(keys[load], sizes[load])
         return [self._tables[key] for key in keys]
 
-    def later(self, tables: list[Floats], slot: int, state: float) -> Floats:
+    def cost_left(self, tables: list[Floats], slot: int, state: float) -> Floats:
         """`[load, need]`: the expected cost of the need that is left after `slot`."""
         later = np.empty((len(tables), max(table.shape[1] for table in tables)))
         for of_load, table in zip(later, tables, strict=True):

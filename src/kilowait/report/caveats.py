@@ -57,14 +57,17 @@ def _on_pay(result: Backtest) -> str | None:
         terms = f"a two-way offer earns the {'mean' if is_paper else 'sum'} of the two prices"
     is_paid_twice = is_paper and has_one_price and setup.site.product is Product.UP_DOWN
     warning = " No market pays that twice. Give --reserve-pay market." if is_paid_twice else ""
-    return f"Reserve is paid by the {setup.pay_rule}'s rule: {terms}.{warning}"
+    return (
+        f"Reserve is paid by the {setup.pay_rule}'s rule: {terms}.{warning} Charging as before is "
+        "taken to sell it too, on the same terms."
+    )
 
 
 def _on_calls(result: Backtest) -> str | None:
     if "regulation" not in result.added_costs:
         return None
     added = more_or_less(result.added_costs["regulation"], result.setup.market.currency)
-    on_cost = f"Against calls that sum to zero, real calls cost {added}."
+    on_cost = f"With real calls, and the care that they need, charging cost {added}."
     ours, tracking = result.policies["optimal"], result.runs["optimal"].reserve.tracking
     if tracking is None:
         return on_cost
@@ -86,17 +89,21 @@ def _on_commitment(result: Backtest) -> str | None:
     sentences = ["No reserve was committed."]
     if ours.hours:
         sentences = [
-            f"kilowait committed reserve in {count(round(ours.hours), 'hour')}, held "
-            f"{percent(ours.held_share)} of it, and paid {money(ours.penalty, currency)} in "
-            "penalties."
+            f"kilowait committed reserve in {count(round(ours.hours), 'hour')}. It held "
+            f"{percent(ours.held_share)} of the promised power, and paid "
+            f"{money(ours.penalty, currency)} in penalties."
         ]
     added = more_or_less(result.added_costs["commitment"], currency)
-    sentences.append(f"Against reserve that is paid as it is offered, it cost {added}.")
+    sentences += [
+        "The first three weekdays, and the first three days of a weekend, go to learning.",
+        f"Against reserve that is paid as it is offered, charging cost {added}.",
+    ]
     if terms.min_kw:
+        size = "That is enough for" if ours.best_hour_kw >= terms.min_kw else "That is short of"
         sentences.append(
             f"With {ours.sessions_a_day:,.0f} sessions a day, the best hour of a usual day has "
-            f"{ours.best_hour_kw:,.0f} kW to commit. To reach the minimum of {terms.min_kw:,g} kW, "
-            f"a fleet like this needs about {ours.sessions_a_day_needed:,} sessions a day."
+            f"{ours.best_hour_kw:,.0f} kW to commit. {size} the minimum of {terms.min_kw:,g} kW, "
+            f"for which a fleet like this needs about {ours.sessions_a_day_needed:,} sessions a day."
         )
     return " ".join(sentences)
 

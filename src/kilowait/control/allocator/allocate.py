@@ -108,11 +108,15 @@ def _with_reserve(
         is_full = asked_kwh >= observation.capacity_kwh[0] - DUST_KWH
         # What a full site sheds now, it must draw later, at the cost of loads yet to come.
         floor_kwh = energy_kwh if is_full else np.maximum(floor_kwh, allocation.must_run_kwh)
-    offer = reserve_offer(observation, energy_kwh, floor_kwh, can_offer)
+    # A real call could also set a peak, so it keeps to the request's cap.
+    capacity_kwh = (
+        allocation.capacity_kwh if observation.site.has_calls else observation.capacity_kwh[0]
+    )
+    offer = reserve_offer(observation, energy_kwh, floor_kwh, can_offer, capacity_kwh)
     if (committed_kw := observation.committed_kw) is None:
         return allocation._replace(reserve=offer)
     offered_kw = offer.mean_kw(observation.hours / observation.hours_left)
     return allocation._replace(
         reserve=offer.trimmed(offered_kw, committed_kw),
-        sellable_kw=UpDown(*request.sellable_kw or offered_kw),
+        sellable_kw=UpDown(*request.sellable_kw) if request.sellable_kw else offered_kw,
     )

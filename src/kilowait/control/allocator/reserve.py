@@ -34,11 +34,16 @@ class ReserveOffer(NamedTuple):
 
 
 def reserve_offer(
-    observation: Observation, energy_kwh: Floats, floor_kwh: Floats, can_offer: Bools
+    observation: Observation,
+    energy_kwh: Floats,
+    floor_kwh: Floats,
+    can_offer: Bools,
+    capacity_kwh: float,
 ) -> ReserveOffer:
     """All the reserve that the product allows, within the limits of chargers and site.
 
-    A call may not take a load below its `floor_kwh`, nor overfill it.
+    A call may not take a load below its `floor_kwh`, nor overfill it. Nor may it take all of them
+    beyond `capacity_kwh`.
     """
     site, hours, max_kw = observation.site, observation.hours, observation.max_kw
     power_kw, need_kw = energy_kwh / hours, observation.loads.need_kwh / hours
@@ -52,7 +57,7 @@ def reserve_offer(
         up_kw = down_kw = np.minimum(up_kw, down_kw)
 
     deliverable_kw = _at_most(down_kw, max_kw - power_kw)
-    spare_kwh = max(observation.capacity_kwh[0] - energy_kwh.sum(), 0)
+    spare_kwh = max(capacity_kwh - energy_kwh.sum(), 0)
     deliverable_kwh = deliverable_kw @ hours
     if deliverable_kwh > spare_kwh:
         deliverable_kw *= spare_kwh / deliverable_kwh

@@ -22,6 +22,11 @@ from kilowait.site.loads import DUST_KWH, EarlyLeaving, Loads
 # To hold a commitment, loads are asked what they would offer at these shares of the most that a
 # unit of it is worth.
 _SHARES_OF_WORTH = (0, 0.125, 0.25, 0.5, 0.75, 1)
+# The directions whose pay is searched together. More of one takes from the other.
+_BOTH_AT_ONCE, _EACH_TWICE = ([0, 1],), ([0], [1], [0], [1])
+# Holding a promise costs energy too. So only reserve that the loads would sell at this share of its
+# pay counts as sellable. The share was chosen on the homes of 2023.
+_GLADLY_SOLD_AT = 0.5
 
 
 class Outlook(NamedTuple):
@@ -56,6 +61,10 @@ class Outlook(NamedTuple):
         count = int(60 * REPLAN_HOURS // self.problem.model.slot_minutes)
         return range(self.slot, self.slot + count)
 
+    def may_reuse(self, last: "Outlook", slots: range) -> bool:
+        """Whether tables that were made for `last` and for `slots` still hold."""
+        return last.problem is self.problem and self.slot in slots
+
     def leaving(self) -> EarlyLeaving | None:
         """The chances of leaving early that the thresholds weigh."""
         origin = self.observation.slot - self.slot
@@ -81,8 +90,7 @@ class BlockLookup(NamedTuple):
     def of(cls, outlook: Outlook, last: "Lookup | None") -> "BlockLookup":
         """Tables are computed again for a new problem, or for a load that finds none in them."""
         observation, problem = outlook.observation, outlook.problem
-        is_current = isinstance(last, cls) and outlook.slot in last.stack.slots
-        if is_current and isinstance(last, cls) and last.outlook.problem is problem:
+        if isinstance(last, cls) and outlook.may_reuse(last.outlook, last.stack.slots):
             # Needs only fall, so the same loads read the same tables.
             if observation.id_array is last.outlook.observation.id_array:
                 return cls(outlook, last.stack, last.table_index)
@@ -140,8 +148,7 @@ class GridLookup(NamedTuple):
     def of(cls, outlook: Outlook, last: "Lookup | None") -> "GridLookup":
         """The mean calls are taken anew whenever the tables are."""
         observation, problem, tables = outlook.observation, outlook.problem, None
-        is_current = isinstance(last, cls) and outlook.slot in last.grid.slots
-        if is_current and isinstance(last, cls) and last.outlook.problem is problem:
+        if isinstance(last, cls) and outlook.may_reuse(last.outlook, last.grid.slots):
             grid = last.grid
             if observation.id_array is last.outlook.observation.id_array:
                 tables = last.tables
@@ -151,7 +158,7 @@ class GridLookup(NamedTuple):
         if tables is None:
             least = observation.least_kw / observation.max_kw
             tables = grid.of(outlook.loads, least, observation.can_regulate, outlook.leaving())
-        later = grid.later(tables, outlook.slot, outlook.observed.states.item())
+        later = grid.cost_left(tables, outlook.slot, outlook.observed.states.item())
         return cls(outlook, grid, tables, later)
 
     def demand(self, surcharges: Floats) -> Demand:
@@ -161,7 +168,10 @@ class GridLookup(NamedTuple):
         offers_reserve = operation.up_kwh[-1] + operation.down_kwh[-1] > DUST_KWH
         sellable_kw = None
         if committed_kw is not None:  # a call on a part of an offer costs little
-            offers_reserve, sellable_kw = True, self._offered_kw(self._listed_pay())
+            offers_reserve = True
+            sellable_kw = self._offered_kw(
+                UpDown(*np.multiply(self._listed_pay(), _GLADLY_SOLD_AT))
+            )
         return Demand(operation.energy_kwh / outlook.hours, offers_reserve, sellable_kw)
 
     def price_limits(self) -> Floats:
@@ -191,9 +201,8 @@ class GridLookup(NamedTuple):
             return listed
         worth, pay = np.multiply(listed, terms.worth_of_holding), np.zeros(2)
         is_symmetric = self.outlook.problem.product is not Product.UP_DOWN
-        # More of one direction takes from the other, so each is looked at twice.
         offered_kw = cache(self._offered_kw)
-        for sides in [[0, 1]] if is_symmetric else [[0], [1], [0], [1]]:
+        for sides in _BOTH_AT_ONCE if is_symmetric else _EACH_TWICE:
             for share in _SHARES_OF_WORTH:
                 pay[sides] = share * worth[sides]
                 lacking_kw = np.subtract(committed_kw, offered_kw(UpDown(*pay)))
@@ -206,7 +215,7 @@ class GridLookup(NamedTuple):
         outlook, observation = self.outlook, self.outlook.observation
         operation = self._curves(pay).at(np.array([outlook.price]))
         presence = observation.hours / observation.hours_left
-        power_kw, up_kw, down_kw = (float(x[0] / outlook.hours @ presence) for x in operation)
+        power_kw, up_kw, down_kw = (float((kwh / outlook.hours) @ presence) for (kwh,) in operation)
         spare_kw = observation.capacity_kwh[0] / observation.hours_left - power_kw
         if spare_kw <= 0:  # a full site offers none
             return UpDown(0, 0)

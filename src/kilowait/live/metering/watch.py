@@ -43,6 +43,7 @@ class Limit(NamedTuple):
     highest_kw: float  # since the last reading
     since_s: float  # when it was last changed; infinite if that is not known
     called_until_s: float = -math.inf  # until then, a signal has held the car below the profile
+    paused_until_s: float = -math.inf  # the same, if it could not charge at all
 
 
 @dataclass
@@ -192,14 +193,15 @@ class CarWatch:
         most_late_kwh = self.charger.max_kw * _LONGEST_LAG_S / HOUR_S
         self._may_lag_kwh = 0 if drawn_kwh else min(unseen_kwh, most_late_kwh)
 
-        was_free_to_draw = is_steady and limit.now_kw > 0 and not self.ignores
+        start_s = self._read_s - seconds
+        was_paused, was_called = limit.paused_until_s > start_s, limit.called_until_s > start_s
+        was_free_to_draw = is_steady and limit.now_kw > 0 and not (self.ignores or was_paused)
         self.is_measured |= was_free_to_draw
         if self.measured_kw > 0 or self._reported_kw > STOPPED_KW:
             self.idle_s = 0
         elif was_free_to_draw:
             self.idle_s += seconds
         if not is_coarse and not late_kwh:
-            was_called = limit.called_until_s > self._read_s - seconds
             self._learn_power(limit.now_kw if was_free_to_draw and not was_called else None)
 
     def _check_energy(self, drawn_kwh: float, hours: float, limit_kw: float) -> None:

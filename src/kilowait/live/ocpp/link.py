@@ -64,7 +64,7 @@ class ChargerLink(ABC):
         if regulates is None:
             sells_reserve = controller.config.market.reserve is not Product.NONE
             regulates = sells_reserve and self.has_dynamic_profiles
-        self.overlays = ChargerOverlays(self, self.outlets) if regulates else None
+        self.overlays = ChargerOverlays(self, self.outlets, controller.now()) if regulates else None
         self._is_cleared: set[int] = set()
         self._tasks: set[asyncio.Task[None]] = set()
         self._preparing: asyncio.Task[None] | None = None
@@ -201,8 +201,6 @@ class ChargerLink(ABC):
         is_idle = outlet.transaction is None
         # The transaction's own limit comes first, so that it holds while the default is replaced.
         is_limited = is_idle or await self._limit_transaction(outlet, timing, power_kw)
-        if is_limited and self.overlays and not is_idle:
-            self.overlays.note_ceiling(outlet, power_kw, until_s)
         if outlet.connector not in self._is_cleared:
             await self.ask_if_it_can(self.clear_request(outlet.connector, "TxDefaultProfile"))
             self._is_cleared.add(outlet.connector)
@@ -224,17 +222,17 @@ class ChargerLink(ABC):
         return not is_unlimited
 
     async def send_overlay(
-        self, outlet: Outlet, power_kw: float, now_s: float, is_update: bool
+        self, outlet: Outlet, power_kw: float, form: Form, now_s: float, is_update: bool
     ) -> bool:
         """Without dynamic profiles, each overlay is a whole profile that needs a right clock."""
-        if self.form is None or self.clock.is_wrong:
+        if self.clock.is_wrong:
             return False
         start_s, periods = int(now_s - TOLERATED_S), [Period(0, power_kw)]
         duration_s = int(now_s) + OVERLAY_S - start_s
         overlay = Profile(
             outlet.connector, start_s, periods, outlet.transaction, duration_s, is_overlay=True
         )
-        return await self._is_accepted_briefly(self.profile_request(overlay, self.form.above()))
+        return await self._is_accepted_at_once(self.profile_request(overlay, form))
 
     async def clear_profile(self, id: int) -> bool:
         """Return whether the charger surely has no profile with this id any more."""
@@ -248,8 +246,9 @@ class ChargerLink(ABC):
             await self.ask_if_it_can(self.clear_request(outlet.connector, "TxProfile"))
             outlet.cleared_session = outlet.session_id
         is_accepted = await self._set(timing.of_transaction(outlet, power_kw))
-        if self.overlays:
-            is_accepted &= await self.overlays.make_room(outlet, power_kw, timing.now_s)
+        if is_accepted and self.overlays:
+            self.overlays.note_ceiling(outlet, power_kw, self.form, timing.until_s)
+            is_accepted = await self.overlays.make_room(outlet, timing.now_s)
         if not is_accepted and self.visits.is_doubted(outlet):
             await self.ask_whether_it_runs(outlet)
         return is_accepted
@@ -357,7 +356,7 @@ class ChargerLink(ABC):
     async def _is_accepted(self, request: Request) -> bool:
         return (await self.ask(request)).get("status") == "Accepted"
 
-    async def _is_accepted_briefly(self, request: Request) -> bool:
+    async def _is_accepted_at_once(self, request: Request) -> bool:
         return (await self.ask_if_it_can(request)).get("status") == "Accepted"
 
 

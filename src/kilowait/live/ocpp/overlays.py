@@ -8,9 +8,10 @@ it outranks that profile, it must never allow more.
 import asyncio
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Protocol
 
-from kilowait.live.ocpp.profiles import overlay_id
+from kilowait.live.ocpp.profiles import Form, overlay_id
 from kilowait.live.outlets import OVERLAY_S, Outlet
 
 _RENEW_AFTER_S = OVERLAY_S / 3
@@ -18,10 +19,10 @@ _SMALLEST_CHANGE_KW = 0.01
 
 
 class Sender(Protocol):
-    """The requests of one version of OCPP. Each raises `OSError` if it gets no answer."""
+    """The requests of one version of OCPP. Each raises `OSError` if the charger has gone."""
 
     async def send_overlay(
-        self, outlet: Outlet, power_kw: float, now_s: float, is_update: bool
+        self, outlet: Outlet, power_kw: float, form: Form, now_s: float, is_update: bool
     ) -> bool:
         """Set an overlay or update the one in force, and return whether the charger accepted."""
 
@@ -33,12 +34,14 @@ class Sender(Protocol):
 class _Overlay:
     """What is known of the overlay of one connector."""
 
-    # The highest limit that it may have. An earlier connection may have left one of any height.
+    sent_s: float
+    # The highest limit that it may have, or None if there surely is no overlay. An earlier
+    # connection may have left one of any height.
     limit_kw: float | None = math.inf
     is_confirmed: bool = False
-    sent_s: float = -math.inf
     # The connector's own profile.
     transaction: str | None = None
+    form: Form | None = None
     ceiling_kw: float = 0.0
     ceiling_until_s: float = -math.inf
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
@@ -47,36 +50,39 @@ class _Overlay:
 class ChargerOverlays:
     """Those of one connection."""
 
-    def __init__(self, sender: Sender, outlets: list[Outlet]) -> None:
+    def __init__(self, sender: Sender, outlets: list[Outlet], now_s: float) -> None:
         self._sender = sender
-        self._overlays = {outlet.connector: _Overlay() for outlet in outlets}
+        self._overlays = {outlet.connector: _Overlay(sent_s=now_s) for outlet in outlets}
 
-    async def make_room(self, outlet: Outlet, ceiling_kw: float, now_s: float) -> bool:
+    async def make_room(self, outlet: Outlet, now_s: float) -> bool:
         """Before a new profile is counted on, clear an overlay that may allow more.
 
         Returns whether none is left.
         """
         overlay = self._overlays[outlet.connector]
-        overlay.ceiling_kw = min(overlay.ceiling_kw, ceiling_kw)
         async with overlay.lock:
-            if overlay.limit_kw is None or overlay.limit_kw <= ceiling_kw:
+            if overlay.limit_kw is None or overlay.limit_kw <= overlay.ceiling_kw:
                 return True
             # A charger that clears nothing loses its overlay after a minute.
             return await self._clear(outlet, overlay) or now_s - overlay.sent_s > OVERLAY_S
 
-    def note_ceiling(self, outlet: Outlet, ceiling_kw: float, until_s: float) -> None:
+    def note_ceiling(
+        self, outlet: Outlet, ceiling_kw: float, form: Form | None, until_s: float
+    ) -> None:
         """The connector has accepted its profile."""
         overlay = self._overlays[outlet.connector]
-        overlay.is_confirmed &= overlay.transaction == outlet.transaction
-        overlay.transaction = outlet.transaction
+        overlay.is_confirmed &= (overlay.transaction, overlay.form) == (outlet.transaction, form)
+        overlay.transaction, overlay.form = outlet.transaction, form
         overlay.ceiling_kw, overlay.ceiling_until_s = ceiling_kw, until_s
 
     def is_due(self, outlet: Outlet, power_kw: float | None, now_s: float) -> bool:
         """Whether `hold` would send anything."""
         overlay = self._overlays[outlet.connector]
         limit_kw = _safe_kw(outlet, overlay, power_kw, now_s)
-        if limit_kw is None or overlay.limit_kw is None or not overlay.is_confirmed:
-            return limit_kw is not None or overlay.is_confirmed
+        if limit_kw is None:
+            return overlay.is_confirmed  # It is to be cleared, once.
+        if overlay.limit_kw is None or not overlay.is_confirmed:
+            return True
         is_old = abs(now_s - overlay.sent_s) >= _RENEW_AFTER_S
         return is_old or abs(limit_kw - overlay.limit_kw) > _SMALLEST_CHANGE_KW
 
@@ -85,25 +91,26 @@ class ChargerOverlays:
         overlay = self._overlays[outlet.connector]
         async with overlay.lock:
             limit_kw = _safe_kw(outlet, overlay, power_kw, now_s)
-            if limit_kw is None:
+            if limit_kw is None or overlay.form is None:
                 await self._clear(outlet, overlay)
                 return
             is_update = overlay.is_confirmed and 0 <= now_s - overlay.sent_s < OVERLAY_S
             overlay.limit_kw = max(overlay.limit_kw or 0, limit_kw)
-            overlay.is_confirmed, overlay.sent_s = False, now_s
-            is_accepted = await self._sender.send_overlay(outlet, limit_kw, now_s, is_update)
-            if is_update and not is_accepted:  # The charger may have lost it.
-                is_accepted = await self._sender.send_overlay(outlet, limit_kw, now_s, False)
-            if is_accepted:
+            overlay.is_confirmed, overlay.sent_s, outlet.overlay_s = False, now_s, now_s
+            if limit_kw < outlet.charger.min_kw - _SMALLEST_CHANGE_KW:
+                outlet.paused_s = now_s
+            send = partial(self._sender.send_overlay, outlet, limit_kw, overlay.form.above(), now_s)
+            # If an update is refused, the charger may have lost the overlay.
+            if (is_update and await send(is_update=True)) or await send(is_update=False):
                 overlay.limit_kw, overlay.is_confirmed = limit_kw, True
-                outlet.called_kw, outlet.called_s = limit_kw, now_s
+                outlet.overlay_kw = limit_kw
             elif overlay.transaction == outlet.transaction:
                 outlet.refuses_signal = True
 
     async def _clear(self, outlet: Outlet, overlay: _Overlay) -> bool:
         overlay.is_confirmed = False
         if await self._sender.clear_profile(overlay_id(outlet.connector)):
-            overlay.limit_kw = outlet.called_kw = None
+            overlay.limit_kw = outlet.overlay_kw = None
         return overlay.limit_kw is None
 
 
@@ -111,7 +118,7 @@ def _safe_kw(
     outlet: Outlet, overlay: _Overlay, power_kw: float | None, now_s: float
 ) -> float | None:
     """`power_kw` within the connector's profile, also once that has expired."""
-    has_profile = overlay.transaction is not None and overlay.transaction == outlet.transaction
+    has_profile = overlay.form is not None and overlay.transaction == outlet.transaction
     if power_kw is None or not has_profile or outlet.refuses_signal:
         return None
     outlasts = now_s + OVERLAY_S > overlay.ceiling_until_s

@@ -28,24 +28,22 @@ class Link21(Link201):
         return super().handlers() | dict.fromkeys(refused, lambda message: {"status": "Rejected"})
 
     async def send_overlay(
-        self, outlet: Outlet, power_kw: float, now_s: float, is_update: bool
+        self, outlet: Outlet, power_kw: float, form: Form, now_s: float, is_update: bool
     ) -> bool:
         """The duration of a dynamic profile counts from its last update, so it needs no clock."""
-        if self.form is None:
-            return False
         if is_update:
             fields = {
                 "chargingProfileId": overlay_id(outlet.connector),
-                "scheduleUpdate": {"limit": in_unit(power_kw, self.charger, self.form.unit)},
+                "scheduleUpdate": {"limit": in_unit(power_kw, self.charger, form.unit)},
             }
-            return await self._is_accepted_briefly(("UpdateDynamicSchedule", fields))
-        return await self._is_accepted_briefly(self._dynamic(outlet, power_kw, self.form))
+            return await self._is_accepted_at_once(("UpdateDynamicSchedule", fields))
+        return await self._is_accepted_at_once(self._dynamic(outlet, power_kw, form))
 
     def _dynamic(self, outlet: Outlet, power_kw: float, form: Form) -> Request:
         periods = [Period(0, power_kw)]
         overlay = Profile(
             outlet.connector, None, periods, outlet.transaction, OVERLAY_S, is_overlay=True
         )
-        action, fields = self.profile_request(overlay, form.above())
+        action, fields = self.profile_request(overlay, form)
         fields["chargingProfile"]["chargingProfileKind"] = "Dynamic"
         return action, fields

@@ -13,6 +13,8 @@ from kilowait.live.web.schemas import Request, Stored, Time
 from kilowait.prices.products import Product, UpDown
 
 _MOST_DAYS_AHEAD = 7
+_TOO_SMALL = "No hour is worth the minimum size. Pool the fleet, and lower commitment.min_kw."
+_NO_PAST = "An offer needs three similar days on which the cars had reserve to sell."
 
 
 class HourOfReserve(Request):
@@ -30,6 +32,7 @@ class DayOffer(BaseModel):
     closes: datetime = Field(description="When the auction for that day closes.")
     hours: list[HourOfReserve]
     best_hour_kw: float = Field(description="The largest amount, if the market took any size.")
+    note: str | None = Field(description="Why there is nothing to offer, if so.")
 
 
 def add_routes(api: APIRouter, controller: Controller) -> None:
@@ -41,11 +44,16 @@ def add_routes(api: APIRouter, controller: Controller) -> None:
         commitments, now_s = _log_of(controller).commitments, controller.now()
         day = commitments.next_day(now_s)
         offers = commitments.offer(day, now_s)
+        best_hour_kw = max(max(offer.without_minimum_kw) for offer in offers)
+        note = None
+        if not any(any(offer.amount_kw) for offer in offers):
+            note = _TOO_SMALL if best_hour_kw else _NO_PAST
         return DayOffer(
             day=day,
             closes=clock.moment(int(commitments.closes_s(day)), "UTC"),
             hours=[_hour(offer.start_s, offer.amount_kw) for offer in offers],
-            best_hour_kw=max(max(offer.without_minimum_kw) for offer in offers),
+            best_hour_kw=best_hour_kw,
+            note=note,
         )
 
     @api.post("/commitment/awards")
@@ -55,6 +63,8 @@ def add_routes(api: APIRouter, controller: Controller) -> None:
         for hour in hours:
             _check(hour, controller)
         by_hour_kw = {int(x.start.timestamp()): UpDown(x.up_kw, x.down_kw) for x in hours}
+        if len(by_hour_kw) < len(hours):
+            raise InputError("An hour has two awards. Give one for each, with their sum.")
         stored = log.award(by_hour_kw, controller.now())
         controller.changed.set()
         return Stored(stored=stored)
