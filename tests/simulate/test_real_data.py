@@ -138,3 +138,17 @@ def test_learned_departures_meet_their_targets(
     assert result.saving_by_readiness["ready"].item() >= 97.8
     for expected, left in result.departure_calibration.rows():
         assert left == pytest.approx(expected, abs=0.05)
+
+
+def test_under_real_calls_up_and_down_reserve_pays_for_a_year_of_charging(shared, ercot):
+    optimal = kilowait.backtest(
+        sessions=shared / "data/charging/home_2024.csv",
+        day_ahead=shared / "data/ercot/dayahead_2022_2024.csv",
+        reserve="up-down",
+        regulation_signal=shared / "data/regulation/regd_2s_two_days.csv",
+        policies="optimal",
+        **ercot,
+    ).policies["optimal"]
+    assert optimal.cost <= 0
+    assert optimal.shortfall_kwh == 0
+    assert 0.75 < optimal.tracking_score < 1

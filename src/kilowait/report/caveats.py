@@ -102,8 +102,9 @@ def _on_commitment(result: Backtest) -> str | None:
         size = "That is enough for" if ours.best_hour_kw >= terms.min_kw else "That is short of"
         sentences.append(
             f"With {ours.sessions_a_day:,.0f} sessions a day, the best hour of a usual day has "
-            f"{ours.best_hour_kw:,.0f} kW to commit. {size} the minimum of {terms.min_kw:,g} kW, "
-            f"for which a fleet like this needs about {ours.sessions_a_day_needed:,} sessions a day."
+            f"{ours.best_hour_kw:,.0f} kW to commit. {size} the minimum of "
+            f"{terms.min_kw:,g} kW, for which a fleet like this needs about "
+            f"{ours.sessions_a_day_needed:,} sessions a day."
         )
     return " ".join(sentences)
 
