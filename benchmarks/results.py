@@ -202,6 +202,7 @@ def realities() -> Iterator[list[str]]:
         "Real calls": (["unreserved", *hard], called),
         "A commitment": (hard, committed),
         "The same, by the market's rule": (["headroom"], committed | {"reserve_pay": "market"}),
+        "Real calls, and at least 1.38 kW": (hard, called | {"min_kw": 1.38}),
         "Real calls, and at least 4.14 kW": (["headroom"], called | {"min_kw": 4.14}),
     }
     without = backtest("home", 2024, policies="optimal", reserve="none").policies["optimal"].cost
