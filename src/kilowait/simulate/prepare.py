@@ -22,6 +22,7 @@ from kilowait.simulate.departures import driver_terms
 from kilowait.simulate.fleet_sessions import sessions_of
 from kilowait.simulate.hindsight import HINDSIGHT
 from kilowait.simulate.setup import Setup, reference_policy
+from kilowait.site.commitment import CommitmentTerms
 from kilowait.site.connection import Site
 from kilowait.site.sessions import Sessions
 
@@ -45,25 +46,7 @@ def prepare(arguments: Mapping[str, Any]) -> Setup:
     sessions = with_all_prices(sessions, files.series, market, product)
     slots = sessions.loads(market).slots
 
-    text = TextOptions(
-        timezone=market.timezone, date_order=arguments["date_order"], decimal=arguments["decimal"]
-    )
-    site_options = cast(SiteOptions, keywords_of(arguments, SiteOptions))
-    chosen_s = days_s(arguments["start"], arguments["end"], market.timezone)
-    board = read_switchboard(arguments["limit_amps"], arguments["volts"], arguments["circuits"])
-    circuits = circuits_of(sessions, board) if board else None
-    reader = SiteReader(
-        site_options,
-        market,
-        slots,
-        product,
-        text,
-        files.tariff,
-        chosen_s,
-        board,
-        circuits,
-        commitment,
-    )
+    reader = _site_reader(arguments, files, market, sessions, slots, commitment)
     site, swept_sites = reader.sites(arguments["sweep_limits"])
     policies, own_strategies = _policies(arguments["policies"], market, site)
     model = files.model(arguments["model"])
@@ -88,10 +71,38 @@ def prepare(arguments: Mapping[str, Any]) -> Setup:
         notes=(
             *files.notes,
             *sessions.notes,
-            *notes_on_wiring(sessions, board),
+            *notes_on_wiring(sessions, reader.board),
             *_notes_on_model(model, market, slots),
         ),
         inputs={**files.series.by_title, "Sessions": recorded},
+    )
+
+
+def _site_reader(
+    arguments: Mapping[str, Any],
+    files: MarketFiles,
+    market: Market,
+    sessions: Sessions,
+    slots: range,
+    commitment: CommitmentTerms | None,
+) -> SiteReader:
+    """What reads the site's limits, meter and signal, for the `slots` of these sessions."""
+    text = TextOptions(
+        timezone=market.timezone, date_order=arguments["date_order"], decimal=arguments["decimal"]
+    )
+    chosen_s = days_s(arguments["start"], arguments["end"], market.timezone)
+    board = read_switchboard(arguments["limit_amps"], arguments["volts"], arguments["circuits"])
+    return SiteReader(
+        options=cast(SiteOptions, keywords_of(arguments, SiteOptions)),
+        market=market,
+        slots=slots,
+        product=files.product,
+        text=text,
+        tariff=files.tariff,
+        chosen_s=chosen_s,
+        board=board,
+        circuits=circuits_of(sessions, board) if board else None,
+        commitment=commitment,
     )
 
 
