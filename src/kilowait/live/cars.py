@@ -13,7 +13,8 @@ from kilowait.live.config import Config
 from kilowait.live.deciding import Cars, StayInputs
 from kilowait.live.habits import Arrival
 from kilowait.live.metering.watch import MEASURING_S
-from kilowait.live.outlets import Outlet, Outlets
+from kilowait.live.outlet import Outlet
+from kilowait.live.outlets import Outlets
 from kilowait.live.setpoints import Reason, Setpoint
 from kilowait.live.store import Session
 from kilowait.site.circuits import Circuits

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from kilowait.live.config import MIN_AMPS, Charger, Config, Server
 from kilowait.live.metering.watch import CarWatch
 from kilowait.live.ocpp.link import METER_INTERVAL_S, ChargerLink
-from kilowait.live.outlets import Fallback, Outlet
+from kilowait.live.outlet import Fallback, Outlet
 from kilowait.live.service import Service
 
 _POLL_S = 0.2

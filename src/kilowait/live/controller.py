@@ -26,7 +26,8 @@ from kilowait.live.habits import Habits
 from kilowait.live.limits import SiteLimit
 from kilowait.live.meter import MeanPower, MeterLog
 from kilowait.live.needs import CarNeeds
-from kilowait.live.outlets import Outlet, Outlets
+from kilowait.live.outlet import Outlet
+from kilowait.live.outlets import Outlets
 from kilowait.live.paid_prices import PaidPrices
 from kilowait.live.past_sessions import PastSessions
 from kilowait.live.prices import Fit, Kind, MarketSnapshot, PriceBook

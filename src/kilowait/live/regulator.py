@@ -4,7 +4,7 @@ import asyncio
 from contextlib import suppress
 
 from kilowait.live.controller import Controller
-from kilowait.live.outlets import Outlet, Overlays
+from kilowait.live.outlet import Outlet, Overlays
 
 _ROUNDING_KW = 0.01
 _TRYING_AGAIN_S = 1800
@@ -27,22 +27,21 @@ class Regulator:
         for outlet, overlays in regulated:
             if outlet.refuses_signal and now_s - outlet.overlay_s > _TRYING_AGAIN_S:
                 outlet.refuses_signal = False
-            if outlet not in self.sending and overlays.is_due(
-                outlet, self._limit_kw(outlet), now_s
-            ):
+            if outlet not in self.sending and self._is_due(outlet, overlays):
                 self.sending[outlet] = asyncio.create_task(self._send(outlet, overlays))
 
     async def _send(self, outlet: Outlet, overlays: Overlays) -> None:
         try:
             with suppress(OSError):  # The charger has gone, which is shown.
-                while overlays.is_due(
-                    outlet, limit_kw := self._limit_kw(outlet), self._controller.now()
-                ):
-                    await overlays.hold(outlet, limit_kw, self._controller.now())
+                while self._is_due(outlet, overlays):
+                    await overlays.hold(outlet, self._limit_kw(outlet), self._controller.now())
         finally:
             del self.sending[outlet]
         if outlet.refuses_signal:
             self._controller.changed.set()
+
+    def _is_due(self, outlet: Outlet, overlays: Overlays) -> bool:
+        return overlays.is_due(outlet, self._limit_kw(outlet), self._controller.now())
 
     def _limit_kw(self, outlet: Outlet) -> float | None:
         """None if the connector's own profile says all."""

@@ -24,7 +24,7 @@ from kilowait._support.arrays import Bools, Floats
 from kilowait.live.cars import use_of
 from kilowait.live.controller import Controller
 from kilowait.live.metering.watch import MEASURING_S
-from kilowait.live.outlets import Outlet
+from kilowait.live.outlet import Outlet
 from kilowait.live.setpoints import Reason
 from kilowait.site.loads import DUST_KWH
 

@@ -14,7 +14,7 @@ from kilowait.live.faults import Incident
 from kilowait.live.metering.readings import Reading
 from kilowait.live.metering.registers import Registers
 from kilowait.live.metering.watch import MEASURING_S
-from kilowait.live.outlets import Outlet
+from kilowait.live.outlet import Outlet
 from kilowait.live.store import MAX_STAY_DAYS, Session
 from kilowait.site.circuits import PHASES
 

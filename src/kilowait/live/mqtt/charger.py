@@ -12,7 +12,7 @@ from kilowait.live.config import Percent, log
 from kilowait.live.controller import Controller
 from kilowait.live.metering.readings import Reading, Register
 from kilowait.live.ocpp.profiles import in_unit
-from kilowait.live.outlets import Outlet
+from kilowait.live.outlet import Outlet
 from kilowait.live.visits import Visits
 from kilowait.live.web.schemas import Request
 

@@ -6,7 +6,7 @@ from kilowait._support import clock
 from kilowait._support.documents import describe
 from kilowait._support.errors import InputError
 from kilowait.live.controller import Controller
-from kilowait.live.outlets import Outlet
+from kilowait.live.outlet import Outlet
 from kilowait.live.web.schemas import SessionChange
 from kilowait.readers.weekly import read_weekly_times
 

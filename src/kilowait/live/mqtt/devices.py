@@ -8,7 +8,7 @@ from typing import Any
 from kilowait._support import clock
 from kilowait.live.cards import Card
 from kilowait.live.config import Config, Mqtt
-from kilowait.live.outlets import Outlet
+from kilowait.live.outlet import Outlet
 from kilowait.live.prospects import Prospects
 
 Payload = dict[str, Any]

@@ -16,7 +16,7 @@ from kilowait.live.ocpp.profiles import Abilities, Form, Period, Profile
 from kilowait.live.ocpp.rpc import Handler, Rpc, Socket
 from kilowait.live.ocpp.timing import Timing, began_s_of
 from kilowait.live.ocpp.wire import ACCEPTED, Payload, amount, part, printable, stamp
-from kilowait.live.outlets import OVERLAY_S, Fallback, Outlet
+from kilowait.live.outlet import OVERLAY_S, Fallback, Outlet
 from kilowait.live.visits import Visits
 from kilowait.prices.products import Product
 

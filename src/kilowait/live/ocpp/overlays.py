@@ -12,7 +12,7 @@ from functools import partial
 from typing import Protocol
 
 from kilowait.live.ocpp.profiles import Form, overlay_id
-from kilowait.live.outlets import OVERLAY_S, Outlet
+from kilowait.live.outlet import OVERLAY_S, Outlet
 
 _RENEW_AFTER_S = OVERLAY_S / 3
 _SMALLEST_CHANGE_KW = 0.01

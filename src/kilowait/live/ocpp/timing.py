@@ -11,7 +11,7 @@ from typing import NamedTuple
 from kilowait._support.clock import DAY_S
 from kilowait.live.ocpp.charger_clock import TOLERATED_S, ChargerClock
 from kilowait.live.ocpp.profiles import Period, Profile
-from kilowait.live.outlets import Outlet
+from kilowait.live.outlet import Outlet
 
 
 def began_s_of(outlet: Outlet, clock: ChargerClock) -> float | None:

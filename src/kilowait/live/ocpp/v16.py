@@ -15,7 +15,7 @@ from kilowait.live.ocpp.wire import (
     text,
     whole,
 )
-from kilowait.live.outlets import Outlet
+from kilowait.live.outlet import Outlet
 from kilowait.live.visits import OWN_TAG, UNKNOWN_ID
 
 _ABILITIES = [

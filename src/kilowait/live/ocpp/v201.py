@@ -19,7 +19,7 @@ from kilowait.live.ocpp.wire import (
     text,
     whole,
 )
-from kilowait.live.outlets import Outlet
+from kilowait.live.outlet import Outlet
 from kilowait.live.visits import OWN_TAG
 
 _ABILITIES = ["ProfileStackLevel", "RateUnit", "PeriodsPerSchedule"]

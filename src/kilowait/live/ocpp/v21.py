@@ -4,7 +4,7 @@ from kilowait.live.ocpp.link import Request
 from kilowait.live.ocpp.profiles import Form, Period, Profile, in_unit, overlay_id
 from kilowait.live.ocpp.rpc import Handler
 from kilowait.live.ocpp.v201 import Link201
-from kilowait.live.outlets import OVERLAY_S, Outlet
+from kilowait.live.outlet import OVERLAY_S, Outlet
 
 
 class Link21(Link201):
