@@ -123,3 +123,17 @@ def test_a_least_power_shortens_a_slot_that_would_have_less(command, tmp_path):
     assert [slot["expected_kw"] for slot in slots] == pytest.approx([0, 0, 0, 10, 10, 4, 0, 0])
     assert sum(s["expected_kw"] * s["charging_minutes"] / 60 for s in slots) == pytest.approx(21)
     assert "min_kw is 11" in night_plan(command, tmp_path, *more[:4], "--min-kw", 11)[2]
+
+
+def test_a_plan_offers_only_reserve_above_the_least_power(sample):
+    terms = CAR | {"reserve_prices": sample.reserve_prices.select("start", up=40, down=40)}
+    none = kilowait.plan(sample.prices, reserve="none", **terms)
+    free, tiny, high = (
+        kilowait.plan(sample.prices, reserve="headroom", min_kw=min_kw, **terms)
+        for min_kw in (0, 0.01, 4.2)
+    )
+    assert tiny.expected_cost == pytest.approx(free.expected_cost, abs=0.03)
+    assert tiny.expected_cost + 0.3 < high.expected_cost < none.expected_cost
+    rich = terms | {"reserve_prices": sample.reserve_prices.select("start", up=900, down=900)}
+    now = kilowait.plan(sample.prices, reserve="headroom", min_kw=4.2, **rich | {"by": "03:00"})
+    assert (now.decision.power_kw, now.decision.reserve_up_kw) == pytest.approx((5.7, 1.5))

@@ -45,6 +45,12 @@ class Curves(NamedTuple):
         load = np.arange(len(self.price_limit))
         return Operation._make(amount[load, step] for amount in self.operation)
 
+    def each_at(self, prices: Floats) -> Operation:
+        """`[load]`: what each does at an energy price of its own."""
+        step = (prices[:, None] <= self.price_limit + TIE).sum(axis=1) - 1
+        load = np.arange(len(self.price_limit))
+        return Operation._make(amount[load, step] for amount in self.operation)
+
     @property
     def highest_limit(self) -> Floats:
         """The highest price at which each load draws anything."""

@@ -15,6 +15,7 @@ from kilowait.readers.power import Power, read_day_profile
 from kilowait.readers.prices import Prices
 from kilowait.readers.tables.table import TextOptions
 from kilowait.simulate.notes import on_low_shortfall_price
+from kilowait.simulate.planning.by_grid import by_grid
 from kilowait.simulate.planning.by_schedule import by_schedule
 from kilowait.simulate.planning.by_thresholds import by_thresholds
 from kilowait.simulate.planning.least_power import with_least_power
@@ -94,8 +95,9 @@ def plan(
             decimal=market_options.get("decimal"),
         )
         site = metered(window, files.tariff, given_site, text)
-    course = _course(window, load, product, site)
-    if number("min_kw", min_kw, at_least=0, at_most=max_kw):
+    min_kw = number("min_kw", min_kw, at_least=0, at_most=max_kw)
+    course = _course(window, load, product, site, min_kw)
+    if min_kw:
         course = with_least_power(course, window, min_kw)
 
     notes = [*files.notes, *window.notes, *_notes_on_shortfall(window, load, course)]
@@ -149,12 +151,17 @@ def _by_slot(
     return listed if len(listed) > 1 else listed[0]
 
 
-def _course(window: Window, load: Load, product: Product, site: MeteredWindow | None) -> Course:
-    if site is None:
-        return by_thresholds(window, load, product)
-    if site.has_one_price_a_slot(load.max_kw):
-        return by_thresholds(window._replace(outlook=site.at_the_meter(window)), load, product)
-    return by_schedule(window, load, product, site)
+def _course(
+    window: Window, load: Load, product: Product, site: MeteredWindow | None, min_kw: float
+) -> Course:
+    if site and not site.has_one_price_a_slot(load.max_kw):
+        return by_schedule(window, load, product, site)
+    if site:
+        window = window._replace(outlook=site.at_the_meter(window))
+    course = by_thresholds(window, load, product)
+    if min_kw and product is not Product.NONE:
+        return by_grid(course, window, load, product, min_kw)
+    return course
 
 
 def _notes_on_the_peak(tariff: Tariff, peak_kw: float | None) -> list[str]:
