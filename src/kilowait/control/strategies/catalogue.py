@@ -9,6 +9,7 @@ from kilowait.control.strategies.rolling_plan import RollingPlan
 from kilowait.control.strategies.thresholds import ThresholdStrategy
 from kilowait.control.strategy import Strategy
 from kilowait.prices.forecasters import Basis
+from kilowait.prices.products import Product
 from kilowait.site.connection import Site
 
 
@@ -29,7 +30,11 @@ def optimal(site: Site) -> ThresholdStrategy:
 
 def _certainty_equivalent(site: Site) -> Strategy:
     # Where loads share nothing, the cheapest plan is that of each load, which thresholds give.
-    if not site.is_limited and site.meter is None:
+    # Only thresholds know of calls, of a commitment and of a least power beside reserve.
+    sells_real_reserve = site.product is not Product.NONE and (
+        site.has_calls or site.commitment or site.min_kw
+    )
+    if sells_real_reserve or not (site.is_limited or site.meter):
         return ThresholdStrategy("certainty-equivalent", Basis.MEAN)
     return RollingPlan()
 
