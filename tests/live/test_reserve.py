@@ -208,7 +208,7 @@ async def test_an_award_is_held_and_outlasts_a_restart(tmp_path, sample):
 
 @asynchronous
 async def test_the_offer_is_for_the_hours_in_which_cars_were_there(tmp_path, sample):
-    week_ago_s, terms = EVENING_S - 7 * 86_400, {"commitment": {"min_kw": 1}}
+    week_ago_s, terms = EVENING_S - 7 * 86_400, {"commitment": {"min_kw": 1, "min_price": 12}}
     async with selling(tmp_path, sample, now_s=week_ago_s, **terms) as site:
         await push_prices(site, sample)
         for day in range(-7, -3):
@@ -223,6 +223,7 @@ async def test_the_offer_is_for_the_hours_in_which_cars_were_there(tmp_path, sam
     async with selling(tmp_path, sample, now_s=EVENING_S - 40 * 3600, **terms) as site:
         offer = await site.ask("GET", "/v1/commitment/offer")
     assert (offer["day"], len(offer["hours"])) == ("2025-06-10", 24)
+    assert offer["min_price"] == 12
     offered = {hour["start"]: hour["up_kw"] for hour in offer["hours"] if hour["up_kw"]}
     assert offered == {"2025-06-11T01:00:00Z": pytest.approx(5.62, abs=0.01)}
 

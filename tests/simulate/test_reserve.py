@@ -14,7 +14,7 @@ from kilowait.report.caveats import caveats
 from kilowait.simulate.performance_score import performance_score
 from kilowait.site.commitment import CommitmentTerms
 
-COMMITTING = {"commit": True, "commit_min_kw": 0, "policies": "optimal"}
+COMMITTING = {"commit": True, "commit_min_kw": 0, "commit_min_price": 5, "policies": "optimal"}
 
 
 @pytest.fixture(scope="module")
@@ -78,11 +78,12 @@ def test_the_amount_is_the_best_of_all(seed):
     assert profit(best_amount_kw(past_kw, terms, min_kw)) == pytest.approx(best)
 
 
-@pytest.mark.parametrize("reserve", ["headroom", "up-down"])
-def test_a_commitment_is_billed(run, sample, week, reserve):
+@pytest.mark.parametrize(("reserve", "min_price"), [("headroom", 14), ("up-down", 5)])
+def test_a_commitment_is_billed(run, sample, week, reserve, min_price):
     listed = sample.reserve_prices.select("start", up=9, down=5)
     terms = {"commit_share": 0.2, "commit_penalty": 2, "reserve_prices": listed}
-    result = run(week, reserve=reserve, reserve_pay="market", **COMMITTING, **terms)
+    terms |= {"commit_min_price": min_price - 0.01}
+    result = run(week, reserve=reserve, reserve_pay="market", **COMMITTING | terms)
     promised_kw = result.runs["optimal"].reserve.committed_kw.sum(axis=0)
     held_kw = result.schedule("optimal").select("reserve_up_kw", "reserve_down_kw").sum().row(0)
     pay, penalty = np.array([held_kw, promised_kw - held_kw]) @ [9, 5] / 4000 * [0.8, 2]
@@ -92,11 +93,28 @@ def test_a_commitment_is_billed(run, sample, week, reserve):
     assert json.loads(result.to_json())["commitment"]["hours"] > 24
 
 
+def test_only_hours_that_meet_the_price_are_awarded(run, sample, week):
+    is_dear = pl.col("start").dt.hour() % 2 == 0
+    listed = sample.reserve_prices.select(
+        "start", regulation=pl.when(is_dear).then(60).otherwise(3)
+    )
+    terms = COMMITTING | {"commit_min_price": None, "reserve_prices": listed}
+    result = run(week, reserve="headroom", **terms)
+    held = result.schedule("optimal").filter(pl.col("reserve_up_kw") > 0)
+    zone = listed["start"].dtype.time_zone
+    assert (
+        held.with_columns(pl.col("start").dt.convert_time_zone(zone)).select(is_dear.all()).item()
+    )
+    assert len(held) > 100
+    assert result.policies["immediate"].reserve_revenue == 0
+
+
 def test_a_promise_knows_nothing_of_the_cars_that_come_after_the_auction(run, week):
     closes = week["arrival"].max().replace(hour=10, minute=0, second=0) - timedelta(days=4)
     halved = pl.col("energy_kwh", "max_kw") / (1 + (pl.col("arrival") > closes))
+    terms = COMMITTING | {"commit_penalty": 20, "commit_min_price": 2}
     runs = [
-        run(each, reserve="up-down", commit_penalty=20, **COMMITTING).runs["optimal"]
+        run(each, reserve="up-down", **terms).runs["optimal"]
         for each in (week, week.with_columns(halved))
     ]
     until = int(runs[0].site.steps.position(np.array((closes + timedelta(hours=38)).timestamp())))
@@ -108,6 +126,7 @@ def test_a_promise_knows_nothing_of_the_cars_that_come_after_the_auction(run, we
 
 def test_a_fleet_of_the_size_that_the_report_names_takes_part(run, week):
     terms = {"reserve": "headroom", "commit": True, "commit_min_kw": 400, "policies": "optimal"}
+    terms |= {"commit_min_price": 3}
     small = run(week, **terms)
     assert (small.commitment.hours, small.policies["optimal"].reserve_revenue) == (0, 0)
     needed = small.commitment.sessions_a_day_needed

@@ -12,7 +12,7 @@ from kilowait._support.errors import InputError
 QUARTER_HOUR_S = 900
 HOUR_S = 3600
 DAY_S = 24 * HOUR_S
-_SATURDAY = 5
+SATURDAY = 5
 ISO_8601 = "%Y-%m-%dT%H:%M:%S%:z"
 
 
@@ -64,7 +64,7 @@ def weekday_of(day: Ints) -> Ints:
 
 def is_weekend(day: Ints) -> Bools:
     """Whether each day since the start of 1970 is a Saturday or a Sunday."""
-    return weekday_of(day) >= _SATURDAY
+    return weekday_of(day) >= SATURDAY
 
 
 def from_wall_clock_s(shown_s: Ints, timezone: str) -> Ints:

@@ -249,6 +249,10 @@ def reserve(
         str | None,
         _reserve("TIME", "When the auction closes on the day before. The default is 10:00."),
     ] = None,
+    commit_min_price: Annotated[
+        float | None,
+        _reserve("PRICE", "The least pay for a MW and an hour. By default it follows energy's."),
+    ] = None,
     response_seconds: Annotated[
         float | None,
         _reserve("N", "The mean delay of the cars that follow the signal. The default is 5."),

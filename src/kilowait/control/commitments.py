@@ -11,12 +11,16 @@ import numpy as np
 from kilowait._support import clock
 from kilowait._support.arrays import Floats, Ints
 from kilowait._support.clock import HOUR_S, QUARTER_HOUR_S
-from kilowait.prices.products import UpDown
+from kilowait.prices.market import Market
+from kilowait.prices.products import Product, UpDown
 from kilowait.site.commitment import CommitmentTerms
 
 DAYS_BACK = 28
 _FEWEST_DAYS = 3
-_SATURDAY = 5
+# Holding a promise costs energy, so an offer asks for this share of the usual energy price. A car
+# must charge to hold two-way reserve, but it holds down reserve while it waits. The shares were
+# chosen on the homes of 2023.
+_ASKED_FOR_TWO_WAYS, _ASKED_FOR_ONE_WAY = 0.75, 0.1
 
 
 class HourOffer(NamedTuple):
@@ -96,14 +100,28 @@ class Commitments:
         """`[quarter-hour, (up, down)]`: the same hour on past weekdays, or days of a weekend."""
         start = datetime.fromtimestamp(start_s, self._zone)
         earlier = (start - timedelta(days=back) for back in range(1, DAYS_BACK + 1))
-        is_weekend = start.weekday() >= _SATURDAY
-        alike_s = [int(x.timestamp()) for x in earlier if (x.weekday() >= _SATURDAY) == is_weekend]
+        alike_s = [int(x.timestamp()) for x in earlier if _is_weekend(x) == _is_weekend(start)]
         recorded_s = [each for each in alike_s if from_s <= each <= until_s - HOUR_S]
         if len(recorded_s) < _FEWEST_DAYS:
             return np.zeros((1, 2))
         quarters_s = [quarter_s for each in recorded_s for quarter_s in quarters_of_hour(each)]
         past_kwh = [self.sellable_kwh.get(each, (0, 0)) for each in quarters_s]
         return np.asarray(np.array(past_kwh) * (HOUR_S / QUARTER_HOUR_S))
+
+
+def least_pay(terms: CommitmentTerms, product: Product, market: Market, slot: int) -> float:
+    """The least that must reach the fleet for a MW and an hour, if it offers them in `slot`.
+
+    Under `up-down` it holds for each direction, and otherwise for the two together.
+    """
+    if terms.min_price is not None:
+        return (1 - terms.share) * terms.min_price
+    asked = _ASKED_FOR_ONE_WAY if product is Product.UP_DOWN else _ASKED_FOR_TWO_WAYS
+    return asked * market.usual_price(slot)
+
+
+def _is_weekend(moment: datetime) -> bool:
+    return moment.weekday() >= clock.SATURDAY
 
 
 def quarters_of_hour(start_s: int) -> range:

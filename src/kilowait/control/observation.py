@@ -14,7 +14,7 @@ from kilowait._support.arrays import Bools, Floats
 from kilowait._support.errors import number
 from kilowait.control.arrivals import ArrivalForecast, ExpectedArrivals
 from kilowait.control.base_load import BaseLoad
-from kilowait.control.commitments import Awards
+from kilowait.control.commitments import Awards, least_pay
 from kilowait.control.readings import MeterReadings
 from kilowait.control.site_plan.supply import Supply
 from kilowait.prices.forecast.cases import REPLAN_HOURS
@@ -243,6 +243,12 @@ class Observation:
             return None
         now_s = np.array([self.site.steps.time_s(self.step)])
         return UpDown(*np.nan_to_num(self._context.awards.committed_kw(now_s)[0]).tolist())
+
+    @property
+    def least_pay(self) -> float:
+        """Under a commitment, the pay that an offer made now would ask for."""
+        assert self.site.commitment is not None
+        return least_pay(self.site.commitment, self.site.product, self._context.market, self.slot)
 
     def is_paid_reserve(self, slots: range) -> Bools:
         """`[slot, (up, down)]`: false where the auction is over, and nothing was committed."""

@@ -115,6 +115,7 @@ class Commitment(Section):
     share: float = Field(default=CommitmentTerms().share, ge=0, le=0.99)
     penalty: float = Field(default=CommitmentTerms().penalty, ge=0, le=100)
     closes: time = CommitmentTerms().closes
+    min_price: float | None = Field(default=None, ge=0, le=1e6)
 
 
 class Needs(Section):

@@ -17,6 +17,7 @@ from kilowait.prices.series import MarketSeries
 from kilowait.prices.timeline import Timeline
 
 _PUBLISHED_A_DAY_AHEAD = ("day_ahead", "forecast", "quantiles", "reserve")
+_USUAL_DAYS = 28
 _DAYS_BACK = np.arange(7)[:, None]
 
 
@@ -124,6 +125,12 @@ class Market(Timeline):
     def priced_until(self, slot: int) -> int:
         """The first slot from `slot` on that has no price."""
         return slot + int(np.append(np.isnan(self.energy[slot:]), True).argmax())
+
+    def usual_price(self, slot: int) -> float:
+        """The median size of the energy price in the four weeks before `slot`, and at least 1."""
+        past = self.energy[max(slot - _USUAL_DAYS * self.slots_a_day, 0) : slot]
+        sizes = np.abs(past[np.isfinite(past)])
+        return max(float(np.median(sizes)), 1.0) if len(sizes) else 1.0
 
     def period_of(self, slot: int) -> tuple[int, int]:
         """A value that changes every hour, and with each publication."""

@@ -64,6 +64,11 @@ class Product(StrEnum):
         half = np.zeros_like(quote.up) if self is Product.NONE else (quote.up + quote.down) / 4
         return half, half
 
+    @property
+    def directions_an_offer(self) -> int:
+        """How many directions one offer covers."""
+        return 1 if self is Product.UP_DOWN else 2
+
     def pay_factor(self, rule: PayRule, has_one_price: bool) -> float:
         """The factor on both prices by which `rates` follow `rule`.
 

@@ -74,6 +74,7 @@ class Run(BaseModel):
     commit_share: float | None = None
     commit_penalty: float | None = None
     commit_by: time | str | None = None
+    commit_min_price: float | None = None
     shortfall_price: float | None = None
     efficiency: float | None = None
     departures: str | None = None

@@ -18,6 +18,7 @@ def read_commitment(arguments: Mapping[str, Any], product: Product) -> Commitmen
         "commit_share": usual.share,
         "commit_penalty": usual.penalty,
         "commit_by": usual.closes,
+        "commit_min_price": usual.min_price,
     }
     if not arguments["commit"]:
         _refuse_any(defaults, arguments, needs="--commit")
@@ -25,11 +26,13 @@ def read_commitment(arguments: Mapping[str, Any], product: Product) -> Commitmen
     if product is Product.NONE:
         raise InputError("--commit is for reserve, and none is sold. Give --reserve-prices.")
     given = _with_defaults(arguments, defaults)
+    min_price = given["commit_min_price"]
     return CommitmentTerms(
         min_kw=number("commit_min_kw", given["commit_min_kw"], at_least=0),
         share=number("commit_share", given["commit_share"], at_least=0, at_most=0.99),
         penalty=number("commit_penalty", given["commit_penalty"], at_least=0, at_most=100),
         closes=read_time_of_day("commit_by", given["commit_by"]),
+        min_price=None if min_price is None else number("commit_min_price", min_price, at_least=0),
     )
 
 

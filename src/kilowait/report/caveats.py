@@ -11,10 +11,17 @@ _NOTABLE_SHORTFALL = 0.001
 
 def caveats(result: Backtest) -> list[str]:
     """A sentence for each that applies."""
-    sentences = [
-        say(result) for say in (_on_shortfalls, _on_pay, _on_calls, _on_commitment, _on_chargers)
-    ]
-    return [sentence for sentence in sentences if sentence]
+    return [*on_the_comparison(result), *on_reserve(result)]
+
+
+def on_the_comparison(result: Backtest) -> list[str]:
+    """Those on shortfalls and chargers."""
+    return list(filter(None, [_on_shortfalls(result), _on_chargers(result)]))
+
+
+def on_reserve(result: Backtest) -> list[str]:
+    """Those on the pay, the calls and a commitment."""
+    return list(filter(None, [_on_pay(result), _on_calls(result), _on_commitment(result)]))
 
 
 def _on_shortfalls(result: Backtest) -> str | None:
@@ -57,9 +64,12 @@ def _on_pay(result: Backtest) -> str | None:
         terms = f"a two-way offer earns the {'mean' if is_paper else 'sum'} of the two prices"
     is_paid_twice = is_paper and has_one_price and setup.site.product is Product.UP_DOWN
     warning = " No market pays that twice. Give --reserve-pay market." if is_paid_twice else ""
+    before = "is taken to sell it too, on the same terms"
+    if setup.site.commitment:
+        before = "makes no commitment, and sells none"
     return (
-        f"Reserve is paid by the {setup.pay_rule}'s rule: {terms}.{warning} Charging as before is "
-        "taken to sell it too, on the same terms."
+        f"Reserve is paid by the {setup.pay_rule}'s rule: {terms}.{warning} Charging as before "
+        f"{before}."
     )
 
 
@@ -86,7 +96,7 @@ def _on_commitment(result: Backtest) -> str | None:
     currency = result.setup.market.currency
     if ours.sessions_a_day_needed is None:
         return "No reserve was committed. That needs three similar days on which there was some."
-    sentences = ["No reserve was committed."]
+    sentences = ["No reserve was committed, because no hour had both the size and the price."]
     if ours.hours:
         sentences = [
             f"kilowait committed reserve in {count(round(ours.hours), 'hour')}. It held "

@@ -13,7 +13,7 @@ from plotly.offline import get_plotlyjs
 
 from kilowait._support.files import PathLike, write_atomically, write_csv
 from kilowait.report import answer, comparison, departures, inputs, style, tables, words
-from kilowait.report.caveats import caveats
+from kilowait.report.caveats import on_reserve, on_the_comparison
 from kilowait.report.charging_times import headline
 from kilowait.report.charts import backtest as charts
 from kilowait.report.charts.one_car import session, thresholds
@@ -89,7 +89,8 @@ def _backtest(result: Backtest) -> str:
         rival=comparison.against_the_best_simple_policy(result),
         comparison=comparison.table(result),
         legend=comparison.legend(result),
-        caveats=caveats(result),
+        caveats=on_the_comparison(result),
+        on_reserve=on_reserve(result),
         labels=labels,
         colours={label: colours[name] for name, label in labels.items()},
         session=shown_session,

@@ -42,6 +42,7 @@ def backtest(
     commit_share: float | None = None,
     commit_penalty: float | None = None,
     commit_by: time | str | None = None,
+    commit_min_price: float | None = None,
     shortfall_price: float = math.inf,
     efficiency: float = 1.0,
     departures: str = "known",
@@ -114,6 +115,9 @@ def backtest(
         The smallest amount (100 kW), the share of the pay that an intermediary keeps (0), what an
         amount that is not held costs as a multiple of its price (1), and the time on the day before
         at which the auction closes (10:00).
+    commit_min_price
+        The least pay for which it is offered. By default that follows the energy price.
+        [per MW and hour]
     shortfall_price
         Leave energy undelivered rather than pay more than this. [per MWh]
     efficiency

@@ -33,7 +33,12 @@ def replay(setup: Setup, progress: Progress | None = None, helpers: int = 0) -> 
             all_runs[case] = Run.empty(setup, case.site)
         return all_runs[case]
 
-    runs = {policy: run_of(policy, site) for policy in setup.policies}
+    # Penalties that charging as before would pay for promises must not count as a saving.
+    site_before = _without_reserve(site) if site.commitment else site
+    runs = {
+        policy: run_of(policy, site_before if policy == setup.reference else site)
+        for policy in setup.policies
+    }
     ideal_runs = {}
     if "optimal" in runs and site.has_calls:
         ideal_runs["regulation"] = run_of("optimal", replace(site, has_calls=False))
@@ -62,9 +67,13 @@ def _case(policy: str, site: Site, readiness: float | None) -> Case:
     without_reserve = BUILT_IN[policy].without_reserve_of if policy in BUILT_IN else None
     if without_reserve is None:
         return Case(policy, site, readiness)
-    if site.product is not Product.NONE:
-        site = replace(site, product=Product.NONE, has_calls=False, commitment=None)
-    return Case(without_reserve, site, readiness)
+    return Case(without_reserve, _without_reserve(site), readiness)
+
+
+def _without_reserve(site: Site) -> Site:
+    if site.product is Product.NONE:
+        return site
+    return replace(site, product=Product.NONE, has_calls=False, commitment=None)
 
 
 def _replayed_parts(

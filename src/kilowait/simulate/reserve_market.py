@@ -9,9 +9,10 @@ from kilowait._support.arrays import Floats, Ints
 from kilowait.control.allocator.allocate import Allocation
 from kilowait.control.allocator.reserve import ReserveOffer
 from kilowait.control.calls import PastCalls
-from kilowait.control.commitments import Awards, Commitments
+from kilowait.control.commitments import Awards, Commitments, HourOffer, least_pay
 from kilowait.control.observation import Observation, SiteContext
 from kilowait.control.regulation import mean_change_kw
+from kilowait.prices.products import UpDown
 from kilowait.simulate.setup import Setup
 from kilowait.simulate.tracking import Tracker, Tracking
 from kilowait.site.connection import Site
@@ -28,11 +29,11 @@ class ReserveLog:
 
 
 class ReserveMarket:
-    """It awards every offer in full, and calls by the recorded signal."""
+    """It awards in full each offer whose price is met, and calls by the recorded signal."""
 
     def __init__(self, setup: Setup, site: Site) -> None:
         loads, self._steps = setup.rows(site).loads, site.steps
-        self._span = loads.slots
+        self._market, self._product, self._span = setup.market, site.product, loads.slots
         self._signal = setup.signal if site.has_calls else None
         self._tracker = (
             Tracker(self._signal, setup.response, loads, site.steps) if self._signal else None
@@ -79,8 +80,16 @@ class ReserveMarket:
         now_s = float(self._steps.time_s(step))
         while commitments.closes_s(self._next_day) <= now_s:
             offers = commitments.offer(self._next_day, now_s)
+            closes = int(self._market.position(np.array(commitments.closes_s(self._next_day))))
+            asked = least_pay(commitments.terms, self._product, self._market, closes)
             for offer in offers:
-                commitments.award(offer.start_s, offer.amount_kw)
+                commitments.award(offer.start_s, self._awarded_kw(offer, asked))
             self._best_hours_kw.append(max(max(offer.without_minimum_kw) for offer in offers))
             self._next_day += timedelta(days=1)
         return Awards(commitments.awarded_kw, open_from_s=commitments.start_s(self._next_day))
+
+    def _awarded_kw(self, offer: HourOffer, asked: float) -> UpDown:
+        slot = min(int(self._market.position(np.array(offer.start_s))), self._market.slots - 1)
+        rates = np.array(self._product.rates(self._market.prices.at(slot)))
+        is_met = rates * self._product.directions_an_offer >= asked
+        return UpDown(*np.where(is_met, offer.amount_kw, 0).tolist())

@@ -1,6 +1,7 @@
 """Reading the thresholds of the loads in one step, from tables by blocks or on a grid."""
 
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,8 +25,8 @@ from kilowait.site.loads import DUST_KWH, EarlyLeaving, Loads
 _SHARES_OF_WORTH = (0, 0.125, 0.25, 0.5, 0.75, 1)
 # The directions whose pay is searched together. More of one takes from the other.
 _BOTH_AT_ONCE, _EACH_TWICE = ([0, 1],), ([0], [1], [0], [1])
-# Holding a promise costs energy too. So only reserve that the loads would sell at this share of its
-# pay counts as sellable. The share was chosen on the homes of 2023.
+# A promise must be held at whatever energy then costs. So only reserve that the loads would sell at
+# this share of the pay that it asks for counts as sellable.
 _GLADLY_SOLD_AT = 0.5
 
 
@@ -136,7 +137,8 @@ class BlockLookup(NamedTuple):
         return bid(outlook.problem, stacks, self.table_index, bidders, outlook.slot, reserve_price)
 
 
-class GridLookup(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class GridLookup:
     """The thresholds of loads that sell reserve under real calls, or with a least power."""
 
     outlook: Outlook
@@ -164,23 +166,22 @@ class GridLookup(NamedTuple):
     def demand(self, surcharges: Floats) -> Demand:
         """What each load wants if this slot is so much dearer."""
         outlook, committed_kw = self.outlook, self.outlook.observation.committed_kw
-        operation = self._curves(self._pay()).at(outlook.price + surcharges)
+        operation = self._curves(self._pay).at(outlook.price + surcharges)
         offers_reserve = operation.up_kwh[-1] + operation.down_kwh[-1] > DUST_KWH
         sellable_kw = None
         if committed_kw is not None:  # a call on a part of an offer costs little
             offers_reserve = True
-            sellable_kw = self._offered_kw(
-                UpDown(*np.multiply(self._listed_pay(), _GLADLY_SOLD_AT))
-            )
+            asked = outlook.observation.least_pay / outlook.problem.product.directions_an_offer
+            sellable_kw = self._offered_kw(UpDown(_GLADLY_SOLD_AT * asked, _GLADLY_SOLD_AT * asked))
         return Demand(operation.energy_kwh / outlook.hours, offers_reserve, sellable_kw)
 
     def price_limits(self) -> Floats:
         """The highest price at which each load would charge, under the present outlook."""
-        return self._curves(self._pay()).highest_limit
+        return self._curves(self._pay).highest_limit
 
     def bid(self, need_kwh: Floats) -> Bid:
         """The demand curve of the loads for this slot, if they needed only `need_kwh`."""
-        curves = self._curves(self._pay(), self.outlook.loads.needing(need_kwh))
+        curves = self._curves(self._pay, self.outlook.loads.needing(need_kwh))
         return curves.bid(slot_hours=self.outlook.problem.model.slot_minutes / 60)
 
     def _curves(self, pay: UpDown, loads: Loads | None = None) -> Curves:
@@ -193,6 +194,7 @@ class GridLookup(NamedTuple):
         prices: Quote = self.outlook.observed.prices.at((0, 0))
         return UpDown(*np.maximum(self.outlook.problem.product.rates(prices), 0).tolist())
 
+    @cached_property
     def _pay(self) -> UpDown:
         """Under a commitment, the least pay at which the loads hold it, at most its worth."""
         observation, listed = self.outlook.observation, self._listed_pay()

@@ -7,6 +7,7 @@ from pydantic import BaseModel, Field
 
 from kilowait._support import clock
 from kilowait._support.errors import InputError
+from kilowait.control.commitments import least_pay
 from kilowait.live.controller import Controller
 from kilowait.live.reserve import CommitmentLog
 from kilowait.live.web.schemas import Request, Stored, Time
@@ -31,6 +32,10 @@ class DayOffer(BaseModel):
     day: date
     closes: datetime = Field(description="When the auction for that day closes.")
     hours: list[HourOfReserve]
+    min_price: float = Field(
+        description="The least pay to ask for a MW and an hour, before an intermediary's share. "
+        "Under up-down it holds for each direction, and otherwise for the two together."
+    )
     best_hour_kw: float = Field(description="The largest amount, if the market took any size.")
     note: str | None = Field(description="Why there is nothing to offer, if so.")
 
@@ -45,6 +50,8 @@ def add_routes(api: APIRouter, controller: Controller) -> None:
         day = commitments.next_day(now_s)
         offers = commitments.offer(day, now_s)
         best_hour_kw = max(max(offer.without_minimum_kw) for offer in offers)
+        terms, snapshot = commitments.terms, controller.book.snapshot(now_s)
+        asked = least_pay(terms, controller.config.market.reserve, snapshot.market, snapshot.slot)
         note = None
         if not any(any(offer.amount_kw) for offer in offers):
             note = _TOO_SMALL if best_hour_kw else _NO_PAST
@@ -52,6 +59,7 @@ def add_routes(api: APIRouter, controller: Controller) -> None:
             day=day,
             closes=clock.moment(int(commitments.closes_s(day)), "UTC"),
             hours=[_hour(offer.start_s, offer.amount_kw) for offer in offers],
+            min_price=asked / (1 - terms.share),
             best_hour_kw=best_hour_kw,
             note=note,
         )
