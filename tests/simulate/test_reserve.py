@@ -109,10 +109,11 @@ def test_only_hours_that_meet_the_price_are_awarded(run, sample, week):
     assert result.policies["immediate"].reserve_revenue == 0
 
 
-def test_a_promise_knows_nothing_of_the_cars_that_come_after_the_auction(run, week):
+def test_a_promise_knows_nothing_of_the_cars_that_come_after_the_auction(run, sample, week):
     closes = week["arrival"].max().replace(hour=10, minute=0, second=0) - timedelta(days=4)
     halved = pl.col("energy_kwh", "max_kw") / (1 + (pl.col("arrival") > closes))
-    terms = COMMITTING | {"commit_penalty": 20, "commit_min_price": 2}
+    always_dear = sample.reserve_prices.select("start", up=50, down=40)
+    terms = COMMITTING | {"commit_penalty": 20, "reserve_prices": always_dear}
     runs = [
         run(each, reserve="up-down", **terms).runs["optimal"]
         for each in (week, week.with_columns(halved))
