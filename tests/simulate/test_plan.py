@@ -136,4 +136,24 @@ def test_a_plan_offers_only_reserve_above_the_least_power(sample):
     assert tiny.expected_cost + 0.3 < high.expected_cost < none.expected_cost
     rich = terms | {"reserve_prices": sample.reserve_prices.select("start", up=900, down=900)}
     now = kilowait.plan(sample.prices, reserve="headroom", min_kw=4.2, **rich | {"by": "03:00"})
-    assert (now.decision.power_kw, now.decision.reserve_up_kw) == pytest.approx((5.7, 1.5))
+    middle_kw, half_the_gap_kw = (7.2 + 4.2) / 2, (7.2 - 4.2) / 2
+    assert now.decision.power_kw == pytest.approx(middle_kw)
+    assert now.decision.reserve_up_kw == pytest.approx(half_the_gap_kw)
+
+
+def test_the_range_of_a_plan_with_a_least_power_holds_the_risk_of_leaving(sample):
+    terms = CAR | {"reserve_prices": sample.reserve_prices, "reserve": "headroom"}
+    terms |= {"leave_chance": 0.02, "shortfall_price": 300}
+    free, tiny = (kilowait.plan(sample.prices, min_kw=kw, **terms) for kw in (0, 0.01))
+    assert tiny.cost_range == pytest.approx(free.cost_range, abs=0.7)
+
+
+def test_a_plan_under_a_demand_charge_is_not_paid_below_the_least_power(sample, tmp_path):
+    tariff = tmp_path / "tariff.toml"
+    tariff.write_text('currency = "USD"\n[import]\nspot = 1\n[[demand]]\nper_kw = 10\n')
+    terms = CAR | {"reserve_prices": sample.reserve_prices.select("start", up=900, down=900)}
+    none, free, high = (
+        kilowait.plan(sample.prices, tariff=tariff, reserve=product, min_kw=kw, **terms)
+        for product, kw in (("none", 0), ("headroom", 0), ("headroom", 4.2))
+    )
+    assert free.expected_cost + 10 < high.expected_cost == pytest.approx(none.expected_cost)

@@ -106,7 +106,16 @@ def test_only_hours_that_meet_the_price_are_awarded(run, sample, week):
         held.with_columns(pl.col("start").dt.convert_time_zone(zone)).select(is_dear.all()).item()
     )
     assert len(held) > 100
-    assert result.policies["immediate"].reserve_revenue == 0
+
+
+def test_asking_for_nothing_sells_no_less_than_the_usual_price_does(run, week):
+    usual, any_price = (
+        run(week, reserve="up-down", **COMMITTING | {"commit_min_price": price})
+        for price in (None, 0)
+    )
+    assert any_price.commitment.hours > usual.commitment.hours > 0
+    assert any_price.commitment.min_price == 0 < usual.commitment.min_price
+    assert any_price.policies["immediate"].reserve_revenue == 0
 
 
 def test_a_promise_knows_nothing_of_the_cars_that_come_after_the_auction(run, sample, week):

@@ -251,7 +251,9 @@ def reserve(
     ] = None,
     commit_min_price: Annotated[
         float | None,
-        _reserve("PRICE", "The least pay for a MW and an hour. By default it follows energy's."),
+        _reserve(
+            "PRICE", "The least pay for a MW and an hour. By default it follows the energy price."
+        ),
     ] = None,
     response_seconds: Annotated[
         float | None,

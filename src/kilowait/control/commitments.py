@@ -18,9 +18,12 @@ from kilowait.site.commitment import CommitmentTerms
 DAYS_BACK = 28
 _FEWEST_DAYS = 3
 # Holding a promise costs energy, so an offer asks for this share of the usual energy price. A car
-# must charge to hold two-way reserve, but it holds down reserve while it waits. The shares were
-# chosen on the homes of 2023.
+# must charge at half power to hold two-way reserve. It holds one direction whether it charges or
+# waits, which costs far less. The shares were chosen on the homes of 2023.
 _ASKED_FOR_TWO_WAYS, _ASKED_FOR_ONE_WAY = 0.75, 0.1
+# A promise must be held at whatever energy then costs. So only reserve that the loads would sell at
+# this share of the asked pay counts as sellable.
+_GLADLY_SOLD_AT = 0.5
 
 
 class HourOffer(NamedTuple):
@@ -109,15 +112,29 @@ class Commitments:
         return np.asarray(np.array(past_kwh) * (HOUR_S / QUARTER_HOUR_S))
 
 
-def least_pay(terms: CommitmentTerms, product: Product, market: Market, slot: int) -> float:
-    """The least that must reach the fleet for a MW and an hour, if it offers them in `slot`.
+def asked_price(terms: CommitmentTerms, product: Product, market: Market, slot: int) -> float:
+    """What an offer in `slot` asks for a MW and an hour, before an intermediary's share.
 
     Under `up-down` it holds for each direction, and otherwise for the two together.
     """
     if terms.min_price is not None:
-        return (1 - terms.share) * terms.min_price
-    asked = _ASKED_FOR_ONE_WAY if product is Product.UP_DOWN else _ASKED_FOR_TWO_WAYS
-    return asked * market.usual_price(slot)
+        return terms.min_price
+    return _usual_net_pay(product, market, slot) / (1 - terms.share)
+
+
+def sellable_pay(terms: CommitmentTerms, product: Product, market: Market, slot: int) -> float:
+    """Reserve counts as sellable if the loads would offer it at this pay for each direction.
+
+    To ask for less than the usual pay wins more hours. It must not make the amounts smaller.
+    """
+    asked_net_pay = (1 - terms.share) * (terms.min_price or 0)
+    net_pay = max(asked_net_pay, _usual_net_pay(product, market, slot))
+    return _GLADLY_SOLD_AT * net_pay / product.directions_per_offer
+
+
+def _usual_net_pay(product: Product, market: Market, slot: int) -> float:
+    share = _ASKED_FOR_ONE_WAY if product is Product.UP_DOWN else _ASKED_FOR_TWO_WAYS
+    return share * market.usual_price(slot)
 
 
 def _is_weekend(moment: datetime) -> bool:

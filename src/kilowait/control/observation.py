@@ -14,7 +14,7 @@ from kilowait._support.arrays import Bools, Floats
 from kilowait._support.errors import number
 from kilowait.control.arrivals import ArrivalForecast, ExpectedArrivals
 from kilowait.control.base_load import BaseLoad
-from kilowait.control.commitments import Awards, least_pay
+from kilowait.control.commitments import Awards, sellable_pay
 from kilowait.control.readings import MeterReadings
 from kilowait.control.site_plan.supply import Supply
 from kilowait.prices.forecast.cases import REPLAN_HOURS
@@ -245,10 +245,11 @@ class Observation:
         return UpDown(*np.nan_to_num(self._context.awards.committed_kw(now_s)[0]).tolist())
 
     @property
-    def least_pay(self) -> float:
-        """Under a commitment, the pay that an offer made now would ask for."""
-        assert self.site.commitment is not None
-        return least_pay(self.site.commitment, self.site.product, self._context.market, self.slot)
+    def sellable_pay(self) -> float:
+        """Under a commitment, the pay for each direction at which reserve counts as sellable."""
+        terms, market = self.site.commitment, self._context.market
+        assert terms is not None
+        return sellable_pay(terms, self.site.product, market, self.slot)
 
     def is_paid_reserve(self, slots: range) -> Bools:
         """`[slot, (up, down)]`: false where the auction is over, and nothing was committed."""

@@ -189,10 +189,9 @@ class Policy:
         tables.follow(
             stacks, self._index, self._loads, problem.product, observed, row_offset, energy_kwh
         )
-        has_left = np.zeros((len(states), 1 if self._leaving is None else count), bool)
+        has_left = np.zeros((len(states), 1), bool)
         if self._leaving:
-            (still_there,) = self._leaving.still_there(self._loads)
-            has_left[: len(still_there)] = rng.random(count) >= still_there[:, None]
+            has_left = self._leaving.sample(self._loads, len(states), count, rng)
         cost = self._cost(energy_kwh, has_left, observed.prices, prices)
         return Simulation(prices, energy_kwh, has_left, cost)
 

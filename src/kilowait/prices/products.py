@@ -65,7 +65,7 @@ class Product(StrEnum):
         return half, half
 
     @property
-    def directions_an_offer(self) -> int:
+    def directions_per_offer(self) -> int:
         """How many directions one offer covers."""
         return 1 if self is Product.UP_DOWN else 2
 

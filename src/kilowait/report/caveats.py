@@ -15,12 +15,12 @@ def caveats(result: Backtest) -> list[str]:
 
 
 def on_the_comparison(result: Backtest) -> list[str]:
-    """Those on shortfalls and chargers."""
+    """The sentences on shortfalls and chargers."""
     return list(filter(None, [_on_shortfalls(result), _on_chargers(result)]))
 
 
 def on_reserve(result: Backtest) -> list[str]:
-    """Those on the pay, the calls and a commitment."""
+    """The sentences on the pay for reserve, its calls and a commitment."""
     return list(filter(None, [_on_pay(result), _on_calls(result), _on_commitment(result)]))
 
 
@@ -105,9 +105,14 @@ def _on_commitment(result: Backtest) -> str | None:
         ]
     added = more_or_less(result.added_costs["commitment"], currency)
     sentences += [
+        f"A usual offer asked for {money(ours.min_price, currency)} a MW and hour.",
         "The first three weekdays, and the first three days of a weekend, go to learning.",
         f"Against reserve that is paid as it is offered, charging cost {added}.",
+        "Perfect hindsight sells reserve without a commitment, which lowers the shares captured.",
     ]
+    if without := result.policies.get("optimal-energy-only"):
+        added = more_or_less(result.policies["optimal"].cost - without.cost, currency)
+        sentences.append(f"Against selling no reserve, kilowait cost {added}.")
     if terms.min_kw:
         size = "That is enough for" if ours.best_hour_kw >= terms.min_kw else "That is short of"
         sentences.append(

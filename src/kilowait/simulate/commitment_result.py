@@ -24,6 +24,8 @@ class CommitmentResult:
     sessions_a_day, sessions_a_day_needed
         The size of this fleet, and that of a like fleet whose best hour reaches the market's
         minimum. The second is None if the fleet never had any reserve to promise.
+    min_price
+        What the offer of a usual day asked for a MW and an hour.
     """
 
     hours: float
@@ -32,6 +34,7 @@ class CommitmentResult:
     best_hour_kw: float
     sessions_a_day: float
     sessions_a_day_needed: int | None
+    min_price: float
 
     @classmethod
     def of(cls, run: Run) -> Self:
@@ -52,4 +55,5 @@ class CommitmentResult:
             best_hour_kw=best_hour_kw,
             sessions_a_day=sessions_a_day,
             sessions_a_day_needed=needed,
+            min_price=run.reserve.min_price,
         )

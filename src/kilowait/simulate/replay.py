@@ -14,7 +14,7 @@ from kilowait.simulate.hindsight import HINDSIGHT, site_of_hindsight
 from kilowait.simulate.parts import Case, Outcome, Part, PartReplayer
 from kilowait.simulate.results import Backtest
 from kilowait.simulate.run import Run
-from kilowait.simulate.setup import Setup
+from kilowait.simulate.setup import Setup, reference_policy
 from kilowait.site.connection import Site
 
 _POLICIES_OF_A_SWEEP = ("optimal", "least-laxity")
@@ -33,12 +33,7 @@ def replay(setup: Setup, progress: Progress | None = None, helpers: int = 0) -> 
             all_runs[case] = Run.empty(setup, case.site)
         return all_runs[case]
 
-    # Penalties that charging as before would pay for promises must not count as a saving.
-    site_before = _without_reserve(site) if site.commitment else site
-    runs = {
-        policy: run_of(policy, site_before if policy == setup.reference else site)
-        for policy in setup.policies
-    }
+    runs = {policy: run_of(policy, site) for policy in setup.policies}
     ideal_runs = {}
     if "optimal" in runs and site.has_calls:
         ideal_runs["regulation"] = run_of("optimal", replace(site, has_calls=False))
@@ -64,6 +59,9 @@ def _case(policy: str, site: Site, readiness: float | None) -> Case:
     """What is really replayed for a policy on a site."""
     if policy == HINDSIGHT:
         return Case(policy, site_of_hindsight(site), readiness=None)
+    if site.commitment and policy == reference_policy(site):
+        # Penalties that charging as before would pay for promises must not count as a saving.
+        return Case(policy, _without_reserve(site), readiness)
     without_reserve = BUILT_IN[policy].without_reserve_of if policy in BUILT_IN else None
     if without_reserve is None:
         return Case(policy, site, readiness)

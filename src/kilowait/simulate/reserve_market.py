@@ -9,7 +9,7 @@ from kilowait._support.arrays import Floats, Ints
 from kilowait.control.allocator.allocate import Allocation
 from kilowait.control.allocator.reserve import ReserveOffer
 from kilowait.control.calls import PastCalls
-from kilowait.control.commitments import Awards, Commitments, HourOffer, least_pay
+from kilowait.control.commitments import Awards, Commitments, HourOffer, asked_price
 from kilowait.control.observation import Observation, SiteContext
 from kilowait.control.regulation import mean_change_kw
 from kilowait.prices.products import UpDown
@@ -26,6 +26,7 @@ class ReserveLog:
     committed_kw: Floats | None = None  # [step of the site, (up, down)]
     # What the fleet would commit in the best hour of a usual day, if the market took any size.
     best_hour_kw: float | None = None
+    min_price: float = 0.0  # what the offer of a usual day asked for
 
 
 class ReserveMarket:
@@ -41,6 +42,7 @@ class ReserveMarket:
         self._calls = PastCalls()
         self._commitments = site.commitment and Commitments(site.commitment, site.steps.timezone)
         self._best_hours_kw: list[float] = []
+        self._asked_prices: list[float] = []
         if self._commitments:
             self._next_day = self._commitments.next_day(int(site.steps.time_s(self._span.start)))
 
@@ -74,22 +76,29 @@ class ReserveMarket:
         committed_kw = np.zeros((self._span.stop, 2))
         committed_kw[span] = awards.committed_kw(self._steps.time_s(span))
         best_hours_kw = [power_kw for power_kw in self._best_hours_kw if power_kw] or [0.0]
-        return ReserveLog(tracking, committed_kw, float(np.median(best_hours_kw)))
+        return ReserveLog(
+            tracking,
+            committed_kw,
+            best_hour_kw=float(np.median(best_hours_kw)),
+            min_price=float(np.median(self._asked_prices or [0.0])),
+        )
 
     def _awards(self, commitments: Commitments, step: int) -> Awards:
         now_s = float(self._steps.time_s(step))
         while commitments.closes_s(self._next_day) <= now_s:
             offers = commitments.offer(self._next_day, now_s)
             closes = int(self._market.position(np.array(commitments.closes_s(self._next_day))))
-            asked = least_pay(commitments.terms, self._product, self._market, closes)
+            asked = asked_price(commitments.terms, self._product, self._market, closes)
+            self._asked_prices.append(asked)
+            asked_net_pay = (1 - commitments.terms.share) * asked
             for offer in offers:
-                commitments.award(offer.start_s, self._awarded_kw(offer, asked))
+                commitments.award(offer.start_s, self._awarded_kw(offer, asked_net_pay))
             self._best_hours_kw.append(max(max(offer.without_minimum_kw) for offer in offers))
             self._next_day += timedelta(days=1)
         return Awards(commitments.awarded_kw, open_from_s=commitments.start_s(self._next_day))
 
-    def _awarded_kw(self, offer: HourOffer, asked: float) -> UpDown:
+    def _awarded_kw(self, offer: HourOffer, asked_net_pay: float) -> UpDown:
         slot = min(int(self._market.position(np.array(offer.start_s))), self._market.slots - 1)
         rates = np.array(self._product.rates(self._market.prices.at(slot)))
-        is_met = rates * self._product.directions_an_offer >= asked
+        is_met = rates * self._product.directions_per_offer >= asked_net_pay
         return UpDown(*np.where(is_met, offer.amount_kw, 0).tolist())

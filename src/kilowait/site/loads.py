@@ -213,6 +213,13 @@ class EarlyLeaving(NamedTuple):
         stays = np.where(slot >= loads.first_slot[:, None], 1 - self.chance, 1)
         return np.hstack([np.ones((loads.size, 1)), stays[:, :-1].cumprod(axis=1)])
 
+    def sample(self, load: Loads, slots: int, paths: int, rng: np.random.Generator) -> Bools:
+        """`[slot, path]`: whether the only load has left early, in each simulated future."""
+        (still_there,) = self.still_there(load)
+        has_left = np.zeros((slots, paths), bool)
+        has_left[: len(still_there)] = rng.random(paths) >= still_there[:, None]
+        return has_left
+
 
 def _without_rounding_error(times: Floats) -> Floats:
     """Rounding must not push a time over the end of its slot."""

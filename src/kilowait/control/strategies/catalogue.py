@@ -30,11 +30,12 @@ def optimal(site: Site) -> ThresholdStrategy:
 
 def _certainty_equivalent(site: Site) -> Strategy:
     # Where loads share nothing, the cheapest plan is that of each load, which thresholds give.
-    # Only thresholds know of calls, of a commitment and of a least power beside reserve.
-    sells_real_reserve = site.product is not Product.NONE and (
+    shares_nothing = not (site.is_limited or site.meter)
+    # A linear program knows nothing of calls, of a commitment, or of a least power.
+    has_terms_on_reserve = site.product is not Product.NONE and (
         site.has_calls or site.commitment or site.min_kw
     )
-    if sells_real_reserve or not (site.is_limited or site.meter):
+    if shares_nothing or has_terms_on_reserve:
         return ThresholdStrategy("certainty-equivalent", Basis.MEAN)
     return RollingPlan()
 

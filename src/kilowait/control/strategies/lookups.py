@@ -25,9 +25,6 @@ from kilowait.site.loads import DUST_KWH, EarlyLeaving, Loads
 _SHARES_OF_WORTH = (0, 0.125, 0.25, 0.5, 0.75, 1)
 # The directions whose pay is searched together. More of one takes from the other.
 _BOTH_AT_ONCE, _EACH_TWICE = ([0, 1],), ([0], [1], [0], [1])
-# A promise must be held at whatever energy then costs. So only reserve that the loads would sell at
-# this share of the pay that it asks for counts as sellable.
-_GLADLY_SOLD_AT = 0.5
 
 
 class Outlook(NamedTuple):
@@ -171,8 +168,8 @@ class GridLookup:
         sellable_kw = None
         if committed_kw is not None:  # a call on a part of an offer costs little
             offers_reserve = True
-            asked = outlook.observation.least_pay / outlook.problem.product.directions_an_offer
-            sellable_kw = self._offered_kw(UpDown(_GLADLY_SOLD_AT * asked, _GLADLY_SOLD_AT * asked))
+            pay = outlook.observation.sellable_pay
+            sellable_kw = self._offered_kw(UpDown(up=pay, down=pay))
         return Demand(operation.energy_kwh / outlook.hours, offers_reserve, sellable_kw)
 
     def price_limits(self) -> Floats:

@@ -18,7 +18,7 @@ from kilowait.site.session_slots import SessionSlots
 class RollingPlan:
     """Plans the loads that are there on the mean of the price model, and follows the first step.
 
-    This is `certainty-equivalent` under a site limit or a tariff.
+    This is `certainty-equivalent` under a site limit or a tariff, unless reserve is really called.
     """
 
     name = "certainty-equivalent"

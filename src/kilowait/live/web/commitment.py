@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 
 from kilowait._support import clock
 from kilowait._support.errors import InputError
-from kilowait.control.commitments import least_pay
+from kilowait.control.commitments import asked_price
 from kilowait.live.controller import Controller
 from kilowait.live.reserve import CommitmentLog
 from kilowait.live.web.schemas import Request, Stored, Time
@@ -34,7 +34,8 @@ class DayOffer(BaseModel):
     hours: list[HourOfReserve]
     min_price: float = Field(
         description="The least pay to ask for a MW and an hour, before an intermediary's share. "
-        "Under up-down it holds for each direction, and otherwise for the two together."
+        "Under up-down it holds for each direction, and otherwise for the two together. "
+        "Unless the settings fix it, it follows the energy prices, and means nothing without them."
     )
     best_hour_kw: float = Field(description="The largest amount, if the market took any size.")
     note: str | None = Field(description="Why there is nothing to offer, if so.")
@@ -50,8 +51,7 @@ def add_routes(api: APIRouter, controller: Controller) -> None:
         day = commitments.next_day(now_s)
         offers = commitments.offer(day, now_s)
         best_hour_kw = max(max(offer.without_minimum_kw) for offer in offers)
-        terms, snapshot = commitments.terms, controller.book.snapshot(now_s)
-        asked = least_pay(terms, controller.config.market.reserve, snapshot.market, snapshot.slot)
+        snapshot, product = controller.book.snapshot(now_s), controller.config.market.reserve
         note = None
         if not any(any(offer.amount_kw) for offer in offers):
             note = _TOO_SMALL if best_hour_kw else _NO_PAST
@@ -59,7 +59,7 @@ def add_routes(api: APIRouter, controller: Controller) -> None:
             day=day,
             closes=clock.moment(int(commitments.closes_s(day)), "UTC"),
             hours=[_hour(offer.start_s, offer.amount_kw) for offer in offers],
-            min_price=asked / (1 - terms.share),
+            min_price=asked_price(commitments.terms, product, snapshot.market, snapshot.slot),
             best_hour_kw=best_hour_kw,
             note=note,
         )

@@ -29,7 +29,9 @@ class _Costs(NamedTuple):
     demand: float
 
 
-def by_schedule(window: Window, load: Load, product: Product, site: MeteredWindow) -> Course:
+def by_schedule(
+    window: Window, load: Load, product: Product, site: MeteredWindow, min_kw: float
+) -> Course:
     """The schedule that weighs the peak and the solar surplus against the price of energy."""
     meter, steps = site.meter, np.array(site.meter.billed)
     arrival, departure = np.array(window.position_in(meter.steps))[:, None] - steps[0]
@@ -42,6 +44,8 @@ def by_schedule(window: Window, load: Load, product: Product, site: MeteredWindo
     is_there = chance_of_being_there(window, load)[site.slot]
     sale = ReserveSale(product, Quote._make(is_there * price for price in prices))
     schedule = cheapest_schedule(rows, _at_risk(supply, is_there, load), sale, peak_costs)
+    if min_kw:
+        schedule = _above_least_power(schedule, product, rows.cap_kwh * min_kw / load.max_kw)
 
     def costs(schedule: Schedule, product: Product) -> _Costs:
         car_kw = np.bincount(rows.slot, schedule.energy_kwh, len(steps)) / meter.steps.slot_hours
@@ -64,6 +68,14 @@ def by_schedule(window: Window, load: Load, product: Product, site: MeteredWindo
         demand_cost=demand_cost,
         left_out_kwh=load.energy_kwh - schedule.energy_kwh.sum() * load.efficiency,
     )
+
+
+def _above_least_power(schedule: Schedule, product: Product, least_kwh: Floats) -> Schedule:
+    """Only the reserve that a charger can give without going below its least power."""
+    is_steady = schedule.energy_kwh >= least_kwh - DUST_KWH
+    up_kwh = np.clip(schedule.energy_kwh - least_kwh, 0, schedule.reserve_up_kwh)
+    down_kwh = schedule.reserve_down_kwh * is_steady if product is Product.UP_DOWN else up_kwh
+    return schedule._replace(reserve_up_kwh=up_kwh, reserve_down_kwh=down_kwh)
 
 
 def _at_risk(supply: Supply, is_there: Floats, load: Load) -> Supply:

@@ -101,7 +101,7 @@ def plan(
         course = with_least_power(course, window, min_kw)
 
     notes = [*files.notes, *window.notes, *_notes_on_shortfall(window, load, course)]
-    notes += _notes_on_leaving(window, load)
+    notes += _notes_on_leaving(window, load) + _notes_on_reserve(files)
     notes += filter(None, [on_low_shortfall_price(shortfall_price)])
     if files.tariff and course.demand_cost:
         notes += _notes_on_the_peak(files.tariff, peak_kw)
@@ -155,7 +155,10 @@ def _course(
     window: Window, load: Load, product: Product, site: MeteredWindow | None, min_kw: float
 ) -> Course:
     if site and not site.has_one_price_a_slot(load.max_kw):
-        return by_schedule(window, load, product, site)
+        # The program knows no least power. What is left of its reserve may not be worth it.
+        products = {product, Product.NONE} if min_kw else {product}
+        courses = [by_schedule(window, load, each, site, min_kw) for each in sorted(products)]
+        return min(courses, key=lambda course: course.expected_cost)
     if site:
         window = window._replace(outlook=site.at_the_meter(window))
     course = by_thresholds(window, load, product)
@@ -170,6 +173,15 @@ def _notes_on_the_peak(tariff: Tariff, peak_kw: float | None) -> list[str]:
     if len(tariff.demand) > 1 and not all(charge.is_all_day for charge in tariff.demand):
         return ["--peak-kw does not count for the demand charges that have a time window."]
     return []
+
+
+def _notes_on_reserve(files: MarketFiles) -> list[str]:
+    if files.product is Product.NONE:
+        return []
+    notes = [f"The cost is net of {files.product} reserve, paid by the {files.pay_rule}'s rule."]
+    if files.product is Product.UNRESERVED:
+        notes.append("A charger cannot deliver all of that. Give --reserve headroom or up-down.")
+    return notes
 
 
 def _notes_on_leaving(window: Window, load: Load) -> list[str]:
