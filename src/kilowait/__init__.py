@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from kilowait.policy.bids import Bid as Bid
     from kilowait.policy.decisions import Decision as Decision
     from kilowait.policy.single import Policy as Policy
-    from kilowait.policy.single import solve as solve
+    from kilowait.policy.solve import solve as solve
     from kilowait.policy.thresholds import Thresholds as Thresholds
     from kilowait.prices.fitted import FittedModel as FittedModel
     from kilowait.prices.known import KnownPrices as KnownPrices
@@ -38,6 +38,9 @@ if TYPE_CHECKING:
     from kilowait.report.pages import write_report as write_report
     from kilowait.simulate.backtest import backtest as backtest
     from kilowait.simulate.batch import backtests as backtests
+    from kilowait.simulate.battery.backtest import battery as battery
+    from kilowait.simulate.battery.results import BatteryResult as BatteryResult
+    from kilowait.simulate.battery.results import BatteryTotals as BatteryTotals
     from kilowait.simulate.commitment_result import CommitmentResult as CommitmentResult
     from kilowait.simulate.demo import SampleData as SampleData
     from kilowait.simulate.demo import demo as demo
@@ -50,8 +53,10 @@ if TYPE_CHECKING:
     from kilowait.simulate.study import Study as Study
     from kilowait.simulate.study import StudyResult as StudyResult
     from kilowait.simulate.study import study as study
+    from kilowait.simulate.two_way_result import TwoWayResult as TwoWayResult
     from kilowait.site.loads import Load as Load
     from kilowait.site.sessions import Sessions as Sessions
+    from kilowait.site.two_way import TwoWay as TwoWay
 
 __version__ = "0.1.0"
 
@@ -62,7 +67,8 @@ _PUBLIC = {
     "policy.aggregator": ["Aggregator", "Decisions"],
     "policy.bids": ["Bid"],
     "policy.decisions": ["Decision"],
-    "policy.single": ["Policy", "solve"],
+    "policy.single": ["Policy"],
+    "policy.solve": ["solve"],
     "policy.thresholds": ["Thresholds"],
     "prices.fitted": ["FittedModel"],
     "prices.known": ["KnownPrices"],
@@ -77,6 +83,8 @@ _PUBLIC = {
     "report.pages": ["write_report"],
     "simulate.backtest": ["backtest"],
     "simulate.batch": ["backtests"],
+    "simulate.battery.backtest": ["battery"],
+    "simulate.battery.results": ["BatteryResult", "BatteryTotals"],
     "simulate.demo": ["SampleData", "demo", "sample_data"],
     "simulate.fit": ["fit"],
     "simulate.planning.plan": ["plan"],
@@ -84,8 +92,10 @@ _PUBLIC = {
     "simulate.commitment_result": ["CommitmentResult"],
     "simulate.results": ["Backtest", "PolicyResult"],
     "simulate.study": ["Study", "StudyResult", "study"],
+    "simulate.two_way_result": ["TwoWayResult"],
     "site.loads": ["Load"],
     "site.sessions": ["Sessions"],
+    "site.two_way": ["TwoWay"],
 }
 _MODULES = ["charts", "models"]
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}

@@ -25,9 +25,9 @@ def solved(command, tmp_path):
     return run
 
 
-@pytest.mark.parametrize(("name", "count"), [("problems", 63), ("problems_more", 12)])
+@pytest.mark.parametrize(("name", "count"), [("problems", 63), ("problems_more", 30)])
 def test_every_reference_problem_is_within_its_tolerance(command, shared, tmp_path, name, count):
-    lines = (shared / f"cases/{name}.jsonl").read_text().splitlines()[:count]
+    lines = (shared / f"cases/{name}.jsonl").read_text().splitlines()
     (path := tmp_path / "problems.jsonl").write_text("\n".join(lines))
     cases = [json.loads(line) for line in lines]
     results = [json.loads(line) for line in command("solve", path, "--json")[1].splitlines()]

@@ -12,6 +12,7 @@ from kilowait.prices.model import Quote
 from kilowait.prices.products import Product
 from kilowait.site.commitment import CommitmentTerms
 from kilowait.site.meter import KWH_PER_MWH
+from kilowait.site.two_way import fed_back_kwh
 
 
 class Schedule(NamedTuple):
@@ -38,11 +39,13 @@ class Bill(NamedTuple):
     shortfall_cost: Floats
     fee_cost: Floats
     demand_cost: Floats
+    wear_cost: Floats
 
     @property
     def cost(self) -> Floats:
-        """The money that changes hands."""
-        return self.energy_cost + self.fee_cost + self.demand_cost - self.reserve_revenue
+        """The money that changes hands, and the wear from feeding back."""
+        paid = self.energy_cost + self.fee_cost + self.demand_cost - self.reserve_revenue
+        return paid + self.wear_cost
 
     @property
     def total(self) -> Floats:
@@ -62,6 +65,7 @@ def bill(
     added: AddedPrices | None = None,
     undrawn_kwh: Floats | float = 0.0,
     shortfall_price: float = math.inf,
+    wear: float = 0.0,
     by_account: Callable[[Floats], Floats] = _over_slots,
 ) -> Bill:
     """Settle `schedule` at the `prices` that came true. Both have the same shape.
@@ -72,6 +76,8 @@ def bill(
         Under a tariff, what the energy adds to the site's bill. It replaces the market price.
     undrawn_kwh
         What each account still lacked at the end. Without a `shortfall_price` it costs nothing.
+    wear
+        The cost of each MWh that is fed back.
     by_account
         Adds up the entries of each account, such as a session. By default the schedule is
         `[slot, account]`.
@@ -89,6 +95,7 @@ def bill(
         shortfall_cost=shortfall_cost / KWH_PER_MWH,
         fee_cost=by_account(energy_mwh * added.fees) if added else nothing,
         demand_cost=by_account(energy_mwh * added.demand) if added else nothing,
+        wear_cost=wear * by_account(fed_back_kwh(energy_mwh)) if wear else nothing,
     )
 
 

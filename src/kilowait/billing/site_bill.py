@@ -8,6 +8,8 @@ import numpy as np
 from kilowait._support.arrays import Floats, Ints
 from kilowait.site.meter import KWH_PER_MWH, Meter, Metering
 
+_ROUNDING_MWH = 1e-13
+
 
 class SiteBill(NamedTuple):
     """The amounts of each month, with VAT."""
@@ -89,7 +91,8 @@ def step_amounts(meter: Meter, cars_kw: Floats, market_price: Floats) -> StepAmo
     """What is paid for energy in each billed step."""
     billed = np.array(meter.billed)
     net_mwh = (meter.base_kw[billed] + cars_kw) * meter.steps.slot_hours / KWH_PER_MWH
-    bought_mwh, sold_mwh = np.maximum(net_mwh, 0), np.maximum(-net_mwh, 0)
+    most_sold_mwh = meter.export_limit_kw * meter.steps.slot_hours / KWH_PER_MWH
+    bought_mwh, sold_mwh = np.maximum(net_mwh, 0), np.clip(-net_mwh, 0, most_sold_mwh)
     market_price = np.where((net_mwh != 0) & meter.tariff.follows_market, market_price, 0)
     return StepAmounts(
         energy=bought_mwh * meter.buying.share * market_price,
@@ -124,7 +127,9 @@ def _billed_months(meter: Meter) -> tuple[Ints, Ints]:
 
 
 def _per(amount: Floats, energy_mwh: Floats) -> Floats:
-    return np.where(energy_mwh > 0, amount / np.where(energy_mwh > 0, energy_mwh, 1), 0)
+    """Cars that feed back may cancel those that draw, and leave only a rounding error."""
+    is_some = np.abs(energy_mwh) > _ROUNDING_MWH
+    return np.where(is_some, amount / np.where(is_some, energy_mwh, 1), 0)
 
 
 def _demand(meter: Meter, cars_kw: Floats) -> Floats:

@@ -11,6 +11,7 @@ from kilowait._support.memory import collect_garbage_seldom
 from kilowait.cli import (
     backtest,
     batch,
+    battery,
     commission,
     demo,
     download,
@@ -27,6 +28,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 for command in (
     demo.demo,
     backtest.backtest,
+    battery.battery,
     batch.batch,
     example.example,
     plan.plan,

@@ -6,6 +6,7 @@ from typer import Option
 
 import kilowait
 from kilowait.cli import options
+from kilowait.cli.two_way_options import cycles, two_way_cars
 
 _READINESS_TO_CHART = (90, 95, 98, 99.5)
 
@@ -17,6 +18,8 @@ _READINESS_TO_CHART = (90, 95, 98, 99.5)
     options.site,
     options.reserve,
     options.drivers,
+    two_way_cars,
+    cycles,
     options.price_files,
     options.session_files,
     options.text,

@@ -94,12 +94,29 @@ def _reading(metavar: str, help: str) -> Any:
     return Option(metavar=metavar, help=help, rich_help_panel="Reading the files")
 
 
+ReservePay = Annotated[
+    str,
+    _market(
+        "RULE",
+        "How reserve is paid. By the paper's rule a two-way offer earns the mean of the prices "
+        "of up and down, and by the market's it earns both. Give paper or market.",
+    ),
+]
+SiteLimit = Annotated[
+    str | None, _site("KW", "The limit of the grid connection. It takes the same three forms.")
+]
+RegulationSignal = Annotated[
+    Path | None,
+    _site("FILE", "A recorded signal that calls the reserve. 1 means draw less, and -1 more."),
+]
+
+
 def market(
     day_ahead: Annotated[
         Files, _market("FILE", "Day-ahead prices. They improve the forecast a great deal.")
     ] = None,
     reserve_prices: Annotated[
-        Files, _market("FILE", "The prices of regulation reserve, if the cars are to sell it.")
+        Files, _market("FILE", "The prices of regulation reserve, if it is to be sold.")
     ] = None,
     forecast: Annotated[
         Files,
@@ -139,14 +156,7 @@ def terms(
             "the default is unreserved.",
         ),
     ] = None,
-    reserve_pay: Annotated[
-        str,
-        _market(
-            "RULE",
-            "How reserve is paid. By the paper's rule a two-way offer earns the mean of the prices "
-            "of up and down, and by the market's it earns both. Give paper or market.",
-        ),
-    ] = "paper",
+    reserve_pay: ReservePay = "paper",
     shortfall_price: Annotated[
         float | None,
         Option(
@@ -190,10 +200,7 @@ def bill(
 
 
 def site(
-    site_limit: Annotated[
-        str | None,
-        _site("KW", "The limit of the grid connection. It takes the same three forms."),
-    ] = None,
+    site_limit: SiteLimit = None,
     limit_amps: Annotated[
         float | None,
         _site(
@@ -209,10 +216,7 @@ def site(
         str,
         _site("KW,KW,...", "Also try each of these limits, to choose the size of a connection."),
     ] = "",
-    regulation_signal: Annotated[
-        Path | None,
-        _site("FILE", "A recorded signal that calls the reserve. 1 means draw less, and -1 more."),
-    ] = None,
+    regulation_signal: RegulationSignal = None,
     min_kw: Annotated[
         float,
         _site("KW", "The least power of a charger that is on. 6 A is 1.38 kW for each phase."),

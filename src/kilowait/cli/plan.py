@@ -7,9 +7,12 @@ from typer import Option
 
 import kilowait
 from kilowait.cli import options
+from kilowait.cli.two_way_options import two_way_cars
 
 
-@options.with_groups(options.market, options.terms, options.bill, options.price_files, options.text)
+@options.with_groups(
+    options.market, options.terms, options.bill, two_way_cars, options.price_files, options.text
+)
 def plan(
     energy_kwh: Annotated[float, Option(metavar="KWH", help="The energy that the car needs.")],
     by: Annotated[
@@ -70,6 +73,8 @@ def plan(
 
 
 def _export(result: "kilowait.Plan", json_file: Path | None, c_file: Path | None) -> None:
+    if result.has_limits and result.thresholds is None:
+        raise kilowait.InputError("A table of thresholds cannot hold --two-way. Use --json.")
     if result.thresholds is None:
         raise kilowait.InputError(
             "Under this tariff the plan is a schedule of powers, so there are no thresholds to "

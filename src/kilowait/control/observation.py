@@ -27,6 +27,7 @@ from kilowait.site.circuits import Circuits
 from kilowait.site.connection import Chargers, Site
 from kilowait.site.drivers import PUNCTUAL, Drivers
 from kilowait.site.loads import EarlyLeaving, Loads
+from kilowait.site.two_way import Discharge
 
 _LONGEST_FORECAST_DAYS = 7
 
@@ -48,9 +49,10 @@ class Observation:
 
     A step is one slot of the prices. Under a limit or a tariff it is at most a quarter-hour. The
     arrays have an entry for each load that needs energy in the step, in order of arrival, and
-    `len()` counts them. The public attributes are `time`, `step_minutes`, `ids`, `need_kwh`,
-    `max_kw`, `arrival_minute`, `departure_minute`, `leave_chance`, `prices`, `limit_kw` and
-    `expected_prices`. The others serve the built-in strategies, and may change.
+    `len()` counts them. A load that may feed back is there even while it is full. The public
+    attributes are `time`, `step_minutes`, `ids`, `need_kwh`, `max_kw`, `arrival_minute`,
+    `departure_minute`, `leave_chance`, `prices`, `limit_kw` and `expected_prices`. The others
+    serve the built-in strategies, and may change.
 
     It shows no price that is not yet published, and no load that arrives in a later step. It does
     show the loads that arrive later in this step, and it takes the site's limit as known ahead.
@@ -94,6 +96,13 @@ class Observation:
         ids = self.id_array.copy()
         shared = (self.elapsed, self.drivers, self.circuits_in_amps, self._chargers)
         return Observation(self._context, self.step, ids, loads, *shared)
+
+    def needing(self, need_kwh: Floats) -> "Observation":
+        """The same, if the loads had other needs."""
+        supposed = self.copied()
+        supposed.loads = self.loads.needing(need_kwh)
+        supposed.most_kwh = np.minimum(need_kwh, self.loads.cap_kwh(0))
+        return supposed
 
     def __len__(self) -> int:
         return self.loads.size
@@ -215,6 +224,18 @@ class Observation:
         """Which loads can follow a regulation signal."""
         known = self._chargers.can_regulate if self._chargers else None
         return np.ones(len(self), bool) if known is None else known
+
+    @property
+    def discharge(self) -> Discharge | None:
+        """How far each load may feed back, or None if none may."""
+        return self._chargers.discharge if self._chargers else None
+
+    @property
+    def export_room_kwh(self) -> float:
+        """What all loads together may feed back in this step, if none of them draws."""
+        readings = self._context.readings
+        base_kw = readings.present_base_kw(self.step) if readings else 0.0
+        return (self.site.export_limit_kw + base_kw) * self.hours_left
 
     @property
     def can_offer(self) -> Bools:

@@ -66,6 +66,12 @@ class MeterReadings:
             forecast.expected_kw[:] += present.unsteered_kw
         return forecast
 
+    def present_base_kw(self, now: int) -> float:
+        """The base load as the meter shows it in step `now`, for what can react within seconds."""
+        present = self._present
+        base_kw = self._base_kw[now] if present.base_kw is None else present.base_kw
+        return float(base_kw + present.unsteered_kw)
+
     def peaks_kw(self, now: int) -> list[float]:
         """For each demand charge, the peak of its period up to step `now`."""
         by_charge = zip(self.meter.tariff.demand, self.daily_peaks_kw(now), strict=True)

@@ -39,6 +39,8 @@ class Request:
         Under a commitment, the up and the down reserve that all loads together would gladly sell
         now. Later commitments are chosen from these. By default it is what they can
         offer beside `power_kw`. [kW]
+    discharge_kw
+        What each load should feed back, if it may. A load that draws power feeds none back. [kW]
     """
 
     power_kw: ArrayLike
@@ -47,6 +49,7 @@ class Request:
     cap_kw: ArrayLike | None = None
     offers_reserve: ArrayLike = True
     sellable_kw: tuple[float, float] | None = None
+    discharge_kw: ArrayLike = 0.0
 
 
 class Strategy(Protocol):
@@ -116,7 +119,18 @@ def _checked(request: object, loads: int) -> Request:
     if request.sellable_kw is not None:
         up_kw, down_kw = np.maximum(numbers("sellable_kw", request.sellable_kw, (2,)), 0).tolist()
         sellable_kw = (up_kw, down_kw)
-    return Request(power_kw, bool(request.guard), first_kw, cap_kw, offers > 0, sellable_kw)
+    (discharge_kw,) = _rows_of_powers(
+        "discharge_kw", request.discharge_kw, loads, most_dimensions=1
+    )
+    return Request(
+        power_kw,
+        guard=bool(request.guard),
+        first_kw=first_kw,
+        cap_kw=cap_kw,
+        offers_reserve=offers > 0,
+        sellable_kw=sellable_kw,
+        discharge_kw=discharge_kw,
+    )
 
 
 def _caps_kw(values: ArrayLike) -> Floats:

@@ -13,11 +13,12 @@ from kilowait._support.errors import InputError, number
 from kilowait._support.notebook import html_table
 from kilowait.billing.bill import Schedule
 from kilowait.policy import tables
-from kilowait.policy.bids import Bid, bid
+from kilowait.policy.bids import Bid, bid, sum_of
 from kilowait.policy.cache import TableCache
 from kilowait.policy.decisions import Decision
 from kilowait.policy.problem import DecisionProblem, ReservePrice
 from kilowait.policy.records import TableIndex, Tables
+from kilowait.policy.two_way.stay import TwoWayStay
 from kilowait.prices.model import ObservedPrices, PriceModel
 from kilowait.site.loads import DUST_KWH, EarlyLeaving, Load, Loads
 
@@ -105,6 +106,7 @@ class Aggregator:
         self._efficiency = np.empty(0)
         self._loads = Loads.of([], prices.slot_minutes)  # counted from the origin
         self._may_leave: dict[str, Load] = {}  # those with a chance of leaving early
+        self._two_way: dict[str, TwoWayStay] = {}  # each has a table of its own
         self._known_index: TableIndex | None = None
 
     def __len__(self) -> int:
@@ -123,7 +125,7 @@ class Aggregator:
     @property
     def table_bytes(self) -> int:
         """The memory that its tables take."""
-        return self._cache.bytes
+        return self._cache.bytes + sum(x.table.thresholds.nbytes for x in self._two_way.values())
 
     def add(self, loads: Mapping[str, Load]) -> None:
         """Take on `loads` by id. They may be there already or arrive later."""
@@ -145,6 +147,11 @@ class Aggregator:
         may_leave = {name: load for name, load in loads.items() if load.leave_chance}
         index = self._problem.index(new, self._leaving(ids, may_leave, self._origin))
         self._cache.tables(index, range(first_slot, self._problem.model.slots))
+        self._two_way |= {
+            name: TwoWayStay(self._problem, load, self._origin)
+            for name, load in loads.items()
+            if load.two_way
+        }
         self._ids = np.append(self._ids, ids)
         self._may_leave |= may_leave
         self._names.update(loads)
@@ -168,8 +175,11 @@ class Aggregator:
         index = problem.index(loads, self._leaving(self._ids, self._may_leave, self._slot))
         cache = TableCache(problem.costs)
         cache.tables(index, range(prices.slots))
+        two_way = {
+            name: TwoWayStay(problem, stay.load, self._slot) for name, stay in self._two_way.items()
+        }
         # Nothing changes until all that can fail has passed.
-        self._problem, self._cache = problem, cache
+        self._problem, self._cache, self._two_way = problem, cache, two_way
         self._loads, self._known_index = loads, index
         self._origin = self._slot
 
@@ -184,22 +194,29 @@ class Aggregator:
         self._check_priced()
         observed = self._problem.observe(self._now, price, reserve_price, state)
         product = self._problem.product
-        energy_kwh = tables.decide(self._tables(), self._index, self._loads, product, observed)
-        return Decisions(self, observed, energy_kwh[0])
+        (energy_kwh,) = tables.decide(self._tables(), self._index, self._one_way, product, observed)
+        for place, stay in self._numbered_two_way():
+            energy_kwh[place] = stay.energy_kwh(observed, self._loads.need_kwh[place])
+        return Decisions(self, observed, energy_kwh)
 
     def bid(self, *, reserve_price: ReservePrice = None) -> Bid:
         """The sum of the loads' bids for the current slot."""
         self._check_priced()
-        return bid(
-            self._problem, self._tables(), self._index, self._loads, self._now, reserve_price
-        )
+        now, need_kwh = self._now, self._loads.need_kwh
+        one_way = bid(self._problem, self._tables(), self._index, self._one_way, now, reserve_price)
+        two_way = [stay.bid(now, need_kwh[place]) for place, stay in self._numbered_two_way()]
+        return sum_of([one_way, *two_way]) if two_way else one_way
 
     def advance(self, drawn: Decisions | Mapping[str, float]) -> dict[str, float]:
         """End the slot. The loads did as decided, or drew what their meters show by id. [kWh]
 
+        What a two-way load has fed back is negative.
         Returns the loads that have now left, with what each still lacked. [kWh]
         """
-        need_kwh = self._loads.need_kwh - self._drawn_kwh(drawn)
+        met_kwh = np.array(self._drawn_kwh(drawn))
+        for place, stay in self._numbered_two_way():
+            met_kwh[place] = stay.losses.need_met_kwh(met_kwh[place])
+        need_kwh = self._loads.need_kwh - met_kwh
         self._loads = self._loads.needing(np.where(need_kwh > DUST_KWH, need_kwh, 0))
         self._slot += 1
         return self._drop(self._loads.departure <= self._now)
@@ -208,6 +225,19 @@ class Aggregator:
     def _now(self) -> int:
         """The current slot, counted from the origin."""
         return self._slot - self._origin
+
+    @property
+    def _one_way(self) -> Loads:
+        """The loads as the shared tables see them, where two-way loads need nothing."""
+        if not self._two_way:
+            return self._loads
+        is_two_way = [name in self._two_way for name in self._ids]
+        return self._loads.needing(np.where(is_two_way, 0, self._loads.need_kwh))
+
+    def _numbered_two_way(self) -> list[tuple[int, TwoWayStay]]:
+        if not self._two_way:
+            return []
+        return [(n, self._two_way[id]) for n, id in enumerate(self._ids) if id in self._two_way]
 
     @property
     def _index(self) -> TableIndex:
@@ -244,7 +274,13 @@ class Aggregator:
             self._check_known(drawn)
         else:
             raise InputError("Give advance what decide returned, or the kWh drawn by id.")
-        return np.array([number(f"drawn[{i!r}]", drawn.get(i, 0), at_least=0) for i in self._ids])
+        least_kwh = dict.fromkeys(self._two_way, -np.inf)
+        return np.array(
+            [
+                number(f"drawn[{id!r}]", drawn.get(id, 0), at_least=least_kwh.get(id, 0))
+                for id in self._ids
+            ]
+        )
 
     def _check_known(self, ids: Iterable[str]) -> None:
         if unknown := set(ids) - self._names:
@@ -263,6 +299,7 @@ class Aggregator:
             self._names -= left.keys()
             for name in left:
                 self._may_leave.pop(name, None)
+                self._two_way.pop(name, None)
             self._ids, self._efficiency = self._ids[~gone], self._efficiency[~gone]
             self._loads, self._known_index = self._loads.take(~gone), None
             self._cache.keep_only(self._index)

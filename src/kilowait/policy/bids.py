@@ -26,7 +26,7 @@ class Bid:
 
     At an energy price of at most `price[i]` and above `price[i + 1]`, the bidder draws
     `power_kw[i]` and offers that step's reserve. Prices fall from infinity. Powers are means over
-    the whole slot, so that bids add up.
+    the whole slot, so that bids add up. A negative power is fed back.
     """
 
     price: Floats
@@ -114,6 +114,32 @@ def _look_up(limits: Floats, index: TableIndex, loads: Loads, slot: int) -> BidP
     return BidParts((np.maximum(overlap, 0) * block_kwh).reshape(shape), price_limit.reshape(shape))
 
 
+def check_can_bid(problem: DecisionProblem) -> None:
+    """Refuse a bid where the price comes too late."""
+    if problem.price_known is PriceKnown.AFTER:
+        raise InputError(
+            "A bid is cleared at the slot's own price, so it needs price_known='before'. "
+            "Use decide for a load that cannot see the price."
+        )
+
+
+def demand_curve(least_kwh: float, limits: Floats, parts_kwh: Floats, slot_hours: float) -> Bid:
+    """A bid without reserve. It takes `least_kwh` at any price, and each part up to its limit."""
+    is_real = parts_kwh > 1e-3 * DUST_KWH
+    negated_prices, step = np.unique(np.append(-np.inf, -limits[is_real]), return_inverse=True)
+    power_kw = np.bincount(step, np.append(least_kwh, parts_kwh[is_real])).cumsum() / slot_hours
+    return Bid(-negated_prices, power_kw.round(12), *np.zeros((2, len(power_kw))))
+
+
+def sum_of(bids: Sequence[Bid]) -> Bid:
+    """The sum of bids that offer no reserve."""
+    limits = np.concatenate([each.price for each in bids])
+    changes_kw = np.concatenate([np.diff(each.power_kw, prepend=0) for each in bids])
+    is_first = np.isposinf(limits)
+    least_kw = float(changes_kw[is_first].sum())
+    return demand_curve(least_kw, limits[~is_first], changes_kw[~is_first], slot_hours=1)
+
+
 def bid(
     problem: DecisionProblem,
     stacks: Sequence[Tables],
@@ -123,11 +149,7 @@ def bid(
     reserve_price: ReservePrice,
 ) -> Bid:
     """The sum of the bids of `loads`, from their fixed-point thresholds."""
-    if problem.price_known is PriceKnown.AFTER:
-        raise InputError(
-            "A bid is cleared at the slot's own price, so it needs price_known='before'. "
-            "Use decide for a load that cannot see the price."
-        )
+    check_can_bid(problem)
     product, reserve = problem.product, problem.expected_reserve(slot, reserve_price)
     parts = BidParts.of(problem, stacks, index, loads, slot, reserve)
     real = parts.is_real

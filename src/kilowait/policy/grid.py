@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from kilowait._support.arrays import Bools, Floats
 from kilowait.policy import _grid_kernels as kernels
@@ -170,15 +169,10 @@ class GridTables:
 
 
 def _costs_of(model: PriceModel, product: Product) -> GridCosts:
-    energy = model.prices.energy
-    up_pay, down_pay = (np.maximum(rate, 0) for rate in product.rates(model.prices))
-    if model.noise_std.any():  # equally likely outcomes with the same spread take its place
-        noise = ndtri((np.arange(_NOISE_OUTCOMES) + 0.5) / _NOISE_OUTCOMES)
-        by_slot = np.outer(model.noise_std, np.tile(noise / noise.std(), energy.shape[1]))
-        energy, up_pay, down_pay = (x.repeat(len(noise), 1) for x in (energy, up_pay, down_pay))
-        energy = energy + by_slot[..., None]
+    prices = model.without_noise(_NOISE_OUTCOMES).prices
+    up_pay, down_pay = (np.maximum(rate, 0) for rate in product.rates(prices))
     return GridCosts(
-        energy=np.array(energy, order="C"),
+        energy=np.array(prices.energy, order="C"),
         up_pay=np.ascontiguousarray(up_pay),
         down_pay=np.ascontiguousarray(down_pay),
         expectation=np.ascontiguousarray(model.transitions.swapaxes(1, 2)),

@@ -18,38 +18,10 @@ from kilowait.policy.fixed_points import is_exact, price_limits
 from kilowait.policy.problem import DecisionProblem, ReservePrice
 from kilowait.policy.records import Tables
 from kilowait.policy.thresholds import ANY_PRICE, Thresholds
-from kilowait.prices.model import PriceModel, Quote
+from kilowait.prices.model import ObservedPrices, PriceModel, Quote
 from kilowait.site.loads import DUST_KWH, EarlyLeaving, Load, Loads
 
 _MOST_SIMULATED_SLOTS = 10**8
-
-
-def solve(
-    prices: PriceModel, load: Load, *, reserve: str = "none", price_known: str = "before"
-) -> "Policy":
-    """The policy that gives `load` the least expected cost.
-
-    Parameters
-    ----------
-    reserve
-        The product that it sells: `none`, `unreserved`, `headroom` or `up-down`.
-    price_known
-        Whether a slot's price is known `before` the slot or only `after` it.
-
-    Notes
-    -----
-    Theorems 1 and 2 of Kefayati and Baldick (2014), arXiv:1407.1484, corrected and extended as
-    in docs/theory.md.
-
-    Examples
-    --------
-    >>> from kilowait import models
-    >>> prices = models.known([90, 20, 50], slot_minutes=60)
-    >>> policy = solve(prices, Load(energy_kwh=10, max_kw=7, departure_minute=180))
-    >>> round(policy.expected_cost, 2), policy.decide(0, price=90).power_kw
-    (0.29, 0.0)
-    """
-    return Policy(DecisionProblem.checked(prices, reserve, price_known), load)
 
 
 class Simulation(NamedTuple):
@@ -177,23 +149,27 @@ class Policy:
         """The cost of following the policy on each of `paths` simulated futures."""
         return self._simulation(paths, seed).cost
 
-    def _simulation(self, paths: int, seed: int) -> Simulation:
+    def _simulation(self, paths: int, seed: int, futures: PriceModel | None = None) -> Simulation:
+        """The prices come from `futures`, which has the same states, or else from its own model."""
         problem = self._problem
         most_paths = _MOST_SIMULATED_SLOTS // problem.model.slots
         count = int(number("paths", paths, at_least=1, at_most=most_paths))
         rng = np.random.default_rng(int(number("seed", seed, at_least=0)))
-        states, prices = problem.model.sample(count, rng)
+        states, prices = (futures or problem.model).sample(count, rng)
         observed = problem.observe_paths(states, prices)
-        stacks = self._cache.tables(self._index, observed.slots)
-        energy_kwh, row_offset = np.zeros(states.shape), np.zeros(1, np.int64)
-        tables.follow(
-            stacks, self._index, self._loads, problem.product, observed, row_offset, energy_kwh
-        )
+        energy_kwh = self._follow(observed)
         has_left = np.zeros((len(states), 1), bool)
         if self._leaving:
             has_left = self._leaving.sample(self._loads, len(states), count, rng)
         cost = self._cost(energy_kwh, has_left, observed.prices, prices)
         return Simulation(prices, energy_kwh, has_left, cost)
+
+    def _follow(self, observed: ObservedPrices) -> Floats:
+        """`[slot, path]`: what the load draws if it stays."""
+        stacks, product = self._cache.tables(self._index, observed.slots), self._problem.product
+        energy_kwh, row_offset = np.zeros(observed.states.shape), np.zeros(1, np.int64)
+        tables.follow(stacks, self._index, self._loads, product, observed, row_offset, energy_kwh)
+        return energy_kwh
 
     def _with_loss(self, table: Thresholds) -> Thresholds:
         """Run `table` over the same simulated prices as the full policy."""
@@ -236,7 +212,8 @@ class Policy:
             )
         if need_kwh is None:
             return self._loads
-        most_kwh = self.load.energy_kwh + DUST_KWH
+        two_way = self.load.two_way
+        most_kwh = (two_way.depth_kwh if two_way else self.load.energy_kwh) + DUST_KWH
         need_kwh = number("need_kwh", need_kwh, at_least=-DUST_KWH, at_most=most_kwh)
         return self._loads.needing(np.array([max(need_kwh, 0) / self.load.efficiency]))
 

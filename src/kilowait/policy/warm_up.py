@@ -1,6 +1,6 @@
 """Compiling the kernels of the thresholds ahead, so that another process finds them on disk."""
 
-from kilowait.policy.single import solve
+from kilowait.policy.solve import solve
 from kilowait.prices.stated import normal
 from kilowait.site.loads import Load
 

@@ -13,6 +13,7 @@ from kilowait._support.documents import read_document
 from kilowait._support.errors import InputError
 from kilowait._support.files import PathLike, write_atomically
 from kilowait._support.notebook import html_table
+from kilowait.prices.forecast.chains import Chain
 from kilowait.prices.forecast.markov import Markov
 from kilowait.prices.forecast.normal import Normal
 from kilowait.prices.forecast.outlook import Issuer
@@ -169,7 +170,7 @@ def _levels_reached(
     """For each lead, the model's probability of a lower price than the one that came."""
     leads: Ints = np.array(_CHECKED_LEAD_HOURS) * market.slots_a_day // 24
     outlook = one_outlook(issuer, market, slot, slot + leads[-1] + 1, function)
-    model = outlook.given(1, market.energy[slot])
+    model = issuer.with_chain(outlook, slot, Chain.RANGES).given(1, market.energy[slot])
     return [model.probability_below(lead, market.energy[slot + lead]) for lead in leads]
 
 

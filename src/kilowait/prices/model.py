@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from kilowait._support.arrays import Floats, Ints
 from kilowait._support.errors import InputError
@@ -144,6 +144,16 @@ class PriceModel:
     def with_energy(self, energy: Floats) -> "PriceModel":
         """The same process with other energy prices, `[slot, outcome, state]`."""
         return replace(self, prices=self.prices._replace(energy=energy))
+
+    def without_noise(self, outcomes: int) -> "PriceModel":
+        """So many equally likely outcomes with the same spread take the place of any noise."""
+        if not self.noise_std.any():
+            return self
+        noise = ndtri((np.arange(outcomes) + 0.5) / outcomes)
+        by_outcome = np.tile(noise / noise.std(), self.prices.energy.shape[1])
+        energy, up, down = (each.repeat(outcomes, axis=1) for each in self.prices)
+        energy = energy + np.outer(self.noise_std, by_outcome)[..., None]
+        return replace(self, prices=Quote(energy, up, down), noise_std=np.zeros(self.slots))
 
     def probability_below(self, slot: int, price: float) -> float:
         """The probability of an energy price below `price`, or NaN if the price is certain.

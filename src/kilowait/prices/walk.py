@@ -11,6 +11,7 @@ from kilowait._support.arrays import Bools, Floats, Ints
 from kilowait._support.clock import HOUR_S
 from kilowait.prices.fitted import FittedModel, fit_model
 from kilowait.prices.forecast.cases import REPLAN_HOURS
+from kilowait.prices.forecast.chains import Chain
 from kilowait.prices.forecast.outlook import Issuer
 from kilowait.prices.forecast.quantiles import ForecastFunction, own_quantiles, with_quantiles
 from kilowait.prices.market import Market
@@ -31,6 +32,8 @@ class WalkForward:
         The name of a model to fit at each of `refits`, or a fitted model to use throughout.
     function
         The user's own forecast function.
+    chain
+        What the outlooks are for.
     """
 
     def __init__(
@@ -39,8 +42,10 @@ class WalkForward:
         first_slot: int,
         model: str | FittedModel = "markov",
         function: ForecastFunction | None = None,
+        chain: Chain = Chain.CHARGING,
     ) -> None:
         self.market = market
+        self.chain = chain
         self.first_slot = first_slot
         self._model = model
         self._function = function
@@ -87,7 +92,9 @@ class WalkForward:
         first = int(np.searchsorted(self.replans, issued))
         coming = self.replans[first : first + _OUTLOOKS_AT_ONCE]
         coming = coming[coming < self._slots_of(refit).stop]
-        return dict(zip(coming.tolist(), self._issuer(refit).outlooks(coming, slots), strict=True))
+        issuer = self._issuer(refit)
+        outlooks = zip(coming.tolist(), issuer.outlooks(coming, slots), strict=True)
+        return {slot: issuer.with_chain(outlook, slot, self.chain) for slot, outlook in outlooks}
 
     def _with_own_forecast(self, outlook: PriceModel, issued: int) -> PriceModel:
         if issued != self._quantiles_issued:

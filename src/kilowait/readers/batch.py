@@ -81,6 +81,13 @@ class Run(BaseModel):
     readiness: float | None = None
     sweep_readiness: Annotated[list[float], BeforeValidator(_as_list)] | None = None
     min_kwh: float | None = None
+    two_way: bool | None = None
+    discharge_kw: float | None = None
+    depth_kwh: float | None = None
+    wear: float | None = None
+    round_trip: float | None = None
+    battery_kwh: float | None = None
+    export_limit: float | None = None
     tariff: File | None = None
     solar: Power | None = None
     site_limit: Power | None = None

@@ -10,9 +10,11 @@ from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, Validatio
 from kilowait._support.documents import MAX_DOCUMENT_MB, describe
 from kilowait._support.errors import InputError
 from kilowait._support.files import PathLike, read_bytes
-from kilowait.policy.single import Policy, solve
+from kilowait.policy.single import Policy
+from kilowait.policy.solve import solve
 from kilowait.prices import continuous, stated
 from kilowait.site.loads import Load
+from kilowait.site.two_way import TwoWay
 
 
 def _depth(value: object) -> str:
@@ -90,6 +92,15 @@ class Known(_Prices):
     energy: PerSlot
 
 
+class FeedingBack(_Strict):
+    """What lets the load feed energy back. Its efficiency then holds each way."""
+
+    max_kw: float = Field(gt=0, description="At the grid.")
+    depth_kwh: float = Field(gt=0, description="How far the need may grow, in the battery.")
+    wear: float = Field(0, ge=0, description="Per MWh that is fed into the grid.")
+    step_kwh: float | None = Field(None, gt=0, description="The largest step of the grid of needs.")
+
+
 class Need(_Strict):
     """A load that is there from the start of slot 0."""
 
@@ -101,6 +112,7 @@ class Need(_Strict):
     leave_chance: Chances | None = Field(
         None, description="For each slot, the chance of leaving at its end, if still there."
     )
+    two_way: FeedingBack | None = None
 
 
 class Problem(_Strict):
@@ -180,6 +192,7 @@ def solve_problem(problem: Problem) -> Policy:
         shortfall_price=math.inf if need.shortfall_price is None else need.shortfall_price,
         efficiency=need.efficiency,
         leave_chance=0.0 if need.leave_chance is None else need.leave_chance,
+        two_way=TwoWay(**dict(need.two_way)) if need.two_way else None,
     )
     return solve(prices, load, reserve=problem.reserve, price_known=problem.price_known)
 

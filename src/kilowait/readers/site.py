@@ -1,6 +1,8 @@
 """A site's limit, its building's load, its chargers, and a regulation signal."""
 
+import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple, TypedDict
 
 import numpy as np
@@ -23,6 +25,7 @@ from kilowait.site.connection import Site, steps_of
 from kilowait.site.meter import Meter
 from kilowait.site.signal import Signal
 from kilowait.site.tariff import Tariff
+from kilowait.site.two_way import Losses
 
 
 class SiteOptions(TypedDict, total=False):
@@ -60,6 +63,8 @@ class SiteReader(NamedTuple):
     board: Switchboard | None
     circuits: Circuits | None  # of the sessions, on that board
     commitment: CommitmentTerms | None
+    export_limit_kw: float | None = None  # only where something feeds back; infinite if it has none
+    losses: Losses | None = None  # if its cars do
 
     def sites(self, sweep_limits: Iterable[float]) -> tuple[Site, dict[float, Site]]:
         """The site itself, and the same site with each of `sweep_limits`. [kW]"""
@@ -116,6 +121,8 @@ class SiteReader(NamedTuple):
             capacity_kw = (
                 balanced_kw if capacity_kw is None else np.minimum(capacity_kw, balanced_kw)
             )
+        export_limit_kw = self._export_limit_kw(limit_kw)
+        meter = base and self._meter(steps, base.mean_kw, limit_kw)
         return Site(
             steps,
             self.product,
@@ -123,10 +130,18 @@ class SiteReader(NamedTuple):
             min_kw=min_kw,
             min_run_minutes=minutes,
             has_calls=self.options.get("regulation_signal") is not None,
-            meter=base and self._meter(steps, base.mean_kw, limit_kw),
+            meter=meter and replace(meter, export_limit_kw=export_limit_kw),
             circuits=self.circuits,
             commitment=self.commitment,
+            losses=self.losses,
+            export_limit_kw=export_limit_kw,
         )
+
+    def _export_limit_kw(self, limit_kw: Floats | None) -> float:
+        """A connection carries no more outwards than it ever does inwards."""
+        if self.export_limit_kw is None:
+            return math.inf
+        return min(self.export_limit_kw, math.inf if limit_kw is None else float(limit_kw.max()))
 
     def _capacity_kw(self, limit_kw: Floats, steps: Timeline, base: GivenBaseLoad | None) -> Floats:
         building = self.options.get("building_load")

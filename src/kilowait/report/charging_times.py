@@ -12,7 +12,7 @@ from kilowait.simulate.planning.result import Plan
 
 _MOST_RUNS_LISTED = 3
 _LATER_NEEDS_A_DAY = timedelta(hours=20)
-_LEAST_KW = 0.005
+_LEAST_KW, _LEAST_KWH = 0.005, 0.05
 
 
 def clock_time(time_s: float, now: datetime) -> str:
@@ -42,6 +42,8 @@ def headline(plan: Plan) -> str:
     """When a plan charges, and what that saves against charging at once."""
     is_certain = plan.cost_range[0] == plan.cost_range[1]
     when = when_it_charges(_likely_runs(plan), plan.now, is_certain=is_certain)
+    if (plan.slots["need_kwh"].diff() > _LEAST_KWH).any():
+        when += ", feeds back at other times"
     if plan.saving < 0.005:
         return f"{when}."
     return f"{when}, and saves {'' if is_certain else 'about '}{money(plan.saving, plan.currency)}."
@@ -56,4 +58,4 @@ def _likely_runs(plan: Plan) -> list[Run]:
         ends_s = starts_s + 60 * slots["charging_minutes"].to_numpy()
     drawn_kwh = -np.diff(slots["need_kwh"].to_numpy(), append=0)
     is_on = slots["expected_kw"].to_numpy() > _LEAST_KW
-    return runs_of(starts_s, ends_s, np.where(is_on, drawn_kwh, 0))
+    return runs_of(starts_s, ends_s, np.where(is_on, np.maximum(drawn_kwh, 0), 0))

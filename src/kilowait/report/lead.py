@@ -37,6 +37,7 @@ def lead(result: Backtest) -> Lead:
     before, after = _bill(result, result.reference), _bill(result, ours)
     findings = [
         _on_vanishing(result),
+        _on_feeding_back(result),
         _on_readiness(result, ours),
         _on_connection(result, ours),
         _on_certainty(result, ours),
@@ -70,6 +71,7 @@ def _bill(result: Backtest, policy: str) -> dict[str, float]:
             "Exported energy": -paid["export"],
         }
     lines["Reserve revenue"] = -totals.reserve_revenue
+    lines["Battery wear"] = totals.wear_cost
     lines["Energy left short"] = totals.shortfall_cost + cost_of_catching_up(
         result.setup, result.accounts[policy], result.accounts[result.reference]
     )
@@ -142,6 +144,22 @@ def _on_vanishing(result: Backtest) -> str | None:
     if "optimal" in result.policies and result.policies["optimal"].saving > 0:
         return f"{no_tariff} No demand charge would make this saving vanish."
     return no_tariff
+
+
+def _on_feeding_back(result: Backtest) -> str | None:
+    ours, terms, currency = result.two_way, result.setup.feeding_back, result.setup.market.currency
+    if ours is None or terms is None:
+        return None
+    if ours.fed_back_kwh < _ROUNDING_KWH:
+        return "No vehicle fed back, because no price paid for the wear and the losses."
+    return (
+        f"Feeding back {'gained' if ours.gain >= 0 else 'lost'} "
+        f"{words.rounded(abs(ours.gain), currency)} against charging one way, after "
+        f"{words.rounded(result.policies['optimal'].wear_cost, currency)} of wear. The "
+        f"vehicles fed back {ours.fed_back_kwh:,.0f} kWh. For batteries of "
+        f"{terms.battery_kwh:g} kWh, that is {ours.extra_cycles:,.1f} extra cycles in all, or "
+        f"{ours.extra_cycles_a_stay:.2f} in each stay."
+    )
 
 
 def _on_readiness(result: Backtest, ours: str) -> str:

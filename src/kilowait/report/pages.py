@@ -12,27 +12,33 @@ import polars.selectors as cs
 from plotly.offline import get_plotlyjs
 
 from kilowait._support.files import PathLike, write_atomically, write_csv
-from kilowait.report import answer, comparison, departures, inputs, style, tables, words
+from kilowait.report import answer, battery, comparison, departures, inputs, style, tables, words
 from kilowait.report.caveats import on_reserve, on_the_comparison
 from kilowait.report.charging_times import headline
 from kilowait.report.charts import backtest as charts
+from kilowait.report.charts.battery import days_up_close, profit_by_month, profit_by_size
 from kilowait.report.charts.one_car import session, thresholds
 from kilowait.report.charts.study import average_day, cost_against_spread
 from kilowait.report.lead import lead, subject
 from kilowait.report.policies import distinct_labels, wording
+from kilowait.simulate.battery.results import BatteryResult
+from kilowait.simulate.battery.setup import BatterySetup
 from kilowait.simulate.closeup import typical_session
 from kilowait.simulate.planning.result import Plan
 from kilowait.simulate.results import Backtest
+from kilowait.simulate.setup import Setup
 from kilowait.simulate.study import Study
 
 
-def write_report(result: Backtest | Study | Plan, folder: PathLike) -> list[Path]:
+def write_report(result: Backtest | BatteryResult | Study | Plan, folder: PathLike) -> list[Path]:
     """Write `report.html` and the result's tables as CSV into `folder`, and return their paths."""
     if isinstance(result, Backtest):
         page, frames = _backtest(result), {"sessions": result.sessions, "load": result.load}
         if len(result.bills):
             currency = pl.lit(result.setup.market.currency)
             frames["bills"] = result.bills.with_columns(cs.float().round(2), currency=currency)
+    elif isinstance(result, BatteryResult):
+        page, frames = _battery(result), {"schedule": result.schedule(), "months": result.months}
     elif isinstance(result, Study):
         page, frames = _study(result), {"study": result.summary.drop("load_kw")}
     else:
@@ -65,13 +71,8 @@ def _render(template: str, figures: Mapping[str, go.Figure], **values: Any) -> s
 def _backtest(result: Backtest) -> str:
     setup, labels = result.setup, distinct_labels(result)
     figures, colours = _backtest_figures(result, labels), style.Looks(result.policies).colours
-    timezone, meter = setup.market.timezone, setup.site.meter
-    readings = {title: inputs.reading(read, timezone) for title, read in setup.inputs.items()}
-    if meter:
-        readings["Tariff"] = inputs.terms(meter.tariff)
-    if meter and meter.has_base_load:
-        readings["Building less solar"] = inputs.base_load(meter)
-    if result.is_demo and meter:  # its files lie somewhere in the installation
+    readings = _readings(setup, base_load_title="Building less solar")
+    if result.is_demo and setup.site.meter:  # its files lie somewhere in the installation
         readings["Sessions"]["File"] = "what kilowait example fleet prints"
         readings["Tariff"]["File"] = "what kilowait example tariff prints"
     shown_session = None
@@ -98,6 +99,36 @@ def _backtest(result: Backtest) -> str:
     )
 
 
+def _readings(setup: Setup | BatterySetup, base_load_title: str) -> dict[str, dict[str, str]]:
+    timezone, meter = setup.market.timezone, setup.site.meter
+    readings = {title: inputs.reading(read, timezone) for title, read in setup.inputs.items()}
+    if meter:
+        readings["Tariff"] = inputs.terms(meter.tariff)
+    if meter and meter.has_base_load:
+        readings[base_load_title] = inputs.base_load(meter)
+    return readings
+
+
+def _battery(result: BatteryResult) -> str:
+    figures = {"months": profit_by_month(result), "days": days_up_close(result)}
+    if len(result.sizes):
+        figures["sizes"] = profit_by_size(result)
+    ways = {name: battery.WORDING[name] for name in result.policies}
+    return _render(
+        "battery.html",
+        figures,
+        result=result,
+        setup=result.setup,
+        lead=battery.lead(result),
+        sizes=battery.sizes(result),
+        comparison=battery.comparison(result),
+        legend=battery.LEGEND,
+        ways=ways,
+        colours={way.label: style.colour(name) for name, way in ways.items()},
+        readings=_readings(result.setup, base_load_title="All else behind the meter"),
+    )
+
+
 def _backtest_figures(result: Backtest, labels: Mapping[str, str]) -> dict[str, go.Figure]:
     """The charts that have something to show."""
     main = (subject(result), result.reference, comparison.best_simple_policy(result))
@@ -112,14 +143,16 @@ def _backtest_figures(result: Backtest, labels: Mapping[str, str]) -> dict[str, 
         figures["readiness"] = charts.saving_by_readiness(result)
     if len(labels) > 1:
         figures["savings"] = charts.savings(result, labels)
-    parts = result.summary.select("energy_cost", "fee_cost", "demand_cost", "reserve_revenue")
+    parts = result.summary.select(
+        "energy_cost", "fee_cost", "demand_cost", "reserve_revenue", "wear_cost"
+    )
     if sum(any(part) for part in parts) > 1:
         figures["costs"] = charts.costs(result, labels)
     # A peak belongs to the whole site and the whole month, and neither of these could show that.
     if not result.setup.site.has_demand_charge:
         if len(labels) > 1:
             figures["saving_over_time"] = charts.saving_over_time(result, labels)
-        if "optimal" in result.policies:
+        if "optimal" in result.policies and not result.two_way:
             figures["session"] = session(result)
     return figures
 

@@ -14,6 +14,7 @@ class Wording(NamedTuple):
 
 _BUILT_IN = {
     "optimal": Wording("kilowait", "charging by price thresholds, with a plan for the whole site"),
+    "optimal-one-way": Wording("kilowait, one way", "the same, but never feeding back"),
     "optimal-energy-only": Wording("kilowait, no reserve", "the same, but selling no reserve"),
     "certainty-equivalent": Wording(
         "One forecast", "planning again in every slot, as if one forecast were certain"

@@ -19,6 +19,7 @@ class Look(NamedTuple):
 # Okabe and Ito's colours, which stay distinct under colour blindness. Dashes back them up.
 _BUILT_IN_LOOKS = {
     "optimal": Look("#0072b2", "solid"),
+    "optimal-one-way": Look("#56b4e9", "dash"),
     "optimal-energy-only": Look("#56b4e9", "dash"),
     "certainty-equivalent": Look("#009e73", "dot"),
     "static-certainty-equivalent": Look("#009e73", "dot"),
@@ -88,3 +89,16 @@ def finish_by_hour(figure: go.Figure, title: str, first_hour: int = 0) -> go.Fig
     figure.update_traces(hovertemplate="%{y}")
     figure.update_xaxes(title=title, row=2)
     return finish(figure, 560)
+
+
+def finish_bars(figure: go.Figure, bars: int) -> go.Figure:
+    """`finish` for so many bars that lie on their sides."""
+    figure.update_layout(hovermode="closest")
+    # Without the type, a strategy whose name is a number would make it an axis of numbers.
+    figure.update_yaxes(type="category", autorange="reversed", showgrid=False, ticksuffix=" ")
+    return finish(figure, 80 + 34 * bars)
+
+
+def in_money(title: str, currency: str | None) -> str:
+    """The title of an axis, with the currency if that is known."""
+    return f"{title} ({currency})" if currency else title

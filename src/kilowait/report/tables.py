@@ -114,10 +114,17 @@ def coming_slots(plan: Plan) -> Grid:
             "Likely\nneed kWh": amount(slot["need_kwh"], 1),
             "Charges\nup to": unit.spell(slot["price_limit"]),
             "If it has\nwaited": unit.spell(slot["price_limit_if_waited"]),
+            **_selling_of(slot, unit),
         }
         for slot in plan.slots.to_dicts()
     ]
-    return Grid.of(rows) if plan.thresholds else Grid.of(rows).without_empty_columns()
+    return Grid.of(rows) if plan.has_limits else Grid.of(rows).without_empty_columns()
+
+
+def _selling_of(slot: Mapping[str, float], unit: words.PriceUnit) -> dict[str, str]:
+    """Only a plan that may feed back has this column."""
+    limit = slot.get("selling_limit")
+    return {} if limit is None else {"Feeds back\nabove": unit.spell(limit).replace("any", "-")}
 
 
 def _minutes_of(slot: Mapping[str, float]) -> dict[str, str]:

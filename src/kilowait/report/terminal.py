@@ -16,11 +16,12 @@ from kilowait._support.files import csv_text
 from kilowait._support.progress import Progress
 from kilowait.prices.fitted import FittedModel
 from kilowait.prices.series import PriceSeries
-from kilowait.report import answer, comparison, departures, inputs, tables, words
+from kilowait.report import answer, battery, comparison, departures, inputs, tables, words
 from kilowait.report.caveats import caveats
 from kilowait.report.charging_times import headline
 from kilowait.report.lead import lead
 from kilowait.report.policies import distinct_labels
+from kilowait.simulate.battery.results import BatteryResult
 from kilowait.simulate.planning.result import Plan
 from kilowait.simulate.results import Backtest
 from kilowait.simulate.study import Study
@@ -90,12 +91,16 @@ def show_csv(frame: pl.DataFrame, notes: Iterable[str]) -> None:
         print(note, file=sys.stderr)
 
 
-def deliver(result: Backtest | Study | Plan, folder: Path | None, as_json: bool) -> None:
+def deliver(
+    result: Backtest | BatteryResult | Study | Plan, folder: Path | None, as_json: bool
+) -> None:
     """Print a result, and then write its report if there is a `folder` for it."""
     if as_json:
         print(result.to_json())
     elif isinstance(result, Backtest):
         show_backtest(result)
+    elif isinstance(result, BatteryResult):
+        show_battery(result)
     elif isinstance(result, Study):
         show_study(result)
     else:
@@ -139,6 +144,25 @@ def show_backtest(result: Backtest) -> None:
         out.print(sentence)
 
 
+def show_battery(result: BatteryResult) -> None:
+    """What it earned, and then other sizes and other ways of trading."""
+    out, first, cars = console(), battery.lead(result), result.setup.cars
+    if cars and cars.simulated:
+        out.print(words.simulated(cars))
+    out.print(first.headline, style="bold")
+    out.print(first.basis)
+    show_table(first.bill, bold="Total")
+    out.print(*first.findings, sep="\n")
+    if len(result.sizes):
+        show_table(battery.sizes(result))
+    compared = battery.comparison(result)
+    named = [[*row, name] for row, name in zip(compared.rows, result.policies, strict=True)]
+    show_table(tables.Grid([*compared.headings, "Policy"], named), bold="kilowait")
+    out.print(battery.LEGEND, style="dim")
+    for note in result.notes:
+        out.print(note)
+
+
 def show_calibration(model: FittedModel) -> None:
     """How well the model's ranges held on prices that it had not seen."""
     if model.calibration.is_empty():
@@ -156,7 +180,7 @@ def show_plan(plan: Plan) -> None:
     show_table(tables.coming_slots(plan))
     unit, table = words.PriceUnit(plan.currency, plan.under_tariff), plan.thresholds
     prices = f"Prices are per {unit.energy}{', with fees and VAT' if plan.under_tariff else ''}."
-    if table is None:
+    if not plan.has_limits:
         out.print(prices, words.SCHEDULE, style="dim")
         return
     out.print(
@@ -164,6 +188,6 @@ def show_plan(plan: Plan) -> None:
         "and for a car that has drawn nothing yet.",
         style="dim",
     )
-    if table.loss > 2 * table.loss_error:
+    if table and table.loss > 2 * table.loss_error:
         loss, error = (words.money(x, plan.currency, 4) for x in (table.loss, table.loss_error))
         out.print(f"Following the limits alone costs {loss} more (standard error {error}).")

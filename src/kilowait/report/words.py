@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from kilowait.prices.fitted import FittedModel
+from kilowait.simulate.battery.setup import BatterySetup
 from kilowait.simulate.planning.result import Plan
 from kilowait.simulate.results import Backtest, PolicyResult
 from kilowait.simulate.setup import Setup
@@ -115,7 +116,7 @@ def simulated(result: Backtest) -> str:
     return f"The sessions are simulated from {sessions.source}, so these savings are an estimate."
 
 
-def price_model(setup: Setup) -> str:
+def price_model(setup: Setup | BatterySetup) -> str:
     """What the forecasts of a backtest rest on."""
     if isinstance(setup.model, FittedModel):
         sentence = f"The price model is {setup.model.name}, fitted once beforehand."
@@ -156,6 +157,8 @@ def advice(plan: Plan) -> str:
     """What a plan says to do now."""
     decision = plan.decision
     action = f"charge at {decision.power_kw:.1f} kW" if decision.power_kw > 0.05 else "wait"
+    if decision.power_kw < -0.05:
+        action = f"feed back {-decision.power_kw:.1f} kW"
     if "charging_minutes" in plan.slots.columns and decision.power_kw:
         action += f" for {60 * decision.energy_kwh / decision.power_kw:.0f} minutes"
     if decision.reserve_up_kw or decision.reserve_down_kw:

@@ -49,6 +49,13 @@ def backtest(
     readiness: float | None = None,
     sweep_readiness: Iterable[float] = (),
     min_kwh: float = 0,
+    two_way: bool = False,
+    discharge_kw: float | None = None,
+    depth_kwh: float | None = None,
+    wear: float | None = None,
+    round_trip: float | None = None,
+    battery_kwh: float | None = None,
+    export_limit: float | None = None,
     tariff: PathLike | None = None,
     solar: Power | None = None,
     site_limit: Power | None = None,
@@ -133,6 +140,16 @@ def backtest(
         Settings of `readiness` to try as well, for `Backtest.saving_by_readiness`.
     min_kwh
         Each car draws this much at once, whatever the price. The rest is an ordinary need.
+    two_way
+        Let the cars feed back while they wait. They then sell no reserve.
+    discharge_kw, depth_kwh
+        The most that a car feeds back (its charging power), and how far below its charge on
+        arrival it may go (0).
+    wear, round_trip, battery_kwh
+        The cost of each MWh that is fed back (10), the share of the drawn energy that can be fed
+        back (the square of `efficiency`, or else 0.81), and the size that makes one cycle (60).
+    export_limit
+        The most that may flow out through the meter. [kW]
     tariff
         A TOML file or an OpenEI URDB record with the terms of the site's bill. Each policy's cost
         is then what the cars add to that bill. `kilowait example tariff` prints one.

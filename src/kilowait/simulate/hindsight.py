@@ -10,19 +10,24 @@ from dataclasses import replace
 import numpy as np
 
 from kilowait._support.arrays import Ints
+from kilowait.billing.bill import Schedule
 from kilowait.control.site_plan.peak_costs import PeakCost
 from kilowait.control.site_plan.program import ReserveSale, cheapest_schedule
 from kilowait.control.site_plan.supply import Supply
+from kilowait.control.site_plan.two_way_program import KnownConnection, cheapest_two_way
 from kilowait.prices.forecasters import PerfectForecaster
 from kilowait.prices.model import Quote
 from kilowait.simulate.planned_departures import PlannedDepartures
 from kilowait.simulate.run import Run
 from kilowait.simulate.shortcut import plan_by_plan
+from kilowait.site.circuits import Circuits
 from kilowait.site.connection import Site
 from kilowait.site.loads import Loads
 from kilowait.site.session_slots import SessionSlots
+from kilowait.site.two_way import Discharge
 
 HINDSIGHT = "hindsight"
+_LOADS_IN_A_BATCH = 50
 
 
 def site_of_hindsight(site: Site) -> Site:
@@ -44,7 +49,9 @@ def _group_by_group(run: Run) -> Iterator[int]:
         yield run.setup.slots.start
         _plan(run, np.arange(loads.size), site.meter.billed)
         return
-    for group in _overlapping(loads):
+    is_coupled = site.is_limited or site.meter or site.export_limit_kw < np.inf
+    groups = _overlapping(loads) if is_coupled or not site.losses else _in_batches(loads)
+    for group in groups:
         span = loads.take(group).slots
         yield span.start // run.steps_per_slot
         _plan(run, group, span)
@@ -52,20 +59,41 @@ def _group_by_group(run: Run) -> Iterator[int]:
 
 def _plan(run: Run, group: Ints, span: range) -> None:
     """Fill in the rows of the loads in `group`, which all lie within the steps of `span`."""
-    site, steps, meter = run.site, np.array(span), run.site.meter
+    site, steps = run.site, np.array(span)
     rows = SessionSlots.of(run.rows.loads.take(group).since(span.start))
+    circuits = site.circuits and site.circuits.take(group).times(site.steps.slot_hours)
     prices = Quote(*np.nan_to_num(run.setup.market.prices.at(steps // run.steps_per_slot)))
+    if site.losses:
+        discharge = Discharge(*(column[group] for column in run.setup.discharge_of_sessions()))
+        discharge = discharge._replace(
+            depth_kwh=np.maximum(discharge.depth_kwh, rows.loads.need_kwh)
+        )
+        connection = KnownConnection.of(site, span, prices.energy)
+        best = cheapest_two_way(rows, discharge, site.losses, connection, circuits)
+    else:
+        best = _cheapest_one_way(site, span, rows, prices, circuits)
+    rows_of_run = run.rows.row_offset[group][rows.load] + span.start + rows.slot
+    for whole, part in zip(run.schedule, best, strict=True):
+        whole[rows_of_run] = part
+
+
+def _cheapest_one_way(
+    site: Site, span: range, rows: SessionSlots, prices: Quote, circuits: Circuits | None
+) -> Schedule:
+    steps, meter = np.array(span), site.meter
     supply = Supply(prices.energy, site.capacity_kwh(span.start, len(span)))
     peak_costs = []
     if meter:
         base_kw = meter.base_kw[steps]
         supply = Supply.at_meter(meter, steps, prices.energy, base_kw, supply.capacity_kwh)
         peak_costs = [PeakCost.as_billed(meter, metering) for metering in meter.meterings]
-    circuits = site.circuits and site.circuits.take(group).times(site.steps.slot_hours)
-    best = cheapest_schedule(rows, supply, ReserveSale(site.product, prices), peak_costs, circuits)
-    rows_of_run = run.rows.row_offset[group][rows.load] + span.start + rows.slot
-    for whole, part in zip(run.schedule, best, strict=True):
-        whole[rows_of_run] = part
+    return cheapest_schedule(rows, supply, ReserveSale(site.product, prices), peak_costs, circuits)
+
+
+def _in_batches(loads: Loads) -> list[Ints]:
+    """Loads that do not interact, in groups that are quick to plan."""
+    by_arrival = np.argsort(loads.arrival, kind="stable")
+    return np.array_split(by_arrival, loads.size // _LOADS_IN_A_BATCH + 1)
 
 
 def _overlapping(loads: Loads) -> list[Ints]:

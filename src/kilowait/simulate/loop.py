@@ -20,7 +20,8 @@ from kilowait.simulate.waiting import Waiting
 from kilowait.site.circuits import Circuits
 from kilowait.site.connection import Chargers
 from kilowait.site.drivers import Drivers
-from kilowait.site.loads import Loads
+from kilowait.site.loads import DUST_KWH, Loads
+from kilowait.site.two_way import Discharge
 
 
 def step_by_step(
@@ -47,7 +48,9 @@ class Stepper:
         planned: PlannedDepartures,
         forecasters: Mapping[Basis, Forecaster],
     ) -> None:
-        self.waiting = Waiting(run.rows.loads)
+        self._discharge = run.setup.discharge_of_sessions() if run.site.losses else None
+        # A full car may still feed back.
+        self.waiting = Waiting(run.rows.loads, -np.inf if self._discharge else DUST_KWH)
         self.reserve_market = ReserveMarket(run.setup, run.site)
         self._run = run
         self._strategy = strategy
@@ -86,7 +89,7 @@ class Stepper:
         )
 
         energy_kwh = self._follow(taken, rows=present.row_offset + now)
-        self.waiting.need_kwh[here] = need_kwh - energy_kwh
+        self.waiting.need_kwh[here] = need_kwh - self._run.need_met_kwh(energy_kwh)
         if self._readings:
             self._readings.cars_kw[now] = energy_kwh.sum() / taken.observation.step_hours
         if taken.allocation.chargers is not chargers:
@@ -106,17 +109,25 @@ class Stepper:
             energy_kwh = energy_kwh + called_kwh
         if self._planned.may_be_wrong:  # a car that leaves has drawn at full power until then
             energy_kwh = np.minimum(energy_kwh, run.rows.cap_kwh[rows])
+        if self._planned.may_be_wrong and self._discharge:
+            hours = run.rows.cap_kwh[rows] / taken.observation.max_kw
+            energy_kwh = np.maximum(
+                energy_kwh, -self._discharge.max_kw[self._present.numbers] * hours
+            )
         run.schedule.energy_kwh[rows] = energy_kwh
         return energy_kwh
 
     def _gathered(self, here: Ints) -> "_Present":
         min_kw = np.full(len(here), float(self._run.site.min_kw))
+        chargers = Chargers(min_kw, self._on_since[here], charge_now=np.zeros(len(here), bool))
+        if self._discharge and len(here):
+            chargers = chargers._replace(discharge=Discharge(*(x[here] for x in self._discharge)))
         return _Present(
             numbers=here,
             ids=self._ids[here],
             loads=self._planned.loads.take(here),
             drivers=self._planned.drivers.take(here),
-            chargers=Chargers(min_kw, self._on_since[here], charge_now=np.zeros(len(here), bool)),
+            chargers=chargers,
             circuits=self._run.site.circuits and self._run.site.circuits.take(here),
             row_offset=self._run.rows.row_offset[here],
         )

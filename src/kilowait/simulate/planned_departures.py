@@ -113,7 +113,7 @@ class LearnedDepartures(StatedDepartures):
         possible_kwh = np.minimum(left.need_kwh, left.deliverable_kwh())
         first_rows, stop_rows = rows.first_row[numbers], rows.row_offset[numbers] + left.deadline
         for kwh, own in zip(possible_kwh, map(slice, first_rows, stop_rows), strict=True):
-            drawn_kwh = np.minimum(energy_kwh[own], rows.cap_kwh[own]).sum()
+            drawn_kwh = self._run.need_met_kwh(np.minimum(energy_kwh[own], rows.cap_kwh[own])).sum()
             self._risk.note_departure((kwh - drawn_kwh) * self._run.setup.efficiency)
         self._departures_noted = gone
 

@@ -17,6 +17,7 @@ from kilowait.readers.reserve_terms import read_commitment, read_response
 from kilowait.readers.sessions import SessionOptions, read_sessions
 from kilowait.readers.site import SiteOptions, SiteReader
 from kilowait.readers.tables.table import TextOptions
+from kilowait.readers.two_way import read_two_way
 from kilowait.simulate.coverage import days_s, with_all_prices, within_days
 from kilowait.simulate.departures import driver_terms
 from kilowait.simulate.fleet_sessions import sessions_of
@@ -28,13 +29,17 @@ from kilowait.site.sessions import Sessions
 
 # A policy is a column of `Backtest.load`, beside this one.
 _TIME_COLUMN = "start"
+_NO_RESERVE = "Cars that feed back sell no reserve, so its prices only help the forecast."
 
 
 def prepare(arguments: Mapping[str, Any]) -> Setup:
     """Read and check `arguments`, which has a value for every parameter of `backtest`."""
     market_options = cast(MarketOptions, keywords_of(arguments, MarketOptions))
     files = MarketFiles.read(arguments["prices"], market_options, arguments["tariff"])
-    files = files.selling(arguments["reserve"], arguments["reserve_pay"])
+    feeding_back = read_two_way(arguments)
+    files = files.selling(
+        "none" if feeding_back else arguments["reserve"], arguments["reserve_pay"]
+    )
     product, commitment = files.product, read_commitment(arguments, files.product)
 
     recorded = _sessions(arguments, files)
@@ -47,6 +52,10 @@ def prepare(arguments: Mapping[str, Any]) -> Setup:
     slots = sessions.loads(market).slots
 
     reader = _site_reader(arguments, files, market, sessions, slots, commitment)
+    if feeding_back:
+        reader = reader._replace(
+            export_limit_kw=feeding_back.export_limit_kw, losses=feeding_back.losses
+        )
     site, swept_sites = reader.sites(arguments["sweep_limits"])
     policies, own_strategies = _policies(arguments["policies"], market, site)
     model = files.model(arguments["model"])
@@ -63,6 +72,7 @@ def prepare(arguments: Mapping[str, Any]) -> Setup:
         drivers=driver_terms(arguments, recorded, sessions, market.timezone),
         site=site,
         pay_rule=files.pay_rule,
+        feeding_back=feeding_back,
         signal=reader.signal(),
         response=read_response(arguments),
         swept_sites=swept_sites,
@@ -71,8 +81,13 @@ def prepare(arguments: Mapping[str, Any]) -> Setup:
         notes=(
             *files.notes,
             *sessions.notes,
+            *(
+                [_NO_RESERVE]
+                if feeding_back and files.series.reserve and not arguments["reserve"]
+                else []
+            ),
             *notes_on_wiring(sessions, reader.board),
-            *_notes_on_model(model, market, slots),
+            *notes_on_model(model, market, slots),
         ),
         inputs={**files.series.by_title, "Sessions": recorded},
     )
@@ -135,6 +150,7 @@ def _policies(
         return tuple(available), {}
     is_many = isinstance(chosen, Iterable) and not isinstance(chosen, str)
     wanted = {reference_policy(site), HINDSIGHT}
+    wanted |= {"optimal", "optimal-one-way"} if site.losses else set()
     own: dict[str, Strategy] = {}
     for policy in chosen if is_many else [chosen]:
         if isinstance(policy, str):
@@ -160,10 +176,12 @@ def _lacking(policy: str, market: Market, site: Site) -> str | None:
         return "site_limit"
     if built_in and built_in.needs_demand_charge and not site.has_demand_charge:
         return "a tariff with a demand charge"
+    if built_in and built_in.one_way_of and not site.losses:
+        return "two_way"
     return None
 
 
-def _notes_on_model(model: str | FittedModel, market: Market, slots: range) -> list[str]:
+def notes_on_model(model: str | FittedModel, market: Market, slots: range) -> list[str]:
     """A model that was fitted beforehand may have seen the prices that it is to forecast."""
     if not isinstance(model, FittedModel):
         return []

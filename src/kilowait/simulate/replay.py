@@ -62,10 +62,14 @@ def _case(policy: str, site: Site, readiness: float | None) -> Case:
     if site.commitment and policy == reference_policy(site):
         # Penalties that charging as before would pay for promises must not count as a saving.
         return Case(policy, _without_reserve(site), readiness)
-    without_reserve = BUILT_IN[policy].without_reserve_of if policy in BUILT_IN else None
-    if without_reserve is None:
+    built_in = BUILT_IN.get(policy)
+    if built_in is None:
         return Case(policy, site, readiness)
-    return Case(without_reserve, _without_reserve(site), readiness)
+    if built_in.without_reserve_of:
+        return Case(built_in.without_reserve_of, _without_reserve(site), readiness)
+    if site.losses and not built_in.feeds_back:
+        site = replace(site, losses=None)
+    return Case(built_in.one_way_of or policy, site, readiness)
 
 
 def _without_reserve(site: Site) -> Site:

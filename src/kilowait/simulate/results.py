@@ -19,6 +19,7 @@ from kilowait.simulate.notes import notes_on
 from kilowait.simulate.run import Run
 from kilowait.simulate.setup import Setup
 from kilowait.simulate.sizing import Sizing
+from kilowait.simulate.two_way_result import TwoWayResult
 
 _BILLS_SCHEMA = {"policy": str, "month": str} | dict.fromkeys(
     ["energy", "fees", "demand", "fixed", "export", "total", "peak_kw"], float
@@ -32,12 +33,14 @@ class PolicyResult:
     Attributes
     ----------
     cost
-        `energy_cost`, `fee_cost` and `demand_cost`, less `reserve_revenue`. Under a tariff, those
-        three are what the cars add to the site's bill, with VAT.
+        `energy_cost`, `fee_cost`, `demand_cost` and `wear_cost`, less `reserve_revenue`. Under a
+        tariff, the first three are what the cars add to the site's bill, with VAT.
     energy_cost
         The market's part of that, and the export pay that is lost on solar energy.
     fee_cost, demand_cost
         The tariff's prices per kWh, and its demand charges. They are 0 without a tariff.
+    wear_cost
+        The wear from feeding back.
     shortfall_cost
         The energy not drawn, at the shortfall price; 0 if none was set.
     peak_kw
@@ -85,6 +88,7 @@ class PolicyResult:
     short_share: float = 0.0
     mean_short_kwh: float | None = None
     tracking_score: float | None = None
+    wear_cost: float = 0.0
 
 
 class Backtest:
@@ -101,6 +105,8 @@ class Backtest:
         those were given, over a run without them.
     commitment
         Under a commitment, what `optimal` promised and held, and how large a fleet must be.
+    two_way
+        If the cars may feed back, what that gained and how much they cycled.
     sizing
         The `cost`, `shortfall_kwh` and `peak_kw` of `optimal` and `least-laxity` at each of
         `sweep_limits`. Under a tariff, that peak is the whole site's.
@@ -156,6 +162,10 @@ class Backtest:
         }
         commits = "optimal" in runs and setup.site.commitment
         self.commitment = CommitmentResult.of(runs["optimal"]) if commits else None
+        self.two_way = None
+        if setup.site.losses:
+            ours, one_way = self.accounts["optimal"], self.accounts["optimal-one-way"]
+            self.two_way = TwoWayResult.of(runs["optimal"], ours, one_way)
         sizing = Sizing(swept_runs, runs.get("optimal"))
         self.sizing = sizing.table
         self.sufficient_limits = sizing.sufficient
@@ -217,6 +227,7 @@ class Backtest:
                 shortfall_cost=accounts.bill.shortfall_cost,
                 fee_cost=accounts.bill.fee_cost,
                 demand_cost=accounts.bill.demand_cost,
+                **({"wear_cost": accounts.bill.wear_cost} if self.two_way else {}),
             )
             for name, accounts in self.accounts.items()
         )
@@ -245,7 +256,8 @@ class Backtest:
         """What each session drew and offered under `policy`, in each step that it was there for.
 
         The columns are `id`, `start`, `minutes`, `energy_kwh`, `reserve_up_kw` and
-        `reserve_down_kw`. The reserve is a mean over the whole step.
+        `reserve_down_kw`. The reserve is a mean over the whole step. Energy that is fed back is
+        negative.
         """
         run = self.runs[one_of("policy", policy, self.runs)]
         steps = run.site.steps
@@ -279,6 +291,7 @@ class Backtest:
             "reserve": self.setup.site.product,
             "reserve_pay": self.setup.pay_rule,
             "commitment": self.commitment and asdict(self.commitment),
+            "two_way": self.two_way and asdict(self.two_way),
             "price_known": self.setup.market.publication.price_known,
             "simulated": self.simulated,
             "reference": self.reference,
@@ -301,7 +314,8 @@ class Backtest:
         reserve_revenue = float(accounts.bill.reserve_revenue.sum())
         fee_cost = float(accounts.bill.fee_cost.sum())
         demand_cost = float(accounts.bill.demand_cost.sum())
-        cost = energy_cost + fee_cost + demand_cost - reserve_revenue
+        wear_cost = float(accounts.bill.wear_cost.sum())
+        cost = energy_cost + fee_cost + demand_cost - reserve_revenue + wear_cost
         delivered_kwh = float(accounts.delivered_kwh.sum())
         saving_low, saving_high = self.saving_interval(name, self.reference) or (None, None)
         tracking = run.reserve.tracking
@@ -324,6 +338,7 @@ class Backtest:
             tracking_score=float(np.mean(tracking.score)) if tracking else None,
             fee_cost=fee_cost,
             demand_cost=demand_cost,
+            wear_cost=wear_cost,
             site_peak_kw=float(run.monthly_peaks_kw().max()),
             short_share=readiness.share_short(accounts),
             mean_short_kwh=readiness.mean_short_kwh(accounts),

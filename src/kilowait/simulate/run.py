@@ -64,9 +64,13 @@ class Run:
         meter, market_price = self.site.meter, self.prices.energy
         return meter.buying.at(market_price, self.rows.slot) if meter else market_price
 
+    def need_met_kwh(self, energy_kwh: Floats) -> Floats:
+        """By how much these energies lower a need."""
+        return self.site.losses.need_met_kwh(energy_kwh) if self.site.losses else energy_kwh
+
     def accounts(self) -> Accounts:
         """Settle each session."""
-        drawn_kwh = self.rows.by_load(self.schedule.energy_kwh)
+        drawn_kwh = self.rows.by_load(self.need_met_kwh(self.schedule.energy_kwh))
         undrawn_kwh = self.rows.loads.need_kwh - drawn_kwh
         undrawn_kwh[undrawn_kwh < 10 * DUST_KWH] = 0
         by_session = bill(
@@ -76,6 +80,7 @@ class Run:
             added=self._added_prices(),
             undrawn_kwh=undrawn_kwh,
             shortfall_price=self.setup.shortfall_price,
+            wear=self.site.losses.wear if self.site.losses else 0,
             by_account=self.rows.by_load,
         )
         if self.site.commitment:

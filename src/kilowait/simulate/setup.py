@@ -21,6 +21,7 @@ from kilowait.site.connection import Site
 from kilowait.site.session_slots import SessionSlots
 from kilowait.site.sessions import Sessions
 from kilowait.site.signal import CarResponse, Signal
+from kilowait.site.two_way import Discharge, FeedingBack
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,6 +37,7 @@ class Setup:
     drivers: DriverTerms
     site: Site
     pay_rule: PayRule
+    feeding_back: FeedingBack | None  # if the cars may
     signal: Signal | None
     response: CarResponse
     swept_sites: Mapping[float, Site]  # by their limit in kW
@@ -66,6 +68,16 @@ class Setup:
         """How much of the billed time lies between the first arrival and the last departure."""
         meter = self.site.meter
         return len(self.rows(self.site).loads.slots) / len(meter.billed) if meter else 1.0
+
+    def discharge_of_sessions(self) -> Discharge:
+        """How far each car may feed back. It keeps the minimum that its driver wants at once."""
+        assert self.feeding_back is not None
+        sessions, below_kwh = self.sessions, self.feeding_back.below_arrival_kwh
+        depth_kwh = sessions.energy_kwh + below_kwh
+        if self.drivers.min_kwh:
+            depth_kwh = np.maximum(sessions.energy_kwh - self.drivers.min_kwh, 0)
+        max_kw = np.broadcast_to(self.feeding_back.max_kw or sessions.max_kw, len(sessions))
+        return Discharge(np.array(max_kw, np.float64), depth_kwh / self.efficiency)
 
     def forecasters(self) -> dict[Basis, Forecaster]:
         """New ones, which move forward from the first slot."""

@@ -9,9 +9,13 @@ from kilowait.site.loads import DUST_KWH, Loads
 
 
 class Waiting:
-    """Follows a fleet forward in time. The caller lowers `need_kwh` as the loads charge."""
+    """Follows a fleet forward in time. The caller lowers `need_kwh` as the loads charge.
 
-    def __init__(self, loads: Loads) -> None:
+    A load is done with once its need is down to `least_need_kwh`.
+    """
+
+    def __init__(self, loads: Loads, least_need_kwh: float = DUST_KWH) -> None:
+        self._least_need_kwh = least_need_kwh
         self.need_kwh = loads.need_kwh.copy()
         self._loads = loads.needing(self.need_kwh)
         self._deadline = loads.deadline
@@ -28,7 +32,7 @@ class Waiting:
         here, arrived = self._here, bisect_left(self._arrivals, stop, lo=self._arrived)
         if arrived > self._arrived:
             here = np.concatenate([here, self._by_arrival[self._arrived : arrived]])
-        stays = (self._deadline[here] > start) & (self.need_kwh[here] > DUST_KWH)
+        stays = (self._deadline[here] > start) & (self.need_kwh[here] > self._least_need_kwh)
         if np.count_nonzero(stays) < len(here):
             here = here[stays]
         self._here, self._arrived = here, arrived

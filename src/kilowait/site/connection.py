@@ -13,6 +13,7 @@ from kilowait.prices.timeline import Timeline
 from kilowait.site.circuits import Circuits
 from kilowait.site.commitment import CommitmentTerms
 from kilowait.site.meter import Meter
+from kilowait.site.two_way import Discharge, Losses
 
 
 def steps_of(market: Timeline, metered: bool) -> Timeline:
@@ -37,6 +38,8 @@ class Site:
     meter: Meter | None = None  # without one, the site pays just the market price
     circuits: Circuits | None = None  # of a backtest's sessions, in amps; it needs `capacity_kw`
     commitment: CommitmentTerms | None = None  # without one, reserve is paid as it is offered
+    losses: Losses | None = None  # without them, no load feeds back
+    export_limit_kw: float = math.inf  # what may flow out through the meter
 
     def __post_init__(self) -> None:
         if self.capacity_kw is not None:
@@ -61,8 +64,9 @@ class Site:
     @property
     def is_ideal(self) -> bool:
         """Whether each load may decide alone, as in the paper."""
-        return not (
-            self.is_limited or self.min_kw or self.has_calls or self.meter or self.commitment
+        return (
+            not (self.is_limited or self.min_kw or self.has_calls or self.meter or self.commitment)
+            and self.losses is None
         )
 
     def capacity_kwh(self, step: int, steps: int) -> Floats:
@@ -82,3 +86,4 @@ class Chargers(NamedTuple):
     on_since: Floats  # when it was switched on, in steps of the site; NaN while it is off
     charge_now: Bools  # whether its load goes before all others that can wait
     can_regulate: Bools | None = None  # whether it follows a signal; by default all do
+    discharge: Discharge | None = None  # how far its load may feed back; by default none may

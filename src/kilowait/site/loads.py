@@ -9,6 +9,7 @@ import numpy as np
 
 from kilowait._support.arrays import Bools, Floats, Ints
 from kilowait._support.errors import InputError, element, number, numbers
+from kilowait.site.two_way import TwoWay
 
 # Less than this is rounding, not a need.
 DUST_KWH = 1e-7
@@ -34,6 +35,8 @@ class Load:
     leave_chance
         For each slot of the price model, the chance that the load leaves at its end, if it is
         still there. One number stands for every slot. What it then lacks costs `shortfall_price`.
+    two_way
+        With a `TwoWay`, it may feed energy back while it waits.
     """
 
     energy_kwh: float
@@ -43,6 +46,7 @@ class Load:
     shortfall_price: float = math.inf
     efficiency: float = 1.0
     leave_chance: Sequence[float] | float = 0.0
+    two_way: TwoWay | None = None
 
     def __post_init__(self) -> None:
         number("energy_kwh", self.energy_kwh, at_least=0)
@@ -54,6 +58,17 @@ class Load:
             number("shortfall_price", self.shortfall_price)
         if not (isinstance(self.leave_chance, float) and self.leave_chance == 0):
             self._check_leave_chance()
+        if self.two_way is not None:
+            self._check_two_way()
+
+    def _check_two_way(self) -> None:
+        if not isinstance(self.two_way, TwoWay):
+            raise InputError("two_way is not a kilowait.TwoWay. Build it with TwoWay(...).")
+        if self.two_way.depth_kwh < self.energy_kwh:
+            raise InputError(
+                f"two_way.depth_kwh is {self.two_way.depth_kwh:g}, but the load begins with a need "
+                f"of {self.energy_kwh:g} kWh. Give a depth of at least that."
+            )
 
     def _check_leave_chance(self) -> None:
         chances = numbers("leave_chance", self.leave_chance, (), (None,))

@@ -1,5 +1,6 @@
 """A site's meter: its tariff laid out step by step, and what passes it besides the cars."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -105,6 +106,8 @@ class Meter:
         The steps that the bill covers.
     shared_limit_kw
         The limit in each step, if the base load uses up a part of it.
+    export_limit_kw
+        Solar power beyond it is curtailed, and earns nothing.
     """
 
     steps: Timeline
@@ -112,6 +115,7 @@ class Meter:
     base_kw: Floats
     billed: range
     shared_limit_kw: Floats | None = None
+    export_limit_kw: float = math.inf
 
     def __post_init__(self) -> None:
         if self.steps.slot_s > QUARTER_HOUR_S:

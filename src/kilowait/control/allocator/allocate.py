@@ -9,7 +9,8 @@ The site's capacity is handed out in this order:
 5. the loads that were told to charge now;
 6. what the strategy asks for.
 
-A request with `guard=False` skips 1 and 4. Its `cap_kw` holds from 4 on.
+A request with `guard=False` skips 1 and 4. Its `cap_kw` holds from 4 on. Loads that get
+nothing may then feed back.
 """
 
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kilowait._support.arrays import Floats
-from kilowait.control.allocator import guard
+from kilowait.control.allocator import discharge, guard
 from kilowait.control.allocator.least_power import LeastPower
 from kilowait.control.allocator.reserve import ReserveOffer, reserve_offer
 from kilowait.control.allocator.sharing import Shares, urgency_of
@@ -31,7 +32,7 @@ from kilowait.site.loads import DUST_KWH
 class Allocation(NamedTuple):
     """What each load does in one step."""
 
-    energy_kwh: Floats
+    energy_kwh: Floats  # it is negative for a load that feeds back
     must_run_kwh: Floats  # what it cannot leave for later; it may be more than it got
     capacity_kwh: float  # what all of them could have had together
     reserve: ReserveOffer | None  # None if the site sells none
@@ -85,9 +86,12 @@ def allocate(request: Request, observation: Observation, chargers: Chargers) -> 
             least_power.complete_runs(shares, must_run_kwh)
         chargers = chargers._replace(on_since=least_power.on_since(shares.given))
     allocation = Allocation(shares.given, must_run_kwh, shares.capacity, None, chargers)
-    if site.product is Product.NONE:
+    if site.product is not Product.NONE:
+        allocation = _with_reserve(allocation, request, observation, least_power)
+    if observation.discharge is None:
         return allocation
-    return _with_reserve(allocation, request, observation, least_power)
+    fed_kwh = discharge.fed_kwh(request, observation, shares.given, must_run_kwh)
+    return allocation._replace(energy_kwh=shares.given - fed_kwh)
 
 
 def _with_reserve(

@@ -8,7 +8,7 @@ from kilowait.control.arrivals import ExpectedArrivals
 from kilowait.control.observation import Observation
 from kilowait.site.circuits import Circuits
 from kilowait.site.drivers import Drivers
-from kilowait.site.loads import Loads
+from kilowait.site.loads import DUST_KWH, Loads
 
 # The share of a limit that the guard does not count on, times the uncertainty of the needs.
 _RESERVED_SHARE = 0.6
@@ -91,6 +91,15 @@ def due_with_arrivals_kwh(observation: Observation, capacity_kwh: Floats) -> Flo
     if plans_ahead and np.isfinite(shortfall_price) and observation.latest_price <= shortfall_price:
         return np.asarray(due_kwh)  # it stays within the cap, so it costs less than a shortfall
     return _of_those_who_must_finish(observation.loads, due_kwh)
+
+
+def fits_later(observation: Observation, need_kwh: Floats, capacity_kwh: Floats) -> bool:
+    """Whether these needs fit into the steps after this one, even on a busier day than usual."""
+    # A load that cannot finish anyway must not keep the others from feeding back.
+    need_kwh = np.minimum(need_kwh, observation.loads.deliverable_kwh(slot=1))
+    supposed = observation.needing(need_kwh)
+    supposed.loads = supposed.loads._replace(shortfall_price=np.full(len(need_kwh), np.inf))
+    return bool(due_with_arrivals_kwh(supposed, capacity_kwh).sum() <= DUST_KWH)
 
 
 def _of_those_who_must_finish(loads: Loads, amounts_kwh: Floats) -> Floats:

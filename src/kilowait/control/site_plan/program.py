@@ -55,7 +55,7 @@ def cheapest_schedule(
     within_capacity = program.constraints(supply.capacity_kwh)[slot]
     program.add(within_capacity, energy)
     # A peak can make one unit cost far more than its price. So then the amounts are fixed first.
-    least_kwh = _sure_kwh(rows, supply, circuits) if peak_costs else None
+    least_kwh = sure_kwh(rows, supply, circuits) if peak_costs else None
     program.add(program.constraints(rows.loads.need_kwh, least_kwh)[rows.load], energy)
     surplus = _add_surplus(program, supply, slot, energy)
     for peak_cost in peak_costs:
@@ -67,7 +67,7 @@ def cheapest_schedule(
         program.add(within_capacity, reserve)
         takers.append(reserve)
     if circuits:
-        _add_circuits(program, circuits.take(rows.load), slot, takers)
+        add_circuits(program, circuits.take(rows.load), slot, takers)
     solution = program.solve()
 
     energy_kwh = np.clip(solution[energy], 0, rows.cap_kwh)
@@ -91,7 +91,7 @@ def _worth(rows: SessionSlots, supply: Supply, slot: Ints, reserve_pay: Floats) 
     return np.where(has_price, loads.shortfall_price, always_worth_it)[rows.load]
 
 
-def _sure_kwh(rows: SessionSlots, supply: Supply, circuits: Circuits | None) -> Floats:
+def sure_kwh(rows: SessionSlots, supply: Supply, circuits: Circuits | None) -> Floats:
     """What each load gets whatever it costs."""
     loads = rows.loads
     if np.isfinite(loads.shortfall_price).all():
@@ -103,7 +103,7 @@ def _sure_kwh(rows: SessionSlots, supply: Supply, circuits: Circuits | None) -> 
     return np.minimum(loads.need_kwh, rows.by_load(any_schedule.energy_kwh))
 
 
-def _add_circuits(
+def add_circuits(
     program: LinearProgram, circuits: Circuits, slot: Ints, takers: list[Ints]
 ) -> None:
     """`circuits` has a load for each entry of `slot`."""

@@ -18,6 +18,8 @@ class BuiltIn(NamedTuple):
 
     make: Callable[[Site], Strategy]  # a new object for each run, since it may keep state
     without_reserve_of: str | None = None  # it runs that policy, with reserve switched off
+    one_way_of: str | None = None  # it runs that policy, with no load feeding back
+    feeds_back: bool = False  # whether it does where loads may
     needs_day_ahead: bool = False
     needs_limit: bool = False
     needs_demand_charge: bool = False
@@ -35,18 +37,21 @@ def _certainty_equivalent(site: Site) -> Strategy:
     has_terms_on_reserve = site.product is not Product.NONE and (
         site.has_calls or site.commitment or site.min_kw
     )
-    if shares_nothing or has_terms_on_reserve:
+    if shares_nothing or has_terms_on_reserve or site.losses:
         return ThresholdStrategy("certainty-equivalent", Basis.MEAN)
     return RollingPlan()
 
 
 # In the order of the results.
 BUILT_IN = {
-    "optimal": BuiltIn(optimal),
+    "optimal": BuiltIn(optimal, feeds_back=True),
+    "optimal-one-way": BuiltIn(optimal, one_way_of="optimal"),
     "optimal-energy-only": BuiltIn(optimal, without_reserve_of="optimal"),
-    "certainty-equivalent": BuiltIn(_certainty_equivalent),
+    "certainty-equivalent": BuiltIn(_certainty_equivalent, feeds_back=True),
     "day-ahead": BuiltIn(
-        lambda site: ThresholdStrategy("day-ahead", Basis.DAY_AHEAD), needs_day_ahead=True
+        lambda site: ThresholdStrategy("day-ahead", Basis.DAY_AHEAD),
+        feeds_back=True,
+        needs_day_ahead=True,
     ),
     "load-manager": BuiltIn(lambda site: LoadManager(), needs_demand_charge=True),
     "average-rate": BuiltIn(lambda site: AverageRate()),

@@ -11,6 +11,7 @@ from kilowait.control.observation import Observation
 from kilowait.control.site_plan.congestion import Congestion, congestion
 from kilowait.control.site_plan.peak_targets import PeakTargets
 from kilowait.control.strategies.lookups import Lookup, Outlook, look_up
+from kilowait.control.strategies.two_way import TwoWayLookup
 from kilowait.control.strategy import Request
 from kilowait.policy.bids import Bid
 from kilowait.policy.problem import DecisionProblem
@@ -35,7 +36,8 @@ class ThresholdStrategy:
     """Each load charges while the price is at most its threshold.
 
     Under a site limit or a cap on the peak, later slots cost extra where they are likely to be
-    full. The capacity of the current slot goes to the loads that would pay most for it.
+    full. The capacity of the current slot goes to the loads that would pay most for it. A load that
+    may feed back does so while the price is above a second threshold.
     """
 
     def __init__(self, name: str, basis: Basis) -> None:
@@ -49,6 +51,7 @@ class ThresholdStrategy:
         self._model: PriceModel | None = None
         self._problem: DecisionProblem | None = None
         self._lookup: Lookup | None = None
+        self._two_way: TwoWayLookup | None = None
 
     def request(self, observation: Observation) -> Request:
         forecast, cap_kw = observation.forecast(self.basis), self._peaks.cap_kw(observation)
@@ -65,20 +68,28 @@ class ThresholdStrategy:
             (at_export_price_kw,) = lookup.demand(-np.maximum(discount, 0)).power_kw
             with_surplus_kw = _with_surplus_kw(observation, rounds_kw[-1], at_export_price_kw)
             rounds_kw = np.vstack([rounds_kw, with_surplus_kw])
+        discharge_kw = np.zeros(len(observation))
+        if two_way := self._two_way:
+            net_kw = two_way.power_kw(surcharges)
+            rounds_kw[: len(net_kw), two_way.numbers] = np.maximum(net_kw, 0)
+            rounds_kw[-1, two_way.numbers] = np.maximum(net_kw[-1], 0)
+            discharge_kw[two_way.numbers] = np.maximum(-net_kw[-1], 0)
         return Request(
             rounds_kw[-1],
             first_kw=rounds_kw[:-1] if len(rounds_kw) > 1 else None,
             cap_kw=cap_kw,
             offers_reserve=demand.offers_reserve,
             sellable_kw=demand.sellable_kw,
+            discharge_kw=discharge_kw,
         )
 
     def price_limits(self, observation: Observation) -> PriceLimits:
         """The highest price at which each load would charge in this slot."""
         lookup, is_at_once = self._look_up_again(observation), observation.at_once_kwh > DUST_KWH
-        return PriceLimits(
-            lookup.outlook.price, np.where(is_at_once, np.inf, lookup.price_limits())
-        )
+        limits = lookup.price_limits()
+        if self._two_way:
+            limits[self._two_way.numbers] = self._two_way.price_limits()
+        return PriceLimits(lookup.outlook.price, np.where(is_at_once, np.inf, limits))
 
     def bid(self, observation: Observation, need_kwh: Floats) -> Bid:
         """The demand curve of the loads for this slot, if they needed only `need_kwh`."""
@@ -117,6 +128,12 @@ class ThresholdStrategy:
             price = meter.buying.at(observed.prices.energy, np.array(observation.step))
             observed = observed._replace(prices=observed.prices._replace(energy=price))
         outlook = Outlook(observation, self._problem, loads, observed, self.weighs_leaving)
+        last, self._two_way = self._two_way, None
+        if discharge := observation.discharge:
+            self._two_way = TwoWayLookup.of(outlook, forecast, last)
+            # The shared tables take a need never to grow, so they get the largest.
+            largest_kwh = np.where(discharge.max_kw > 0, discharge.depth_kwh, 0)
+            outlook = outlook._replace(loads=loads.needing(np.maximum(loads.need_kwh, largest_kwh)))
         self._lookup = look_up(outlook, last=self._lookup)
         return self._lookup
 

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import BaseModel, Field, FiniteFloat
 
 from kilowait._support.arrays import Floats, Ints
+from kilowait.prices.forecast.chains import Chain
 from kilowait.prices.forecast.outlook import OutlookRows
 from kilowait.prices.market import Market
 from kilowait.prices.model import PriceModel
@@ -56,3 +57,7 @@ class NormalIssuer(NamedTuple):
             transitions=np.empty((0, 1, 1)),
             matrix_of=np.zeros(len(hour), np.int64),
         )
+
+    def with_chain(self, outlook: PriceModel, issued: int, chain: Chain) -> PriceModel:
+        """Independent prices have no chain."""
+        return outlook

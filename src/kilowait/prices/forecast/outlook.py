@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from kilowait._support.arrays import Floats, Ints
+from kilowait.prices.forecast.chains import Chain
 from kilowait.prices.market import Market
 from kilowait.prices.model import PriceModel, Quote
 
@@ -18,6 +19,9 @@ class Issuer(Protocol):
 
     def outlooks(self, issued: Ints, slots: int) -> list[PriceModel]:
         """An outlook of `slots` slots for each of `issued`, from what is known as that starts."""
+
+    def with_chain(self, outlook: PriceModel, issued: int, chain: Chain) -> PriceModel:
+        """One of those outlooks, which have the chain for charging, with another."""
 
 
 class OutlookRows(NamedTuple):

@@ -34,7 +34,7 @@ def savings(result: Backtest, labels: Labels = None) -> go.Figure:
     )
     figure = go.Figure(bars)
     figure.update_xaxes(title=_in_money("Saving", result))
-    return _finish_bars(figure, len(shown))
+    return style.finish_bars(figure, len(shown))
 
 
 def costs(result: Backtest, labels: Labels = None) -> go.Figure:
@@ -60,8 +60,10 @@ def costs(result: Backtest, labels: Labels = None) -> go.Figure:
         figure.add_trace(bars(name, amounts("fee_cost"), pattern="."))
     if any(amounts("demand_cost")):
         figure.add_trace(bars("Demand charges", amounts("demand_cost"), pattern="x"))
+    if any(amounts("wear_cost")):
+        figure.add_trace(bars("Battery wear", amounts("wear_cost"), pattern="|"))
     figure.update_xaxes(title=_in_money("Cost", result), hoverformat=",.2f")
-    return _finish_bars(figure, len(shown) + 1)
+    return style.finish_bars(figure, len(shown) + 1)
 
 
 def saving_over_time(result: Backtest, labels: Labels = None) -> go.Figure:
@@ -172,12 +174,4 @@ def _emptiest_hour(result: Backtest) -> int:
 
 
 def _in_money(title: str, result: Backtest) -> str:
-    currency = result.setup.market.currency
-    return f"{title} ({currency})" if currency else title
-
-
-def _finish_bars(figure: go.Figure, bars: int) -> go.Figure:
-    figure.update_layout(hovermode="closest")
-    # Without the type, a strategy whose name is a number would make it an axis of numbers.
-    figure.update_yaxes(type="category", autorange="reversed", showgrid=False, ticksuffix=" ")
-    return style.finish(figure, 80 + 34 * bars)
+    return style.in_money(title, result.setup.market.currency)

@@ -16,6 +16,7 @@ _BLUE = style.colour("optimal")
 _PRICE_LINE = {"color": style.INK, "width": 1.5}
 _LIMIT_LINE = {"color": _BLUE, "dash": "dash"}
 _WAITED_LINE = {"color": _BLUE, "dash": "dot"}
+_SELLING_LINE = {"color": style.colour("immediate"), "dash": "dash"}
 _POWER_LINE = {"color": _BLUE, "width": 1}
 
 
@@ -23,6 +24,10 @@ def session(result: Backtest, id: str | None = None) -> go.Figure:
     """One session under `optimal`: price, threshold and power. By default a typical one."""
     if "optimal" not in result.policies:
         raise InputError("This chart shows the policy optimal. Include it in the backtest.")
+    if result.two_way:
+        raise InputError(
+            "This chart shows one price limit. Draw it for a backtest without two_way."
+        )
     ids = result.setup.sessions.ids
     index = closeup.typical_session(result) if id is None else ids.index_of(id)
     if index is None:
@@ -39,15 +44,17 @@ def session(result: Backtest, id: str | None = None) -> go.Figure:
 def thresholds(plan: Plan) -> go.Figure:
     """A plan's expected prices, price limits and expected power."""
     unit = words.PriceUnit(plan.currency, plan.under_tariff)
-    slots = plan.slots.with_columns(pl.col("^.*price.*$") * unit.of(1))
+    slots = plan.slots.with_columns(pl.col("^.*(price|limit).*$") * unit.of(1))
     figure = _two_panels(slots, unit)
     figure.add_trace(_steps(slots, "expected_price", "Expected price", _PRICE_LINE), 1, 1)
-    if plan.thresholds:
+    if plan.has_limits:
         figure.add_trace(_steps(slots, "price_limit", "Charges up to", _LIMIT_LINE), 1, 1)
     figure.add_trace(_steps(slots, "expected_kw", "Expected power", _POWER_LINE, filled=True), 2, 1)
-    if plan.thresholds:
+    if plan.has_limits:
         waited = _steps(slots, "price_limit_if_waited", "If it has waited", _WAITED_LINE)
         figure.add_trace(waited, 1, 1)
+    if "selling_limit" in slots.columns:
+        figure.add_trace(_steps(slots, "selling_limit", "Feeds back above", _SELLING_LINE), 1, 1)
     return figure
 
 

@@ -10,7 +10,7 @@ from kilowait.billing.bill import Schedule, bill
 from kilowait.policy.decisions import decision_of
 from kilowait.policy.grid import Curves, GridTables
 from kilowait.policy.problem import DecisionProblem
-from kilowait.prices.model import Quote
+from kilowait.prices.model import PriceModel, Quote
 from kilowait.prices.products import Product, UpDown
 from kilowait.simulate.planning.costs import chance_of_being_there
 from kilowait.simulate.planning.result import COST_RANGE_LEVELS, SIMULATED_FUTURES, Course
@@ -45,9 +45,9 @@ class _GridPolicy:
         pay = UpDown(*np.maximum(rates, 0).tolist())
         return self._grid.curves(cars, self._least[same_car], can_offer, slot, later, pay)
 
-    def simulated(self, rng: np.random.Generator) -> _Futures:
+    def simulated(self, model: PriceModel, rng: np.random.Generator) -> _Futures:
         """Follow the policy along simulated prices."""
-        states, prices = self._problem.model.sample(SIMULATED_FUTURES, rng)
+        states, prices = model.sample(SIMULATED_FUTURES, rng)
         observed = self._problem.observe_paths(states, prices)
         need_kwh, by_slot = self.car.need_kwh.repeat(SIMULATED_FUTURES), []
         for slot in self.car.slots:
@@ -72,11 +72,12 @@ def by_grid(ideal: Course, window: Window, load: Load, product: Product, min_kw:
     """The plan `ideal`, which knows no least power, made again for a charger that has one."""
     price_known, rng = window.market.publication.price_known, np.random.default_rng(0)
     policy = _GridPolicy(DecisionProblem(window.outlook, product, price_known), load, min_kw)
-    car, futures = policy.car, policy.simulated(rng)
-    costs = mean_costs = policy.cost(futures, chance_of_being_there(window, load)[:, None])
+    car, futures = policy.car, policy.simulated(window.outlook, rng)
+    mean_costs = policy.cost(futures, chance_of_being_there(window, load)[:, None])
+    has_left = np.zeros((len(car.slots), 1), bool)
     if policy.leaving:
         has_left = policy.leaving.sample(car, len(car.slots), SIMULATED_FUTURES, rng)
-        costs = policy.cost(futures, ~has_left)
+    costs = policy.cost(policy.simulated(window.futures, rng), ~has_left)
     low_cost, high_cost = np.quantile(costs, COST_RANGE_LEVELS).tolist()
 
     hours = car.presence(np.array(car.slots)) * window.market.slot_hours

@@ -21,6 +21,7 @@ from kilowait.simulate.planning.window import Window
 from kilowait.site.loads import DUST_KWH, Load, Loads
 from kilowait.site.meter import KWH_PER_MWH, Meter
 from kilowait.site.session_slots import SessionSlots
+from kilowait.site.two_way import NO_LOSSES, Losses
 
 
 class _Costs(NamedTuple):
@@ -34,9 +35,7 @@ def by_schedule(
 ) -> Course:
     """The schedule that weighs the peak and the solar surplus against the price of energy."""
     meter, steps = site.meter, np.array(site.meter.billed)
-    arrival, departure = np.array(window.position_in(meter.steps))[:, None] - steps[0]
-    car = Loads.of([load], meter.steps.slot_minutes)._replace(arrival=arrival, departure=departure)
-    rows, prices = SessionSlots.of(car), window.outlook.expected_prices.at(site.slot)
+    rows, prices = rows_of(window, load, meter), window.outlook.expected_prices.at(site.slot)
     surplus_left_kw = meter.base_kw[steps] * (1 - site.share_over)
     no_limit_kwh = np.full(len(steps), np.inf)
     supply = Supply.at_meter(meter, steps, prices.energy, surplus_left_kw, no_limit_kwh)
@@ -46,27 +45,57 @@ def by_schedule(
     schedule = cheapest_schedule(rows, _at_risk(supply, is_there, load), sale, peak_costs)
     if min_kw:
         schedule = _above_least_power(schedule, product, rows.cap_kwh * min_kw / load.max_kw)
+    return course_of(schedule, window, load, product, site)
+
+
+def rows_of(window: Window, load: Load, meter: Meter) -> SessionSlots:
+    """The steps in which the car is there, counted from the first that `meter` bills."""
+    arrival, departure = np.array(window.position_in(meter.steps))[:, None] - meter.billed.start
+    car = Loads.of([load], meter.steps.slot_minutes)._replace(arrival=arrival, departure=departure)
+    return SessionSlots.of(car)
+
+
+def course_of(
+    schedule: Schedule,
+    window: Window,
+    load: Load,
+    product: Product,
+    site: MeteredWindow,
+    losses: Losses = NO_LOSSES,
+) -> Course:
+    """What `schedule` is expected to cost."""
+    meter, steps = site.meter, site.meter.billed
+    rows, prices = rows_of(window, load, meter), window.outlook.expected_prices.at(site.slot)
+    is_there = chance_of_being_there(window, load)[site.slot]
 
     def costs(schedule: Schedule, product: Product) -> _Costs:
         car_kw = np.bincount(rows.slot, schedule.energy_kwh, len(steps)) / meter.steps.slot_hours
         added = added_prices(meter.without_demand_charges(), car_kw, prices.energy)
         energy_cost = expected_cost(
-            schedule, is_there[rows.slot], prices.at(rows.slot), product, load, added.at(rows.slot)
+            schedule,
+            is_there[rows.slot],
+            prices.at(rows.slot),
+            product,
+            load,
+            added.at(rows.slot),
+            losses,
         )
         demand_cost = site.demand_cost(car_kw, site.base_load.expected_kw)
         return _Costs(car_kw, total=energy_cost + demand_cost, demand=demand_cost)
 
     car_kw, cost, demand_cost = costs(schedule, product)
     low_cost, high_cost = cost + np.quantile(_surprises(window, site, car_kw), COST_RANGE_LEVELS)
-    first_hours = car.presence(rows.slot[0]).item() * meter.steps.slot_hours
+    first_hours = rows.loads.presence(rows.slot[0]).item() * meter.steps.slot_hours
+    met_kwh = losses.need_met_kwh(schedule.energy_kwh)
+    need_kwh = rows.need_kwh(met_kwh) * load.efficiency
     return Course(
         decision=decision_of(Schedule._make(column[0] for column in schedule), first_hours),
         expected_cost=cost,
         cost_range=(float(low_cost), float(high_cost)),
-        slots=_coming_slots(rows, schedule.energy_kwh, load, meter, prices.energy),
+        slots=_coming_slots(rows, schedule.energy_kwh, need_kwh, meter, prices.energy),
         cost_at_once=costs(at_once(load, rows.cap_kwh), Product.NONE).total,
         demand_cost=demand_cost,
-        left_out_kwh=load.energy_kwh - schedule.energy_kwh.sum() * load.efficiency,
+        left_out_kwh=load.energy_kwh - met_kwh.sum() * load.efficiency,
     )
 
 
@@ -89,11 +118,11 @@ def _at_risk(supply: Supply, is_there: Floats, load: Load) -> Supply:
 
 
 def _coming_slots(
-    rows: SessionSlots, energy_kwh: Floats, load: Load, meter: Meter, market_price: Floats
+    rows: SessionSlots, energy_kwh: Floats, need_kwh: Floats, meter: Meter, market_price: Floats
 ) -> pl.DataFrame:
     """`Plan.slots`, with a row for each step."""
     step, steps = meter.billed.start + rows.slot, meter.steps
-    need_kwh, no_limit = rows.need_kwh(energy_kwh) * load.efficiency, pl.lit(None, pl.Float64)
+    no_limit = pl.lit(None, pl.Float64)
     slots = pl.DataFrame(
         {
             "start": clock.datetimes(steps.time_s(step), steps.timezone),
@@ -111,6 +140,6 @@ def _surprises(window: Window, site: MeteredWindow, car_kw: Floats) -> Floats:
     meter = site.meter.without_demand_charges()
     at_one, at_zero = (added_prices(meter, car_kw, np.full(len(car_kw), p)) for p in (1.0, 0.0))
     slope = (at_one.energy - at_zero.energy) * car_kw * meter.steps.slot_hours / KWH_PER_MWH
-    _, futures = window.outlook.sample(SIMULATED_FUTURES, np.random.default_rng(0))
-    errors = futures.energy - window.outlook.expected_prices.energy[:, None]
+    _, futures = window.futures.sample(SIMULATED_FUTURES, np.random.default_rng(0))
+    errors = futures.energy - window.futures.expected_prices.energy[:, None]
     return np.asarray(np.bincount(site.slot, slope, len(errors)) @ errors)

@@ -7,7 +7,8 @@ import polars as pl
 
 from kilowait._support import clock
 from kilowait._support.arrays import Floats
-from kilowait.policy.single import Policy, Simulation, solve
+from kilowait.policy.single import Policy, Simulation
+from kilowait.policy.solve import solve
 from kilowait.prices.products import Product
 from kilowait.simulate.planning.costs import at_once, chance_of_being_there, expected_cost
 from kilowait.simulate.planning.result import COST_RANGE_LEVELS, SIMULATED_FUTURES, Course
@@ -21,19 +22,25 @@ def by_thresholds(window: Window, load: Load, product: Product) -> Course:
     policy = solve(outlook, load, reserve=product, price_known=price_known)
     simulation = policy._simulation(SIMULATED_FUTURES, seed=0)
     slots = _coming_slots(policy, simulation, window)
-    mean_state = min(float(np.dot(outlook.initial, range(outlook.states))), outlook.states - 1)
-    low_cost, high_cost = np.quantile(simulation.cost, COST_RANGE_LEVELS).tolist()
     return Course(
-        decision=policy.decide(0, float(slots["expected_price"][0]), state=mean_state),
+        decision=policy.decide(0, float(slots["expected_price"][0]), state=window.mean_state),
         expected_cost=policy.expected_cost,
-        cost_range=(low_cost, high_cost),
+        cost_range=cost_range_of(policy, window),
         slots=slots,
-        cost_at_once=_cost_at_once(window, load, cap_kwh=load.max_kw * policy.thresholds.hours),
+        cost_at_once=cost_at_once(window, load, cap_kwh=load.max_kw * policy.thresholds.hours),
         thresholds=replace(policy.thresholds, start=slots["start"][0].isoformat()),
     )
 
 
-def _cost_at_once(window: Window, load: Load, cap_kwh: Floats) -> float:
+def cost_range_of(policy: Policy, window: Window) -> tuple[float, float]:
+    """`Plan.cost_range`."""
+    costs = policy._simulation(SIMULATED_FUTURES, seed=0, futures=window.futures).cost
+    low_cost, high_cost = np.quantile(costs, COST_RANGE_LEVELS).tolist()
+    return low_cost, high_cost
+
+
+def cost_at_once(window: Window, load: Load, cap_kwh: Floats) -> float:
+    """What it would cost to charge at full power from now on."""
     is_there, prices = chance_of_being_there(window, load), window.outlook.expected_prices
     return expected_cost(at_once(load, cap_kwh), is_there, prices, Product.NONE, load)
 

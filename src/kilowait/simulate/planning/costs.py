@@ -9,6 +9,7 @@ from kilowait.prices.model import Quote
 from kilowait.prices.products import Product
 from kilowait.simulate.planning.window import Window
 from kilowait.site.loads import EarlyLeaving, Load, Loads
+from kilowait.site.two_way import NO_LOSSES, Losses
 
 
 def chance_of_being_there(window: Window, load: Load) -> Floats:
@@ -34,10 +35,11 @@ def expected_cost(
     product: Product,
     load: Load,
     added: AddedPrices | None = None,
+    losses: Losses = NO_LOSSES,
 ) -> float:
     """The cost of the energy, and of what the car lacks if it leaves early."""
     expected = Schedule._make(is_there * column for column in schedule)
-    undrawn_kwh = load.energy_kwh / load.efficiency - expected.energy_kwh.sum()
+    undrawn_kwh = load.energy_kwh / load.efficiency - losses.need_met_kwh(expected.energy_kwh).sum()
     costs = bill(
         expected,
         prices,
@@ -45,5 +47,6 @@ def expected_cost(
         added=added,
         undrawn_kwh=undrawn_kwh,
         shortfall_price=load.shortfall_price,
+        wear=losses.wear,
     )
     return float(costs.total)

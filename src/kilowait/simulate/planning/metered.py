@@ -12,7 +12,6 @@ from kilowait.billing.site_bill import period_charges
 from kilowait.control.base_load import BaseLoad
 from kilowait.control.readings import MeterReadings
 from kilowait.control.site_plan.peak_costs import PeakCost
-from kilowait.prices.model import PriceModel
 from kilowait.prices.timeline import Timeline
 from kilowait.readers.base_load import read_base_load
 from kilowait.readers.power import Power
@@ -45,11 +44,15 @@ class MeteredWindow(NamedTuple):
     slot: Ints  # [billed step]: in the window's outlook
     steps_per_slot: int
 
-    def at_the_meter(self, window: Window) -> PriceModel:
-        """The outlook with fees and VAT."""
+    def at_the_meter(self, window: Window) -> Window:
+        """`window` with fees and VAT in its prices."""
         first_s = window.market.time_s(window.first_slot)
         first_step = int(self.meter.steps.position(first_s))
-        return self.meter.buying.applied_to(window.outlook, first_step, self.steps_per_slot)
+        outlook, counted = (
+            self.meter.buying.applied_to(model, first_step, self.steps_per_slot)
+            for model in (window.outlook, window.futures)
+        )
+        return window._replace(outlook=outlook, counted=counted)
 
     def has_one_price_a_slot(self, max_kw: float) -> bool:
         """Whether each kWh of a slot costs the same, however many the car draws."""
@@ -82,10 +85,9 @@ class MeteredWindow(NamedTuple):
 
     def demand_cost(self, car_kw: Floats, base_kw: Floats) -> float:
         """What the car adds to the demand charges beside this base load, with VAT."""
-        surplus_kw = np.maximum(-base_kw, 0)
         added = 0.0
         for cost in self.peak_costs(base_kw):
-            with_car_kw = cost.base_kw + np.maximum(car_kw - surplus_kw, 0)
+            with_car_kw = np.maximum(base_kw + car_kw, 0)
             added += sum(period_charges(cost.metering, with_car_kw, cost.other_days_kw).values())
             added -= sum(period_charges(cost.metering, cost.base_kw, cost.other_days_kw).values())
         return (1 + self.meter.tariff.vat) * added

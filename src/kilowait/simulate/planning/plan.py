@@ -14,6 +14,7 @@ from kilowait.readers.market import MarketFiles, MarketOptions
 from kilowait.readers.power import Power, read_day_profile
 from kilowait.readers.prices import Prices
 from kilowait.readers.tables.table import TextOptions
+from kilowait.readers.two_way import read_two_way
 from kilowait.simulate.notes import on_low_shortfall_price
 from kilowait.simulate.planning.by_grid import by_grid
 from kilowait.simulate.planning.by_schedule import by_schedule
@@ -21,6 +22,7 @@ from kilowait.simulate.planning.by_thresholds import by_thresholds
 from kilowait.simulate.planning.least_power import with_least_power
 from kilowait.simulate.planning.metered import GivenSite, MeteredWindow, metered
 from kilowait.simulate.planning.result import Course, Plan
+from kilowait.simulate.planning.two_way import two_way_course
 from kilowait.simulate.planning.window import Window, window_of
 from kilowait.site.loads import EarlyLeaving, Load, Loads
 from kilowait.site.tariff import Tariff
@@ -44,6 +46,12 @@ def plan(
     building_load: Power | None = None,
     solar: Power | None = None,
     peak_kw: float | None = None,
+    two_way: bool = False,
+    discharge_kw: float | None = None,
+    depth_kwh: float | None = None,
+    wear: float | None = None,
+    round_trip: float | None = None,
+    export_limit: float | None = None,
     **market_options: Unpack[MarketOptions],
 ) -> Plan:
     """Plan `energy_kwh` by the time `by`, at up to `max_kw`.
@@ -73,7 +81,9 @@ def plan(
 
     The other parameters are as for `backtest`.
     """
-    files = MarketFiles.read(prices, market_options, tariff).selling(reserve, reserve_pay)
+    feeding_back = read_two_way(locals())
+    files = MarketFiles.read(prices, market_options, tariff)
+    files = files.selling("none" if feeding_back else reserve, reserve_pay)
     given_site = GivenSite(building_load, solar, peak_kw)
     _refuse_what_has_no_effect(given_site, files)
     window, product = window_of(files, now, by, model), files.product
@@ -96,7 +106,10 @@ def plan(
         )
         site = metered(window, files.tariff, given_site, text)
     min_kw = number("min_kw", min_kw, at_least=0, at_most=max_kw)
-    course = _course(window, load, product, site, min_kw)
+    if feeding_back:
+        course = two_way_course(window, load, site, feeding_back)
+    else:
+        course = _course(window, load, product, site, min_kw)
     if min_kw:
         course = with_least_power(course, window, min_kw)
 
@@ -160,7 +173,7 @@ def _course(
         courses = [by_schedule(window, load, each, site, min_kw) for each in sorted(products)]
         return min(courses, key=lambda course: course.expected_cost)
     if site:
-        window = window._replace(outlook=site.at_the_meter(window))
+        window = site.at_the_meter(window)
     course = by_thresholds(window, load, product)
     if min_kw and product is not Product.NONE:
         return by_grid(course, window, load, product, min_kw)

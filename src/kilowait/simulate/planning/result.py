@@ -48,9 +48,10 @@ class Plan:
         it begins; the `price_limit` up to which the car charges with that need, and
         `price_limit_if_waited` with all of it. A limit is infinite if any price will do.
         With a least power, `charging_minutes` says for how long each `expected_kw` holds.
+        A car that may feed back does so above `selling_limit`, and its power is then negative.
     thresholds
         None if a tariff makes the price of a kWh depend on the power. The plan is then the
-        schedule in `expected_kw`, and its price limits are null.
+        schedule in `expected_kw`, and its price limits are null. It is None for a two-way car too.
     under_tariff
         Whether all prices include a tariff's fees and VAT. Costs are then what the car adds to
         the site's bill.
@@ -75,6 +76,11 @@ class Plan:
     demand_cost: float = 0.0
     saving: float = 0.0
 
+    @property
+    def has_limits(self) -> bool:
+        """Whether it goes by price limits, and is no fixed schedule."""
+        return not self.slots["price_limit"].has_nulls()
+
     def _repr_html_(self) -> str:
         cost = f"{self.expected_cost:.2f} {self.currency or ''}".strip()
         caption = (
@@ -85,7 +91,7 @@ class Plan:
 
     def to_json(self) -> str:
         """What `kilowait plan --json` prints. As in table files, 1e30 stands for any price."""
-        limits = pl.col("price_limit", "price_limit_if_waited").clip(-1e30, 1e30)
+        limits = pl.col("^.*_limit.*$").clip(-1e30, 1e30)
         fields = {name: value for name, value in vars(self).items() if name != "thresholds"} | {
             "now": self.now.isoformat(),
             "by": self.by.isoformat(),

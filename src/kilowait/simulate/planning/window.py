@@ -13,6 +13,7 @@ from kilowait._support.clock import DAY_S
 from kilowait._support.errors import InputError
 from kilowait._support.files import PathLike
 from kilowait.prices.fitted import MIN_HISTORY_DAYS, FittedModel, fit_model, one_outlook
+from kilowait.prices.forecast.chains import Chain
 from kilowait.prices.forecasters import known_outlook
 from kilowait.prices.market import Market
 from kilowait.prices.model import PriceModel, Quote
@@ -31,6 +32,18 @@ class Window(NamedTuple):
     market: Market  # without the days that are not yet published
     outlook: PriceModel  # from the slot of `start` on
     notes: list[str]
+    counted: PriceModel | None = None  # the same with the chain for ranges, if it has one
+
+    @property
+    def futures(self) -> PriceModel:
+        """The model that says how far the cost may stray."""
+        return self.counted or self.outlook
+
+    @property
+    def mean_state(self) -> float:
+        """The state of the prices that is expected now."""
+        outlook = self.outlook
+        return min(float(np.dot(outlook.initial, range(outlook.states))), outlook.states - 1)
 
     @property
     def first_slot(self) -> int:
@@ -92,8 +105,11 @@ def window_of(
     fitted = fit_model(market, latest + 1, chosen) if isinstance(chosen, str) else chosen
     issuer = fitted.issuer(market, range(latest, latest + 1))
     outlook = one_outlook(issuer, market, latest, stop, files.forecast_function)
-    outlook = outlook.given(1, market.energy[latest]).since(slot - latest)
-    return Window(start, end, market, outlook, notes)
+    outlook, counted = (
+        each.given(1, market.energy[latest]).since(slot - latest)
+        for each in (outlook, issuer.with_chain(outlook, latest, Chain.RANGES))
+    )
+    return Window(start, end, market, outlook, notes, counted)
 
 
 def _days_before(market: Market, slot: int) -> float:

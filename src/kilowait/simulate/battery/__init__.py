@@ -1,0 +1,1 @@
+"""What a stationary battery would have earned."""
