@@ -26,6 +26,8 @@ _EXPLANATIONS = {
     Reason.TOPPING_UP: "Charging until the car is full",
     Reason.UNAUTHORISED: "Waiting for authorisation at the charger",
     Reason.FULL: "Done",
+    Reason.FEEDING_BACK: "Feeding back: it can charge again for less later",
+    Reason.BATTERY: "It is the site's battery",
     Reason.NOT_ARRIVED: "Not here yet",
     Reason.UNSTEERED: "Not steered: see the faults",
 }
@@ -54,7 +56,7 @@ class Card(NamedTuple):
         if is_guess and plan and plan.likely_departure_s:
             departure_s = plan.likely_departure_s
         hours_left = max(departure_s - max(controller.now(), session.arrival_s), 0) / clock.HOUR_S
-        lacks_kwh = session.energy_kwh - session.delivered_kwh - hours_left * session.max_kw
+        lacks_kwh = session.energy_kwh - session.gained_kwh - hours_left * session.max_kw
         return cls(
             session=session,
             setpoint=setpoint,

@@ -13,12 +13,14 @@ from kilowait.live.config import Config
 from kilowait.live.deciding import Cars, StayInputs
 from kilowait.live.habits import Arrival
 from kilowait.live.metering.watch import MEASURING_S
+from kilowait.live.needs import CarNeeds
 from kilowait.live.outlet import Outlet
 from kilowait.live.outlets import Outlets
 from kilowait.live.setpoints import Reason, Setpoint
 from kilowait.live.store import Session
 from kilowait.site.circuits import Circuits
 from kilowait.site.loads import DUST_KWH
+from kilowait.site.two_way import Discharge
 
 _MOST_HANDOVERS = 4
 
@@ -43,7 +45,7 @@ def sort_sessions(
         outlet = outlets.of(session)
         if session.id in unsteered_kw:
             settled[session.id] = Setpoint(unsteered_kw[session.id], Reason.UNSTEERED)
-        elif session.need_kwh <= DUST_KWH:
+        elif session.need_kwh <= DUST_KWH and not _may_feed_back(session, outlet, step_end_s):
             settled[session.id] = Setpoint(0, Reason.FULL)
         elif session.awaits_driver or (outlet and outlet.refuses_start):
             settled[session.id] = Setpoint(0, Reason.UNAUTHORISED)
@@ -60,6 +62,7 @@ def sort_sessions(
 def as_cars(
     sessions: list[Session],
     config: Config,
+    needs: CarNeeds,
     outlets: Outlets,
     on_since_s: Mapping[str, float],
     now_s: float,
@@ -79,7 +82,7 @@ def as_cars(
         ids=np.array([s.id for s in sessions], object),
         arrival_s=np.array([s.arrival_s for s in sessions], float),
         departure_s=np.array(deadlines_s, float),
-        need_kwh=np.array([s.need_kwh for s in sessions], float),
+        need_kwh=np.array([max(s.need_kwh, 0) for s in sessions], float),
         may_wait_kwh=np.array([_may_wait_kwh(s) for s in sessions], float),
         max_kw=np.array([_max_kw(*each) for each in at_outlet], float),
         min_kw=np.array([_min_kw(*each, config.site.min_kw) for each in at_outlet], float),
@@ -90,14 +93,36 @@ def as_cars(
         may_be_full=np.array([_may_be_full(*each) for each in at_outlet], bool),
         can_regulate=np.array([_can_regulate(*each) for each in at_outlet], bool),
         use=use,
+        discharge=_discharge(at_outlet, needs, now_s),
         stay_inputs=_stay_inputs(sessions) if config.site.departures == "learned" else None,
     )
+
+
+def _may_feed_back(session: Session, outlet: Outlet | None, time_s: float) -> bool:
+    """Only with its owner's leave, and not for a driver who is waiting for it."""
+    is_willing = session.discharge_kw > 0 and not (session.charge_now or session.is_topping_up)
+    is_able = outlet.can_feed_back if outlet else not session.charger
+    return is_willing and is_able and time_s < session.departure_s
+
+
+def _discharge(
+    at_outlet: list[tuple[Session, Outlet | None]], needs: CarNeeds, now_s: float
+) -> Discharge | None:
+    max_kw = [
+        min(session.discharge_kw, outlet.charger.max_kw if outlet else math.inf)
+        * _may_feed_back(session, outlet, now_s)
+        for session, outlet in at_outlet
+    ]
+    if not any(max_kw):
+        return None
+    depth_kwh = [needs.largest_need_kwh(session) for session, _ in at_outlet]
+    return Discharge(np.array(max_kw, float), np.array(depth_kwh, float))
 
 
 def _can_regulate(session: Session, outlet: Outlet | None) -> bool:
     """At a charger, a driver who wants to charge now is not slowed down by a signal."""
     is_willing = bool(session.can_regulate) and not (session.charger and session.charge_now)
-    return is_willing and (outlet is None or outlet.can_regulate)
+    return is_willing and not session.discharge_kw and (outlet is None or outlet.can_regulate)
 
 
 def use_of(sessions: list[Session], outlets: Outlets) -> Floats:
@@ -126,7 +151,7 @@ def _may_be_full(session: Session, outlet: Outlet | None) -> bool:
     """Whether a car with no readings has been offered its need."""
     if outlet is None or not outlet.watch.is_unread or session.charge_now:
         return False
-    return session.metered_kwh + outlet.watch.unread_kwh >= session.energy_kwh
+    return session.metered_kwh + outlet.watch.unread_kwh >= session.whole_kwh
 
 
 def _least_kw(outlet: Outlet) -> float:
@@ -162,7 +187,7 @@ def _deadline_s(
 
 
 def _may_wait_kwh(session: Session) -> float:
-    lacks_minimum = session.delivered_kwh < min(session.min_kwh, session.energy_kwh)
+    lacks_minimum = max(session.gained_kwh, 0) < min(session.min_kwh, session.energy_kwh)
     return max(session.energy_kwh - session.min_kwh, 0) if lacks_minimum else math.inf
 
 

@@ -32,6 +32,7 @@ from kilowait.prices.products import PayRule, Product
 from kilowait.readers.weekly import read_weekly_times
 from kilowait.site.circuits import MOST_AMPS_OF_ONE_PHASE, Switchboard, read_wiring
 from kilowait.site.commitment import CommitmentTerms
+from kilowait.site.two_way import USUAL_EFFICIENCY, USUAL_WEAR, Battery, Losses
 
 FILE_NAME = "kilowait.toml"
 # IEC 61851 allows no charging current below this.
@@ -129,6 +130,8 @@ class Needs(Section):
     battery_kwh: BatteryKwh | None = None
     target_percent: Percent | None = None
     min_percent: Percent | None = None
+    discharge_kw: float | None = Field(default=None, ge=0, le=1e6)  # above 0, its owner opts in
+    depth_kwh: float | None = Field(default=None, ge=0, le=1e6)
 
 
 class SiteTerms(Needs):
@@ -145,7 +148,14 @@ class SiteTerms(Needs):
     departure: Departure = time(7)
     departures: Literal["stated", "learned"] = "stated"
     readiness: Readiness = USUAL_READINESS
-    efficiency: float = Field(default=0.9, gt=0, le=1)
+    efficiency: float = Field(default=USUAL_EFFICIENCY, gt=0, le=1)
+    wear: float = Field(default=USUAL_WEAR, ge=0, le=1e6)
+    export_limit_kw: float | None = Field(default=None, ge=0, le=1e6)
+
+    @property
+    def losses(self) -> Losses:
+        """Those of a car that feeds back."""
+        return Losses(round_trip=self.efficiency**2, wear=self.wear)
 
     @property
     def is_limited(self) -> bool:
@@ -183,6 +193,7 @@ class Charger(Needs):
     remote_start: bool = False
     on_off: bool = False  # whether it can only be switched
     regulation: bool | None = None  # whether it gets the signal; by default if it speaks OCPP 2.1
+    two_way: bool = False  # whether it may let a car feed back
 
     @property
     def has_guessed_phases(self) -> bool:
@@ -246,6 +257,23 @@ class Driver(Needs):
     id_tag: SecretStr
 
 
+class BatteryTerms(Section):
+    """A stationary battery. It rests unless `may_discharge` is set."""
+
+    capacity_kwh: Positive
+    max_kw: Positive
+    may_discharge: bool = False
+    efficiency: float = Field(default=USUAL_EFFICIENCY, gt=0, le=1)
+    wear: float = Field(default=USUAL_WEAR, ge=0, le=1e6)
+    floor_kwh: float = Field(default=0, ge=0)
+    charger: str | None = None  # if it hangs on one, like a car that never leaves
+
+    @property
+    def battery(self) -> Battery:
+        """What its thresholds depend on."""
+        return Battery(**self.model_dump(exclude={"may_discharge", "charger"}))
+
+
 class Feed(Section):
     """A source of prices that is read again and again. It is a file, a URL or a provider."""
 
@@ -296,6 +324,7 @@ class Config(Section):
     feeds: list[Feed] = []
     mqtt: Mqtt | None = None
     commitment: Commitment | None = None
+    battery: BatteryTerms | None = None
 
     @property
     def commitment_terms(self) -> CommitmentTerms | None:
@@ -339,7 +368,9 @@ def read_config(path: Path) -> Config:
         config = Config.model_validate(read_toml(path, limit_mb=5))
     except ValidationError as error:
         raise InputError(f"{path}: {describe(error)} Mend that setting.") from None
-    for fault in chain(_faults_of_needs(config), _faults_of_chargers(config)):
+    for fault in chain(
+        _faults_of_needs(config), _faults_of_chargers(config), _faults_of_battery(config)
+    ):
         raise InputError(f"{path}: {fault}")
     return config
 
@@ -369,6 +400,16 @@ def _faults_of_chargers(config: Config) -> Iterator[str]:
             yield f"chargers.{name}.wiring does not match its phases. Leave out the key phases."
     if site.known_tags_only and not config.drivers:
         yield "site.known_tags_only would refuse everyone. Add a [drivers.NAME] table for each tag."
+
+
+def _faults_of_battery(config: Config) -> Iterator[str]:
+    if (terms := config.battery) is None:
+        return
+    if terms.floor_kwh >= terms.capacity_kwh:
+        yield "battery.floor_kwh leaves nothing of its capacity_kwh. Give a floor below that."
+    charger = config.chargers.get(terms.charger or "")
+    if terms.charger and not (charger and charger.two_way and charger.connectors == 1):
+        yield "battery.charger must name a charger with one connector and two_way = true. Add it."
 
 
 def _faults_of_mqtt_charger(config: Config, name: str) -> Iterator[str]:

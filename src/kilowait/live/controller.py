@@ -17,11 +17,13 @@ from kilowait._support.arrays import Floats
 from kilowait._support.clock import DAY_S, HOUR_S
 from kilowait._support.errors import InputError
 from kilowait.control.regulation import mean_change_kw
+from kilowait.live.battery import BatterySituation, SiteBattery
 from kilowait.live.cars import as_cars, idle_setpoints, sort_sessions, use_of
 from kilowait.live.config import Config, log
 from kilowait.live.costs import CostLog
 from kilowait.live.deciding import Decider, Outcome, Situation
 from kilowait.live.faults import Faults
+from kilowait.live.feeding import Feeding
 from kilowait.live.habits import Habits
 from kilowait.live.limits import SiteLimit
 from kilowait.live.meter import MeanPower, MeterLog
@@ -81,6 +83,11 @@ class Controller:
         self.outlets = Outlets(config, store, self.sessions.values(), now())
         self.needs = CarNeeds(config, store)
         self.costs = CostLog(store, self.faults, self.sessions.values())
+        self.feeding = Feeding(config.site.losses)
+        self.battery = None
+        if config.battery:
+            outlet = self.outlets.get(config.battery.charger, connector=1)
+            self.battery = SiteBattery(config.battery, outlet, now)
         self.signal = SignalLog()
         self.commitment_log = (
             CommitmentLog(config, store, self.faults) if config.commitment else None
@@ -144,7 +151,7 @@ class Controller:
         if is_repeat or delivered_kwh < session.metered_kwh:
             return session
         setpoint = self.setpoints.get(session.id)
-        power_kw = setpoint.power_kw if setpoint and not session.ended_s else 0
+        power_kw = max(setpoint.power_kw, 0) if setpoint and not session.ended_s else 0
         # The next step adds the time since the last one. If this reading covers a part of that
         # time, the amount here is negative, so that the part is not counted twice.
         unaccrued_s = min(max(self._accrued_s - at_s, -_LONGEST_SILENCE_S), _LONGEST_SILENCE_S)
@@ -157,13 +164,17 @@ class Controller:
             is_full=session.is_full and not has_resumed,
         )
 
+    def catch_up(self) -> None:
+        """Count what the setpoints have done until now, before a reading takes their place."""
+        self._accrue(self.now())
+
     def read_site_meter(self, means: list[MeanPower], present_kw: float | None) -> int:
         """Store readings of the site's meter, and return how many were new or changed."""
         if self.meter_log is None:
             raise InputError("The site's meter counts only under a tariff. Set market.tariff.")
         now_s = self.now()
         self._accrue(now_s)
-        count = self.meter_log.add(means, present_kw, sum(self.likely_kw().values()), now_s)
+        count = self.meter_log.add(means, present_kw, self._steered_kw(), now_s)
         self.faults.report("meter", self.meter_log.fault(now_s))
         self.changed.set()
         return count
@@ -189,6 +200,13 @@ class Controller:
             if outlet.session:
                 powers_kw[outlet.session.id] = outlet.likely_kw(self.now())
         return {id: kw for id, kw in powers_kw.items() if id in self.sessions}
+
+    def _steered_kw(self) -> float:
+        """The same for all cars and the battery together."""
+        is_apart = self.battery is not None and self.battery.outlet is None
+        return sum(self.likely_kw().values()) + (
+            self.battery.power_kw if self.battery and is_apart else 0
+        )
 
     def regulate(self, signal: float) -> dict[str, float]:
         """Each car's power under a call from -1, draw more, to 1, draw less. [kW]"""
@@ -217,11 +235,18 @@ class Controller:
         if snapshot is not self._snapshot:
             await self._take_in(snapshot, now_s)
         limit = self._limit
+        self.feeding.note_price(
+            snapshot.market, limit.steps, limit.step_at(now_s), self.book.tariff
+        )
         resting = {id for id, last in self.setpoints.items() if last.reason in _RESTING}
         unsteered_kw, held = self.outlets.beyond_control(now_s, resting)
         available = limit.less(held)
         step_end_s = float(limit.steps.time_s(limit.step_at(now_s) + 1))
-        sessions = sort_sessions(self.sessions.values(), self.outlets, unsteered_kw, step_end_s)
+        battery_id = (
+            self.battery.outlet.session_id if self.battery and self.battery.outlet else None
+        )
+        of_cars = (session for session in self.sessions.values() if session.id != battery_id)
+        sessions = sort_sessions(of_cars, self.outlets, unsteered_kw, step_end_s)
 
         self._note_full_cars(sessions.idle_min_kw)
         idle_use = use_of([self.sessions[id] for id in sessions.idle_min_kw], self.outlets)
@@ -230,21 +255,26 @@ class Controller:
         if sessions.to_decide:
             on_since_s = self.outcome.on_since_s if self.outcome else {}
             free = self.outlets.wiring.limits(limit.kw_at(now_s)) - held
-            cars = as_cars(sessions.to_decide, self.config, self.outlets, on_since_s, now_s, free)
+            cars = as_cars(
+                sessions.to_decide, self.config, self.needs, self.outlets, on_since_s, now_s, free
+            )
             past_sessions = self._arrivals(snapshot, now_s)
             situation = Situation(now_s, cars, snapshot, self.fit, available, past_sessions)
             situation = self._with_reserve(situation)
             outcome = await self._decide(self._with_readings(situation, sum(unsteered_kw.values())))
-            power_kw = np.array([setpoint.power_kw for setpoint in outcome.setpoints.values()])
+            power_kw = np.array(
+                [setpoint.power_kw for setpoint in outcome.setpoints.values()]
+            ).clip(min=0)
             left = available.less(power_kw @ cars.use)
             under_cap_kw = outcome.cap_kw - power_kw.sum()
 
-        self.setpoints = sessions.settled | (outcome.setpoints if outcome else {})
+        setpoints = sessions.settled | (outcome.setpoints if outcome else {})
         if sessions.idle_min_kw:
             spare_kw = min(under_cap_kw, left.kw_at(now_s))
             circuits = left.circuits(idle_use, left.step_at(now_s))
-            self.setpoints |= idle_setpoints(sessions.idle_min_kw, spare_kw, circuits)
-        self.outcome = outcome
+            setpoints |= idle_setpoints(sessions.idle_min_kw, spare_kw, circuits)
+        setpoints |= await self._steer_battery(snapshot, left, setpoints, now_s)
+        self.setpoints, self.outcome = setpoints, outcome
         self.decided_s = now_s
         self.limit_falls_s = limit.next_fall_s(now_s)
         self._record(now_s)
@@ -252,6 +282,19 @@ class Controller:
         self.costs.note(self.sessions.values(), self.paid_prices, now_s)
         self.sessions.save_the_rest()
         self._report_faults(snapshot, sessions.to_decide, now_s)
+
+    async def _steer_battery(
+        self, snapshot: MarketSnapshot, left: SiteLimit, cars: dict[str, Setpoint], now_s: float
+    ) -> dict[str, Setpoint]:
+        """It comes after the cars. Returns its setpoint, if it has a session at a charger."""
+        if (battery := self.battery) is None:
+            return {}
+        readings = self.meter_log.readings(left.steps, now_s) if self.meter_log else None
+        cars_kw = sum(setpoint.power_kw for setpoint in cars.values())
+        await battery.decide(BatterySituation(now_s, snapshot, self.fit, left, cars_kw, readings))
+        self.faults.report("battery", battery.fault)
+        id = battery.outlet.session_id if battery.outlet else None
+        return {id: Setpoint(battery.power_kw, Reason.BATTERY)} if id else {}
 
     def _report_faults(
         self, snapshot: MarketSnapshot, steered: list[Session], now_s: float
@@ -329,17 +372,21 @@ class Controller:
         hours, self._accrued_s = seconds / HOUR_S, now_s
         if self.meter_log:
             with self.faults.despite_failed_writes():
-                self.meter_log.count_cars(sum(self.likely_kw().values()), now_s - seconds, now_s)
+                self.meter_log.count_cars(self._steered_kw(), now_s - seconds, now_s)
         for outlet in self.outlets:
             if outlet.link and outlet.transaction is not None and outlet.allowed_kw(now_s):
                 outlet.watch.offer(outlet.allowed_kw(now_s), seconds, now_s)
         for id, setpoint in self.setpoints.items():
             session = self.sessions.get(id)
-            if session is None or not setpoint.power_kw:
+            if session is None or not (setpoint.power_kw or session.discharge_kw):
                 continue
-            session.assumed_kwh = _assumed_kwh(
-                session, self.outlets.of(session), setpoint.power_kw, hours
-            )
+            outlet_of_car, power_kw = self.outlets.of(session), setpoint.power_kw
+            if power_kw > 0:
+                session.assumed_kwh = _assumed_kwh(session, outlet_of_car, power_kw, hours)
+            if self.feeding.accrue(session, outlet_of_car, power_kw, now_s - seconds, now_s):
+                self.sessions.save_later([session])
+        if self.battery:
+            self.battery.accrue(now_s - seconds, now_s)
 
     async def _take_in(self, snapshot: MarketSnapshot, now_s: float) -> None:
         """Do what is due when a slot begins, or when new prices have come."""
@@ -389,7 +436,7 @@ def _assumed_kwh(session: Session, outlet: Outlet | None, power_kw: float, hours
     if not session.charger:
         return session.assumed_kwh + power_kw * hours
     # Only the meter may say that a charger's car is full.
-    most_kwh = 0.9 * max(session.energy_kwh - session.metered_kwh, 0)
+    most_kwh = 0.9 * max(session.whole_kwh - session.metered_kwh, 0)
     if outlet and outlet.watch.is_unread:
         power_kw = outlet.watch.surely_drawn_kw(min(power_kw, outlet.profile_kw))
     else:

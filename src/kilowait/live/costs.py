@@ -65,13 +65,14 @@ class CostLog:
             times_s += [max(run.start_s, times_s[-1]), run.end_s]
             delivered_kwh += [delivered_kwh[-1], delivered_kwh[-1] + run.energy_kwh]
 
-        energy_kwh = delivered_kwh[-1]
+        energy_kwh = max(delivered_kwh[-1] - session.refill_kwh, 0)
         full_s = session.arrival_s + HOUR_S * energy_kwh / session.max_kw
         at_once_s = np.array(
             [session.arrival_s, min(full_s, max(times_s[-1], session.arrival_s + 1))]
         )
+        paid = prices.cost_of(np.array(times_s), np.array(delivered_kwh))
         return Cost(
-            cost=prices.cost_of(np.array(times_s), np.array(delivered_kwh)),
+            cost=None if paid is None else paid - session.earned,
             cost_at_once=prices.cost_of(at_once_s, np.array([0, energy_kwh])),
             currency=prices.currency,
         )

@@ -38,6 +38,7 @@ from kilowait.prices.timeline import Timeline
 from kilowait.site.connection import Chargers, Site
 from kilowait.site.drivers import Drivers
 from kilowait.site.loads import DUST_KWH, Loads
+from kilowait.site.two_way import Discharge
 
 
 class StayInputs(NamedTuple):
@@ -66,6 +67,7 @@ class Cars(NamedTuple):
     can_regulate: Bools
     use: Floats  # [car, row]
     stay_inputs: StayInputs | None
+    discharge: Discharge | None = None
 
 
 class Situation(NamedTuple):
@@ -143,7 +145,9 @@ class Decider:
         )
         goes_first = cars.charge_now | cars.is_new | cars.is_topping_up | is_overdue
         on_since = steps.position(cars.on_since_s)
-        chargers = Chargers(cars.min_kw, on_since, goes_first, cars.can_regulate)
+        chargers = Chargers(
+            cars.min_kw, on_since, goes_first, cars.can_regulate, _discharge(cars, goes_first)
+        )
         number = situation.limit.step_at(now_s)
         elapsed = float(steps.position(np.array(now_s))) - number
         loads = loads.since(number)
@@ -210,6 +214,8 @@ class Decider:
             has_calls=True,
             meter=situation.readings.meter if situation.readings else None,
             commitment=terms.commitment_terms,
+            losses=terms.site.losses,
+            export_limit_kw=situation.limit.export_limit_kw,
         )
         if last is None or not _has_the_same_past(situation, last):
             self._strategy, self._load_manager = optimal(site), LoadManager()
@@ -273,6 +279,14 @@ def _has_the_same_prices(situation: Situation, last: Situation) -> bool:
     )
 
 
+def _discharge(cars: Cars, goes_first: Bools) -> Discharge | None:
+    """A car that is to charge at once does not feed back."""
+    if cars.discharge is None:
+        return None
+    max_kw = np.where(goes_first, 0, cars.discharge.max_kw)
+    return cars.discharge._replace(max_kw=max_kw) if max_kw.any() else None
+
+
 def _cap_kw(taken: Step) -> float:
     """The cap of this moment, with what had to pass it."""
     if taken.request.cap_kw is None:
@@ -300,6 +314,7 @@ def _outcome(
     # The API speaks of the slot, which may go on after this step.
     steps_in_slot = observation.in_slots(observation.loads).presence(0) * observation.steps_per_slot
     slot_kwh = allocation.energy_kwh * steps_in_slot / observation.loads.presence(0)
+    slot_kwh = np.where((slot_kwh < 0) & (power_kw == 0), 0, slot_kwh)  # below its least power
     price, limits = price_limits
     reasons = _reasons(situation, taken, power_kw, limits)
     # The sun or a least run may keep a car charging above its limit, which then explains nothing.
@@ -343,6 +358,8 @@ def _reasons(
     wants_power = taken.allocation.chargers.charge_now | lacks_minimum | (asked_kwh > DUST_KWH)
     applies: dict[Reason, Bools | bool] = {
         Reason.NOT_ARRIVED: cars.arrival_s > situation.now_s,
+        Reason.FEEDING_BACK: power_kw < 0,
+        Reason.FULL: cars.need_kwh <= DUST_KWH,
         Reason.MINIMUM: is_on & lacks_minimum,
         Reason.DEADLINE: is_on & (is_guarded | pays_any_price),
         Reason.SITE_FULL: ~is_on & wants_power,

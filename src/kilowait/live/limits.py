@@ -13,7 +13,7 @@ from kilowait.prices.market import Market
 from kilowait.prices.timeline import Timeline
 from kilowait.readers.power import read_day_profile
 from kilowait.site.circuits import Circuits
-from kilowait.site.connection import steps_of
+from kilowait.site.connection import export_limit_kw, steps_of
 
 
 class SiteLimit(NamedTuple):
@@ -22,10 +22,16 @@ class SiteLimit(NamedTuple):
     steps: Timeline
     limit_kw: Floats | None
     row_amps: Floats  # the limit of each phase of the site and of its circuits
+    export_limit_kw: float = math.inf
 
     @classmethod
     def of(cls, config: Config, market: Market) -> "SiteLimit":
-        """The limit of the settings, over the time that `market` covers."""
+        """The limits of the settings, over the time that `market` covers."""
+        limit, given_kw = cls._for_drawing(config, market), config.site.export_limit_kw
+        return limit._replace(export_limit_kw=export_limit_kw(given_kw, limit.limit_kw))
+
+    @classmethod
+    def _for_drawing(cls, config: Config, market: Market) -> "SiteLimit":
         terms, board = config.site, config.site.switchboard
         steps = steps_of(market, metered=bool(terms.is_limited or config.market.tariff))
         if not terms.is_limited:
@@ -65,7 +71,7 @@ class SiteLimit(NamedTuple):
             return self
         held_kw, held_amps = held[0], held[1:]
         left_kw, left_amps = self.limit_kw - held_kw, self.row_amps - held_amps
-        return SiteLimit(self.steps, np.maximum(left_kw, 0), np.maximum(left_amps, 0))
+        return self._replace(limit_kw=np.maximum(left_kw, 0), row_amps=np.maximum(left_amps, 0))
 
     def next_fall_s(self, time_s: float) -> float:
         """When the limit next falls; infinite if it never does."""

@@ -21,6 +21,7 @@ _FIELDS_THAT_GO_TOGETHER = (
     ("energy_kwh", "until_full", "target_percent"),
     ("min_kwh", "min_percent"),
     ("battery_kwh",),
+    ("discharge_kw", "depth_kwh"),
 )
 
 
@@ -62,6 +63,8 @@ class CarNeeds:
             battery_kwh=setting("battery_kwh"),
             target_percent=of_need.target_percent,
             min_percent=of_minimum.min_percent,
+            discharge_kw=setting("discharge_kw") or 0.0,
+            depth_kwh=setting("depth_kwh") or 0.0,
         )
         return self._in_kwh(self._with_usual_energy(session))
 
@@ -111,8 +114,16 @@ class CarNeeds:
         """The state of charge now, from the last report and the energy that was drawn since."""
         if session.soc_percent is None or session.battery_kwh is None:
             return session.soc_percent
-        drawn_kwh = session.delivered_kwh - session.delivered_at_soc_kwh
+        drawn_kwh = session.gained_kwh - session.delivered_at_soc_kwh
         return min(session.soc_percent + drawn_kwh / self._kwh_per_percent(session), 100)
+
+    def largest_need_kwh(self, session: Session) -> float:
+        """How far feeding back may raise its need. Its floor is never below its minimum."""
+        least_gain_kwh = session.min_kwh or -session.depth_kwh / self._config.site.efficiency
+        if session.min_percent is not None and session.soc_percent is not None:
+            below_kwh = (session.soc_percent - session.min_percent) * self._kwh_per_percent(session)
+            least_gain_kwh = max(least_gain_kwh, session.delivered_at_soc_kwh - below_kwh)
+        return max(session.energy_kwh - least_gain_kwh, 0)
 
     def _tables(self, session: Session) -> list[Needs]:
         """The settings that apply to `session`, the most particular first."""
@@ -137,7 +148,8 @@ class CarNeeds:
         if target_percent is not None:
             session = replace(session, energy_kwh=up_to_kwh(target_percent))
         if session.min_percent is not None:
-            session = replace(session, min_kwh=up_to_kwh(session.min_percent))
+            is_above = session.discharge_kw and soc_percent >= session.min_percent
+            session = replace(session, min_kwh=0 if is_above else up_to_kwh(session.min_percent))
         return session
 
     def _with_usual_energy(self, session: Session) -> Session:
@@ -145,7 +157,9 @@ class CarNeeds:
             return session
         # A car that left before it was full would have taken more, so it lowers no estimate.
         took_kwh = [
-            past.delivered_kwh if past.is_full else max(past.metered_kwh, past.energy_kwh)
+            past.gained_kwh
+            if past.is_full
+            else max(past.metered_kwh - past.refill_kwh, past.energy_kwh)
             for past in self._store.charges_until_full(session.user, _CHARGES_TO_GO_BY)
         ]
         if len(took_kwh) < _LEAST_CHARGES:
@@ -154,7 +168,7 @@ class CarNeeds:
 
 
 def _at_state_of_charge(session: Session, percent: float) -> Session:
-    at_kwh = session.delivered_kwh
+    at_kwh = session.gained_kwh
     return replace(
         session, soc_percent=percent, delivered_at_soc_kwh=at_kwh, is_full=percent >= 100
     )

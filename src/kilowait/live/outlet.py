@@ -48,6 +48,12 @@ _REFUSES_SIGNAL = (
     "did not take the regulation signal, so it offers no reserve for half an hour. If that goes "
     "on, update its firmware, or set regulation = false for it."
 )
+_REFUSES_TO_FEED = (
+    "did not take the order to feed back, and is asked again in half an hour. If that goes on, "
+    "check that it and its car can, or set two_way = false for it."
+)
+_CANNOT_FEED = "cannot be told to feed back. Have it speak OCPP 2.1, or set two_way = false for it."
+_MAY_NOT_FEED = "has a car that may feed back, but may not itself. If it can, set two_way = true."
 _CANNOT_BE_TIMED = (
     "is held to {:.1f} kW until its next car, as its clock is wrong and the start of this charge "
     "is unknown. Set its time."
@@ -69,11 +75,17 @@ class Overlays(Protocol):
         """Whether `hold` would send anything."""
 
     async def hold(self, outlet: "Outlet", power_kw: float | None, now_s: float) -> None:
-        """Hold a connector to `power_kw` for a minute, or with None release it."""
+        """Hold a connector to `power_kw` for a minute, or with None release it.
+
+        With a negative power, its car feeds back.
+        """
 
 
 class Link(Protocol):
     """The open connection to a charger."""
+
+    regulates: bool  # whether it gets the regulation signal
+    feeds_back: bool  # whether it can be told to
 
     @property
     def is_ready(self) -> bool:
@@ -84,7 +96,7 @@ class Link(Protocol):
 
     @property
     def overlays(self) -> "Overlays | None":
-        """The way to send it a regulation signal, unless it is spared."""
+        """The way to tell it either, unless it gets neither."""
 
     async def send_limit(
         self, outlet: "Outlet", power_kw: float, now_s: float, until_s: float
@@ -180,7 +192,19 @@ class Outlet:
         """Whether it can follow a signal now. Without a meter, nobody would know that it does."""
         is_ready = self.is_steered and self.transaction is not None and not self.refuses_signal
         is_known = not (self.watch.is_new or self.watch.is_unread)
-        return is_ready and is_known and self.link is not None and self.link.overlays is not None
+        return is_ready and is_known and self.link is not None and self.link.regulates
+
+    @property
+    def can_feed_back(self) -> bool:
+        """Whether its car can be told to feed back now."""
+        is_ready = self.is_steered and bool(self.transaction) and not self.refuses_signal
+        return (
+            is_ready and not self.watch.is_unread and self.link is not None and self.link.feeds_back
+        )
+
+    def feeding_kw(self, now_s: float) -> float:
+        """What it has been told to feed back, if that still holds."""
+        return max(-(self.overlay_kw or 0), 0) if now_s - self.overlay_s < OVERLAY_S else 0.0
 
     @property
     def needs_profile(self) -> bool:
@@ -215,6 +239,7 @@ class Outlet:
         if self.link is None:
             yield _OFFLINE.format(self.fallback_kw)
             return
+        car = self.session
         if self.rejects:
             yield _REJECTS if self.idle_since_s is None else _MAY_HAVE_STOPPED
         elif self.fallback is Fallback.FULL_POWER:
@@ -226,12 +251,15 @@ class Outlet:
         if self.refuses_start:
             yield _REFUSES_START
         if self.refuses_signal:
-            yield _REFUSES_SIGNAL
+            yield _REFUSES_TO_FEED if car and car.discharge_kw else _REFUSES_SIGNAL
+        if self.charger.two_way and not self.link.feeds_back:
+            yield _CANNOT_FEED
+        elif car and car.discharge_kw and not self.charger.two_way:
+            yield _MAY_NOT_FEED
         if self.most_kw < self.charger.max_kw:
             yield _CANNOT_BE_TIMED.format(self.most_kw)
         if self.watch.is_unread:
             yield _UNREAD
-        car = self.session
         if car and car.awaits_driver and now_s - car.arrival_s >= _STARTING_S:
             yield _UNAUTHORISED
 
@@ -256,6 +284,8 @@ class Outlet:
 
     def likely_kw(self, now_s: float) -> float:
         """What its car is probably drawing."""
+        if feeding_kw := self.feeding_kw(now_s):
+            return -feeding_kw
         if self.transaction is None or self.watch.idle_s:
             return 0.0
         limit_kw = self.allowed_kw(now_s)
@@ -336,7 +366,7 @@ class Outlet:
         """Whether the meter shows that the car has its energy and has stopped drawing."""
         if self.session is None or self.link is None:
             return False
-        has_its_energy = self.session.metered_kwh >= self.session.energy_kwh - METER_STEP_KWH
+        has_its_energy = self.session.metered_kwh >= self.session.whole_kwh - METER_STEP_KWH
         return has_its_energy and self.watch.measured_kw < STOPPED_KW
 
 

@@ -109,5 +109,5 @@ class Plans:
             may_wait_kwh=np.where(self._will_not_wait, 0, may_wait_kwh),
             leaving=drivers.leaving(observation.site.steps, range(now, now + len(prices))),
             # Measuring takes only a few minutes, so it is no part of the plan.
-            decided_kwh=np.where(self._is_measuring, np.nan, allocation.energy_kwh),
+            decided_kwh=np.where(self._is_measuring, np.nan, np.maximum(allocation.energy_kwh, 0)),
         )

@@ -14,6 +14,7 @@ from kilowait.live.config import MarketTerms
 from kilowait.live.store import Store
 from kilowait.prices import grid
 from kilowait.prices.fitted import MIN_HISTORY_DAYS, FittedModel, fit_model
+from kilowait.prices.forecast.chains import Chain
 from kilowait.prices.forecasters import Basis, Forecaster, KnownForecaster, forecasters_of
 from kilowait.prices.grid import Interval
 from kilowait.prices.market import Market
@@ -61,16 +62,18 @@ class MarketSnapshot(NamedTuple):
     is_stale: bool  # whether the latest price is too old to go by
     known_prices: int  # how many of all kinds there are before `slot`
 
-    def walk(self, fit: Fit) -> WalkForward:
+    def walk(self, fit: Fit, chain: Chain = Chain.CHARGING) -> WalkForward:
         """The outlooks of `fit`, from when it was made."""
         fitted_in = (fit.at_s - self.market.start_s) // self.market.slot_s
-        return WalkForward(self.market, min(max(fitted_in, 1), self.slot), fit.model)
+        return WalkForward(self.market, min(max(fitted_in, 1), self.slot), fit.model, chain=chain)
 
-    def forecasters(self, fit: Fit | None) -> dict[Basis, Forecaster]:
+    def forecasters(
+        self, fit: Fit | None, chain: Chain = Chain.CHARGING
+    ) -> dict[Basis, Forecaster]:
         """There are none while a model is needed and missing."""
         if not self.market.has_prices:
             return forecasters_of(WalkForward(self.market, self.slot))
-        return forecasters_of(self.walk(fit)) if fit else {}
+        return forecasters_of(self.walk(fit, chain)) if fit else {}
 
     def known_forecasters(self) -> dict[Basis, Forecaster]:
         """Those that need no model."""

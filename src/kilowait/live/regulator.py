@@ -1,4 +1,4 @@
-"""Sends the regulation signal to the chargers that follow it."""
+"""Sends the regulation signal to the chargers that follow it, and orders to feed back."""
 
 import asyncio
 from contextlib import suppress
@@ -49,7 +49,10 @@ class Regulator:
         setpoint = self._controller.setpoints.get(id)
         if setpoint is None or id not in self._powers_kw or not outlet.is_steered:
             return None
+        if setpoint.power_kw < 0:
+            return setpoint.power_kw
         limit_kw = self._powers_kw[id] / outlet.watch.share_drawn
         # After an offer, the profile may stay high for a minute.
-        is_left_high = outlet.overlay_kw is not None and outlet.profile_kw > limit_kw + _ROUNDING_KW
+        is_held = outlet.overlay_kw is not None and outlet.overlay_kw >= 0
+        is_left_high = is_held and outlet.profile_kw > limit_kw + _ROUNDING_KW
         return limit_kw if setpoint.offers_reserve or is_left_high else None

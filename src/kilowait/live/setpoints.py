@@ -24,12 +24,14 @@ class Reason(StrEnum):
     MINIMUM = "minimum"
     TOPPING_UP = "topping-up"
     UNAUTHORISED = "unauthorised"
+    FEEDING_BACK = "feeding-back"
+    BATTERY = "battery"
 
 
 class Setpoint(NamedTuple):
     """What one car is to do now."""
 
-    power_kw: float
+    power_kw: float  # it is negative while the car feeds back
     reason: Reason
     energy_kwh: float = 0.0  # until the slot ends
     reserve_up_kw: float = 0.0
@@ -40,7 +42,7 @@ class Setpoint(NamedTuple):
     @property
     def highest_kw(self) -> float:
         """Its power under a full call to draw more."""
-        return self.power_kw + self.deliverable_down_kw
+        return max(self.power_kw, 0) + self.deliverable_down_kw
 
     @property
     def offers_reserve(self) -> bool:

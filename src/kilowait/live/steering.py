@@ -30,7 +30,7 @@ from kilowait.site.loads import DUST_KWH
 
 _URGENT = {
     *(Reason.DEADLINE, Reason.CHARGE_NOW, Reason.OVERDUE, Reason.FULL, Reason.MEASURING),
-    *(Reason.MINIMUM, Reason.TOPPING_UP),
+    *(Reason.MINIMUM, Reason.TOPPING_UP, Reason.FEEDING_BACK, Reason.BATTERY),
 }
 _URGENT_INTERVAL_S = 60
 # The smallest change that is worth a new profile, normally and when it is urgent.
@@ -175,7 +175,8 @@ class Steering:
         if outlet.disobeys:  # Its share is safe, should it begin to obey.
             share_kw = max(outlet.share_kw, outlet.charger.min_kw)
             return _Target(outlet, share_kw if session.need_kwh > DUST_KWH else 0.0, urgent=False)
-        power_kw = min(setpoint.highest_kw / outlet.watch.share_drawn, outlet.most_kw)
+        share_drawn = 1 if setpoint.reason is Reason.BATTERY else outlet.watch.share_drawn
+        power_kw = min(setpoint.highest_kw / share_drawn, outlet.most_kw)
         keeps_the_peak = over_cap and power_kw < outlet.profile_kw
         regulates = setpoint.offers_reserve or outlet.overlay_kw is not None
         urgent = setpoint.reason in _URGENT or keeps_the_peak or regulates

@@ -77,6 +77,13 @@ _MIGRATIONS = [
     CREATE TABLE sellable (start_s INTEGER PRIMARY KEY, up REAL NOT NULL, down REAL NOT NULL);
     CREATE TABLE awards (start_s INTEGER PRIMARY KEY, up REAL NOT NULL, down REAL NOT NULL);
     """,
+    """
+    ALTER TABLE sessions ADD discharge_kw REAL NOT NULL DEFAULT 0;
+    ALTER TABLE sessions ADD depth_kwh REAL NOT NULL DEFAULT 0;
+    ALTER TABLE sessions ADD fed_back_kwh REAL NOT NULL DEFAULT 0;
+    ALTER TABLE sessions ADD refill_kwh REAL NOT NULL DEFAULT 0;
+    ALTER TABLE sessions ADD earned REAL NOT NULL DEFAULT 0;
+    """,
 ]
 
 MAX_STAY_DAYS = 7
@@ -167,6 +174,11 @@ class Session:
     is_own_need: bool = False  # Whether the car itself has said what it needs.
     plug: int | None = None  # Which of its EVSE's plugs it uses, if that is known.
     can_regulate: bool = True  # Whether its owner lets it follow a regulation signal.
+    discharge_kw: float = 0.0  # The most that its owner lets it feed back.
+    depth_kwh: float = 0.0  # How far below the charge that it came with it may then go.
+    fed_back_kwh: float = 0.0
+    refill_kwh: float = 0.0  # What it must draw besides `energy_kwh`, to make up for that.
+    earned: float = 0.0  # By feeding back, after wear.
 
     @property
     def awaits_driver(self) -> bool:
@@ -187,18 +199,28 @@ class Session:
         return self.metered_kwh + self.assumed_kwh
 
     @property
+    def gained_kwh(self) -> float:
+        """What it has drawn, less what it must draw again because it has fed back."""
+        return self.delivered_kwh - self.refill_kwh
+
+    @property
+    def whole_kwh(self) -> float:
+        """All that it has to draw in this stay."""
+        return self.energy_kwh + self.refill_kwh
+
+    @property
     def is_topping_up(self) -> bool:
         """Whether it is to charge until full, and has taken all that was expected."""
-        return bool(self.until_full) and self.delivered_kwh >= self.energy_kwh - DUST_KWH
+        return bool(self.until_full) and self.gained_kwh >= self.energy_kwh - DUST_KWH
 
     @property
     def need_kwh(self) -> float:
         """What it has yet to draw. A car that is topping up is given another quarter-hour."""
-        is_past_any_battery = self.delivered_kwh >= 1.25 * (self.battery_kwh or _LARGE_BATTERY_KWH)
+        is_past_any_battery = self.gained_kwh >= 1.25 * (self.battery_kwh or _LARGE_BATTERY_KWH)
         seems_full = self.is_full or (self.is_topping_up and is_past_any_battery)
         if seems_full and not self.charger:  # A charger's car shows by itself if it wants more.
             return 0.0
-        return self.max_kw / 4 if self.is_topping_up else self.energy_kwh - self.delivered_kwh
+        return self.max_kw / 4 if self.is_topping_up else self.energy_kwh - self.gained_kwh
 
 
 # The table has the same columns as `Session` has fields, in the same order.

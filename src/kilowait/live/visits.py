@@ -208,7 +208,9 @@ class Visits:
         """Apply the needs that the car itself reports. An unlikely departure is ignored."""
         now_s = self._controller.now()
         remaining_kwh = min(max(remaining_kwh, 0), _LARGEST_REPORTED_NEED_KWH)
-        asked: dict[str, object] = {"energy_kwh": session.metered_kwh + remaining_kwh}
+        asked: dict[str, object] = {
+            "energy_kwh": max(session.metered_kwh - session.refill_kwh + remaining_kwh, 0)
+        }
         if departure_s and now_s < departure_s <= now_s + MAX_STAY_DAYS * clock.DAY_S:
             asked |= {"departure_s": departure_s, "is_firm": True}
         self._controller.sessions.record(
@@ -218,6 +220,8 @@ class Visits:
     def record(self, outlet: Outlet, reading: Reading, transaction: str | None = None) -> None:
         """Apply a reading of a transaction, or else of the car that is at the connector."""
         controller, now_s = self._controller, self._controller.now()
+        if reading.exported_kwh is not None and outlet.feeding_kw(now_s):
+            controller.catch_up()
         before, ended = outlet.session, self._just_ended(outlet)
         is_of_this_one = transaction == outlet.transaction
         if transaction and is_of_this_one:
@@ -234,6 +238,10 @@ class Visits:
         session = (
             self._with_energy(outlet, before, reading) if before.transaction is not None else before
         )
+        if reading.exported_kwh is not None:
+            session = controller.feeding.as_metered(session, outlet, reading.exported_kwh)
+        if controller.battery and controller.battery.outlet is outlet:
+            controller.battery.take_reading(reading)
         # A charger that cannot ask the car often reports 0.
         if reading.soc_percent and 0 < reading.soc_percent <= 100:
             session = controller.needs.as_reported(session, reading.soc_percent)

@@ -21,7 +21,7 @@ from kilowait.readers.tables.numbers import read_numbers
 from kilowait.readers.tables.table import TextOptions
 from kilowait.site.circuits import Circuits, Switchboard
 from kilowait.site.commitment import CommitmentTerms
-from kilowait.site.connection import Site, steps_of
+from kilowait.site.connection import Site, export_limit_kw, steps_of
 from kilowait.site.meter import Meter
 from kilowait.site.signal import Signal
 from kilowait.site.tariff import Tariff
@@ -121,7 +121,9 @@ class SiteReader(NamedTuple):
             capacity_kw = (
                 balanced_kw if capacity_kw is None else np.minimum(capacity_kw, balanced_kw)
             )
-        export_limit_kw = self._export_limit_kw(limit_kw)
+        outwards_kw = math.inf
+        if self.export_limit_kw is not None:
+            outwards_kw = export_limit_kw(self.export_limit_kw, limit_kw)
         meter = base and self._meter(steps, base.mean_kw, limit_kw)
         return Site(
             steps,
@@ -130,18 +132,12 @@ class SiteReader(NamedTuple):
             min_kw=min_kw,
             min_run_minutes=minutes,
             has_calls=self.options.get("regulation_signal") is not None,
-            meter=meter and replace(meter, export_limit_kw=export_limit_kw),
+            meter=meter and replace(meter, export_limit_kw=outwards_kw),
             circuits=self.circuits,
             commitment=self.commitment,
             losses=self.losses,
-            export_limit_kw=export_limit_kw,
+            export_limit_kw=outwards_kw,
         )
-
-    def _export_limit_kw(self, limit_kw: Floats | None) -> float:
-        """A connection carries no more outwards than it ever does inwards."""
-        if self.export_limit_kw is None:
-            return math.inf
-        return min(self.export_limit_kw, math.inf if limit_kw is None else float(limit_kw.max()))
 
     def _capacity_kw(self, limit_kw: Floats, steps: Timeline, base: GivenBaseLoad | None) -> Floats:
         building = self.options.get("building_load")

@@ -25,6 +25,12 @@ def steps_of(market: Timeline, metered: bool) -> Timeline:
     return market.divided(math.gcd(market.slot_s, QUARTER_HOUR_S)) if metered else market
 
 
+def export_limit_kw(given_kw: float | None, limit_kw: Floats | None) -> float:
+    """A connection carries no more outwards than it ever does inwards."""
+    inwards_kw = math.inf if limit_kw is None else float(limit_kw.max())
+    return inwards_kw if given_kw is None else min(given_kw, inwards_kw)
+
+
 @dataclass(frozen=True, eq=False)
 class Site:
     """The terms on which the loads of one site charge."""

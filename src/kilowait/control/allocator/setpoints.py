@@ -55,7 +55,8 @@ def setpoints(allocation: Allocation, observation: Observation) -> Setpoints:
     ):
         offer = offer._replace(deliverable_down_kw=nothing_kw)
         offering &= not site.product.takes_capacity
-    return Setpoints(power_kw, offer.only_of(offering))
+    feeds_back = -mean_kw >= np.maximum(least_kw, 1e-6)
+    return Setpoints(np.where(feeds_back, mean_kw, power_kw), offer.only_of(offering))
 
 
 def trickle_kw(least_kw: Floats, spare_kw: float, circuits: Circuits | None) -> Floats:

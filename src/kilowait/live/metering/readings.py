@@ -30,4 +30,5 @@ class Reading:
     power_kw: float | None = None
     amps: Mapping[int, float] = field(default_factory=dict)  # by the charger's phase, from 0
     soc_percent: float | None = None
+    exported_kwh: float | None = None  # the register of what it has fed back, from any zero
     has_unreadable_energy: bool = False

@@ -16,6 +16,7 @@ from kilowait.live.config import Mqtt, log
 from kilowait.live.controller import Controller
 from kilowait.live.faults import Incident
 from kilowait.live.mqtt import commands
+from kilowait.live.mqtt.battery import BatteryDevice
 from kilowait.live.mqtt.charger import MqttLink
 from kilowait.live.mqtt.devices import Device, Payload, status_topic
 from kilowait.live.prospects import Prospects
@@ -39,10 +40,11 @@ class Bridge:
             each.topic: each for each in (Device(o, settings) for o in controller.outlets)
         }
         self._links = {
-            topic: MqttLink(device.outlet, controller, partial(self._send_limit, topic))
+            topic: MqttLink(device.outlet, controller, partial(self._send, topic))
             for topic, device in self._devices.items()
             if device.outlet.charger.protocol == "mqtt"
         }
+        self._battery = BatteryDevice(settings, controller) if controller.battery else None
         self._client: aiomqtt.Client | None = None
         self._retained: dict[str, str] = {}  # what this connection has published, by topic
         self._has_news = asyncio.Event()
@@ -84,6 +86,7 @@ class Bridge:
         topics = [f"{discovery}/status", f"{discovery}/device/+/config"]
         topics += [f"{topic}/set/+" for topic in self._devices]
         topics += [f"{topic}/report" for topic in self._links]
+        topics += [self._battery.report_topic] if self._battery else []
         try:
             await client.subscribe([(topic, 1) for topic in topics])
             self._controller.faults.report("mqtt", None)
@@ -114,6 +117,8 @@ class Bridge:
                     controller.config, prospects.prices.currency
                 )
                 messages[f"{topic}/state"] = device.state(prospects)
+            if self._battery:
+                messages |= self._battery.messages()
             for topic, payload in messages.items():
                 await self._retain(topic, json.dumps(payload))
             await self._retain(status_topic(self._settings), "online")
@@ -128,8 +133,8 @@ class Bridge:
             self._retained[topic] = text
             await self._publish(topic, text)
 
-    async def _send_limit(self, topic: str, limit: Payload) -> None:
-        await self._publish(f"{topic}/limit", json.dumps(limit))
+    async def _send(self, topic: str, level: str, order: Payload) -> None:
+        await self._publish(f"{topic}/{level}", json.dumps(order))
 
     async def _publish(self, topic: str, text: str) -> None:
         if self._client is None:
@@ -149,6 +154,10 @@ class Bridge:
                 self._has_news.set()
         elif message.topic.matches(f"{self._settings.discovery_prefix}/device/+/config"):
             await self._remove_if_gone(topic, payload)
+        elif self._battery and topic == self._battery.report_topic:
+            if not message.retain:
+                self._handle(topic, payload, self._battery.take)
+                self._has_news.set()
         elif topic.endswith("/report") and topic.removesuffix("/report") in self._links:
             # A retained report may be of any age.
             link = self._links[topic.removesuffix("/report")]
@@ -183,7 +192,9 @@ class Bridge:
         """Take a device of this site out of Home Assistant, if the settings no longer have it."""
         own_mark = f'"availability_topic": {json.dumps(status_topic(self._settings))}'
         is_ours = own_mark.encode() in payload and b'"manufacturer": "kilowait"' in payload
-        if is_ours and all(topic != device.discovery_topic for device in self._devices.values()):
+        in_use = [device.discovery_topic for device in self._devices.values()]
+        in_use += [self._battery.discovery_topic] if self._battery else []
+        if is_ours and topic not in in_use:
             await self._publish(topic, "")
 
 

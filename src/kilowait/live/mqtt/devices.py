@@ -21,6 +21,27 @@ def status_topic(settings: Mqtt) -> str:
     return f"{settings.prefix}/status"
 
 
+def discovery_topic(settings: Mqtt, topic: str) -> str:
+    """Where Home Assistant finds the device whose own topics begin with `topic`."""
+    return f"{settings.discovery_prefix}/device/{_plain_id(topic)}/config"
+
+
+def discovery_of(settings: Mqtt, topic: str, name: str, entities: dict[str, Payload]) -> Payload:
+    """The message for that topic. Each entity shows the field of its name in the state."""
+    id = _plain_id(topic)
+    components = {
+        field: {"unique_id": f"{id}_{field}", "value_template": _template(field)} | entity
+        for field, entity in entities.items()
+    }
+    return {
+        "device": {"identifiers": [id], "name": name, "manufacturer": "kilowait"},
+        "origin": {"name": "kilowait", "sw_version": version("kilowait")},
+        "components": components,
+        "state_topic": f"{topic}/state",
+        "availability_topic": status_topic(settings),
+    }
+
+
 class Device:
     """One connector. Its topics begin with `topic`."""
 
@@ -29,31 +50,16 @@ class Device:
         self._settings = settings
         number = f"/{outlet.connector}" if outlet.charger.connectors > 1 else ""
         self.topic = f"{settings.prefix}/{outlet.name}{number}"
-        self._id = _plain_id(self.topic)
-        self.discovery_topic = f"{settings.discovery_prefix}/device/{self._id}/config"
+        self.discovery_topic = discovery_topic(settings, self.topic)
 
     def discovery(self, config: Config, currency: str | None) -> Payload:
         """The message by which Home Assistant finds the device and its entities."""
         entities = _sensors(currency) | self._controls(config)
         if self.outlet.charger.protocol == "mqtt":
-            entities["amps"] = _sensor("Current limit", "current", "A") | {
+            entities["amps"] = sensor("Current limit", "current", "A") | {
                 "state_topic": f"{self.topic}/limit"
             }
-        components = {
-            field: {"unique_id": f"{self._id}_{field}", "value_template": _template(field)} | entity
-            for field, entity in entities.items()
-        }
-        return {
-            "device": {
-                "identifiers": [self._id],
-                "name": self.outlet.label.rstrip(","),
-                "manufacturer": "kilowait",
-            },
-            "origin": {"name": "kilowait", "sw_version": version("kilowait")},
-            "components": components,
-            "state_topic": f"{self.topic}/state",
-            "availability_topic": status_topic(self._settings),
-        }
+        return discovery_of(self._settings, self.topic, self.outlet.label.rstrip(","), entities)
 
     def state(self, prospects: Prospects) -> Payload:
         """The value of each entity. Those of a car are null while there is none."""
@@ -76,6 +82,7 @@ class Device:
             "soc_percent": None if percent is None else round(percent),
             "departure": f"{clock.moment(card.departure_s, timezone):%H:%M}",
             "charge_now": "ON" if session.charge_now else "OFF",
+            "discharge_kw": session.discharge_kw,
         }
 
     def _controls(self, config: Config) -> dict[str, Payload]:
@@ -84,6 +91,8 @@ class Device:
             "departure": {"platform": "text", "name": "Departure", "pattern": r"^(\d\d?:\d\d)?$"},
             "charge_now": {"platform": "switch", "name": "Charge now"},
         }
+        if (charger := self.outlet.charger).two_way:
+            controls["discharge_kw"] = _number("Feed back up to", "kW", charger.max_kw, step=0.1)
         tables = [config.site, self.outlet.charger, *config.drivers.values()]
         if any(table.battery_kwh for table in tables):
             controls["soc_percent"] = _number("State of charge", "%", most=100, step=1)
@@ -100,6 +109,7 @@ _WITHOUT_A_CAR: Payload = {
     ),
     "plan": "No car is plugged in",
     "power_kw": 0,
+    "discharge_kw": 0,
     "departure": "",
     "charge_now": "OFF",
 }
@@ -107,17 +117,18 @@ _WITHOUT_A_CAR: Payload = {
 
 def _sensors(currency: str | None) -> dict[str, Payload]:
     return {
-        "state": _sensor("State"),
-        "why": _sensor("Reason"),
-        "plan": _sensor("Plan"),
-        "ready": _sensor("Ready", "timestamp"),
-        "power_kw": _sensor("Power", "power", "kW") | {"state_class": "measurement"},
-        "delivered_kwh": _sensor("Charged", "energy", "kWh"),
-        "cost": _sensor("Cost", "monetary" if currency else None, currency),
+        "state": sensor("State"),
+        "why": sensor("Reason"),
+        "plan": sensor("Plan"),
+        "ready": sensor("Ready", "timestamp"),
+        "power_kw": sensor("Power", "power", "kW") | {"state_class": "measurement"},
+        "delivered_kwh": sensor("Charged", "energy", "kWh"),
+        "cost": sensor("Cost", "monetary" if currency else None, currency),
     }
 
 
-def _sensor(name: str, device_class: str | None = None, unit: str | None = None) -> Payload:
+def sensor(name: str, device_class: str | None = None, unit: str | None = None) -> Payload:
+    """An entity that only shows a value."""
     given = {"name": name, "device_class": device_class, "unit_of_measurement": unit}
     return {"platform": "sensor"} | {key: value for key, value in given.items() if value}
 

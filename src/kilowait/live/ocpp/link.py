@@ -64,7 +64,11 @@ class ChargerLink(ABC):
         if regulates is None:
             sells_reserve = controller.config.market.reserve is not Product.NONE
             regulates = sells_reserve and self.has_dynamic_profiles
-        self.overlays = ChargerOverlays(self, self.outlets, controller.now()) if regulates else None
+        self.regulates = regulates
+        self.feeds_back = self.charger.two_way and self.has_dynamic_profiles
+        self.overlays = None
+        if self.regulates or self.feeds_back:
+            self.overlays = ChargerOverlays(self, self.outlets, controller.now())
         self._is_cleared: set[int] = set()
         self._tasks: set[asyncio.Task[None]] = set()
         self._preparing: asyncio.Task[None] | None = None
@@ -312,7 +316,8 @@ class ChargerLink(ABC):
         await asyncio.wait([after])
         with suppress(OSError):
             has_interval = await self.configure("interval", str(METER_INTERVAL_S))
-            for measurands in _MEASURANDS:
+            with_export = [(*each, samples.EXPORT) for each in _MEASURANDS if self.feeds_back]
+            for measurands in with_export + _MEASURANDS:
                 if await self.configure("measurands", ",".join(measurands)):
                     break
             if not has_interval:

@@ -2,7 +2,8 @@
 
 A connector's own profile allows the most that a call may ask for, and the site's limit is kept by
 those alone. An *overlay* lies one stack level above it, and holds the car lower for a minute. As
-it outranks that profile, it must never allow more.
+it outranks that profile, it must never allow more. An overlay with a negative power tells the car
+to feed back. It too ends after a minute, so no car goes on with that if the service dies.
 """
 
 import asyncio
@@ -95,6 +96,7 @@ class ChargerOverlays:
                 await self._clear(outlet, overlay)
                 return
             is_update = overlay.is_confirmed and 0 <= now_s - overlay.sent_s < OVERLAY_S
+            is_update &= (limit_kw < 0) == ((overlay.limit_kw or 0) < 0)
             overlay.limit_kw = max(overlay.limit_kw or 0, limit_kw)
             overlay.is_confirmed, overlay.sent_s, outlet.overlay_s = False, now_s, now_s
             if limit_kw < outlet.charger.min_kw - _SMALLEST_CHANGE_KW:

@@ -12,6 +12,7 @@ ENERGY, CURRENT, POWER, SOC = (
     "Power.Active.Import",
     "SoC",
 )
+EXPORT = "Energy.Active.Export.Register"
 # The others hold for the whole transaction, such as "Sample.Periodic".
 _CONTEXTS_WITH_OWN_REGISTER = ("sample.clock", "transaction.begin")
 _PER_UNIT = {"": 1e-3, "wh": 1e-3, "kwh": 1, "mwh": 1e3, "w": 1e-3, "kw": 1}
@@ -47,6 +48,7 @@ def reading_of(message: Payload, of_transaction: bool) -> Reading:
     reading.power_kw = _total(values[POWER, ""]) if values[POWER, ""] else None
     reading.amps = {phase: amps for phase, amps in values[CURRENT, ""].items() if phase != _TOTAL}
     reading.soc_percent = values[SOC, ""].get(_TOTAL)
+    reading.exported_kwh = _total(values[EXPORT, ""]) if values[EXPORT, ""] else None
     return reading
 
 
@@ -65,7 +67,7 @@ def _value(sample: Payload, measurand: str) -> float | None:
         return None
     # The multiplier is a power of ten. It is clipped so that it cannot overflow.
     value *= 10 ** min(max(amount(unit_of_measure.get("multiplier")) or 0, -9), 9)
-    if measurand not in (ENERGY, POWER):
+    if measurand not in (ENERGY, EXPORT, POWER):
         return value
     per_unit = _PER_UNIT.get(text(sample.get("unit") or unit_of_measure.get("unit")).lower())
     return None if per_unit is None or abs(value) > 1e15 else value * per_unit

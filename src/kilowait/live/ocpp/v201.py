@@ -24,7 +24,7 @@ from kilowait.live.visits import OWN_TAG
 
 _ABILITIES = ["ProfileStackLevel", "RateUnit", "PeriodsPerSchedule"]
 _SETTINGS = {"interval": "TxUpdatedInterval", "measurands": "TxUpdatedMeasurands"}
-_LONGEST_TRANSACTION_ID = 36
+LONGEST_TRANSACTION_ID = 36
 _MOST_EARLY_TAGS = 100
 _INVALID = {"status": "Invalid"}
 
@@ -88,7 +88,7 @@ class Link201(ChargerLink):
 
     async def ask_whether_it_runs(self, outlet: Outlet) -> None:
         """No status tells that, because it says only whether a car is there."""
-        transaction = (outlet.transaction or "")[:_LONGEST_TRANSACTION_ID]
+        transaction = (outlet.transaction or "")[:LONGEST_TRANSACTION_ID]
         answer = await self.ask_if_it_can(("GetTransactionStatus", {"transactionId": transaction}))
         if answer.get("ongoingIndicator") is False and not answer.get("messagesInQueue"):
             self.visits.note_idle(outlet, is_idle=True)
@@ -129,7 +129,7 @@ class Link201(ChargerLink):
         ]
 
     def _written(self, profile: Profile, form: Form) -> Payload:
-        transaction = (profile.transaction or "")[:_LONGEST_TRANSACTION_ID]
+        transaction = (profile.transaction or "")[:LONGEST_TRANSACTION_ID]
         return {
             "id": profile.id,
             **({"transactionId": transaction} if transaction else {}),
@@ -230,6 +230,8 @@ class Link201(ChargerLink):
         outlet, needs = self.visits.outlet(whole(message, "evseId")), part(message, "chargingNeeds")
         parameters = part(needs, "acChargingParameters") or part(needs, "dcChargingParameters")
         remaining_wh = amount(parameters.get("energyAmount"))
+        if remaining_wh is None:  # A car that can feed back says it so, in OCPP 2.1.
+            remaining_wh = amount(part(needs, "v2xChargingParameters").get("evTargetEnergyRequest"))
         if outlet is None or outlet.session is None or remaining_wh is None:
             return {"status": "Rejected"}
         departure_s = seconds(needs.get("departureTime"))

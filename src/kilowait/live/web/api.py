@@ -10,7 +10,7 @@ from kilowait.live.controller import Controller
 from kilowait.live.prices import Kind
 from kilowait.live.prospects import Prospects
 from kilowait.live.store import Session
-from kilowait.live.web import commitment, history, meter, openadr
+from kilowait.live.web import battery, commitment, history, meter, openadr
 from kilowait.live.web.schemas import (
     BidStep,
     Call,
@@ -36,7 +36,7 @@ def routes(controller: Controller) -> APIRouter:
     _add_session_list_routes(api, controller)
     _add_single_session_routes(api, controller)
     _add_decision_routes(api, controller)
-    for module in (openadr, meter, history, commitment):
+    for module in (openadr, meter, history, commitment, battery):
         module.add_routes(api, controller)
     return api
 
@@ -85,7 +85,13 @@ def _add_single_session_routes(api: APIRouter, controller: Controller) -> None:
         session = _find_session(controller, id)
         if not session.could_have_drawn(reading.delivered_kwh, controller.now()):
             raise InputError("delivered_kwh is more than it can have drawn. Give it in kWh.")
+        if not session.could_have_drawn(reading.fed_back_kwh or 0, controller.now()):
+            raise InputError("fed_back_kwh is more than it can have fed back. Give it in kWh.")
+        if reading.fed_back_kwh is not None:
+            controller.catch_up()
         metered = controller.metered(session, reading.delivered_kwh, at_s)
+        if reading.fed_back_kwh is not None:
+            metered = controller.feeding.as_reported(metered, reading.fed_back_kwh)
         return SessionState.of(
             session if metered is session else controller.sessions.change(metered)
         )
@@ -109,7 +115,9 @@ def _add_single_session_routes(api: APIRouter, controller: Controller) -> None:
         session = _find_session(controller, id)
         if session.charger and not session.ended_s:
             # Only the charger can end its transaction. With no need left, the car stops drawing.
-            done = controller.needs.as_asked(session, {"energy_kwh": session.metered_kwh})
+            done = controller.needs.as_asked(
+                session, {"energy_kwh": session.metered_kwh - session.refill_kwh, "discharge_kw": 0}
+            )
             return SessionState.of(controller.sessions.change(done))
         return SessionState.of(controller.sessions.end(session))
 

@@ -57,6 +57,12 @@ class SessionChange(Request):
     max_kw: Kw | None = None
     charge_now: bool | None = None
     can_regulate: bool | None = Field(None, description="If false, it offers no reserve.")
+    discharge_kw: float | None = Field(
+        None, ge=0, le=1e6, description="Above 0, it may feed back so much, and offers no reserve."
+    )
+    depth_kwh: Kwh | None = Field(
+        None, description="How far below its charge on arrival it may go."
+    )
 
     def asked(self) -> dict[str, Any]:
         """What was given, as fields of a `Session`."""
@@ -126,6 +132,7 @@ class Reading(Request):
     """A meter reading for one session."""
 
     delivered_kwh: Kwh = Field(description="All that the session has drawn so far.")
+    fed_back_kwh: Kwh | None = Field(None, description="All that it has fed back so far.")
     at: Time | None = Field(None, description="By default, now.")
 
 
@@ -170,6 +177,9 @@ class SessionState(BaseModel):
     target_percent: float | None
     min_percent: float | None
     can_regulate: bool
+    discharge_kw: float
+    depth_kwh: float
+    fed_back_kwh: float = Field(description="It draws this again, with the losses, on top.")
 
     @classmethod
     def of(cls, session: Session) -> Self:
@@ -226,7 +236,7 @@ class CarSetpoint(BaseModel):
     """What one car is to do now, and why."""
 
     id: str
-    power_kw: float
+    power_kw: float = Field(description="It is negative if the car is to feed back.")
     reason: Reason
     energy_kwh: float = Field(description="What it is to draw until this slot ends.")
     reserve_up_kw: float

@@ -10,6 +10,7 @@ from kilowait._support.clock import HOUR_S
 from kilowait.live.cards import Card, per_kwh
 from kilowait.live.controller import Controller
 from kilowait.live.prospects import Prospects
+from kilowait.live.setpoints import Reason
 from kilowait.live.web.history import PastSession, past_sessions
 from kilowait.live.web.meter import peaks
 from kilowait.live.web.schemas import finite
@@ -29,6 +30,7 @@ def site_status(prospects: Prospects) -> dict[str, Any]:
     shown = [
         session for session in sessions[:_MOST_CARS_SHOWN] if session.id in controller.setpoints
     ]
+    shown = [each for each in shown if controller.setpoints[each.id].reason is not Reason.BATTERY]
     return {
         "now": _local_time(controller.now(), timezone),
         "timezone": timezone,
@@ -36,10 +38,12 @@ def site_status(prospects: Prospects) -> dict[str, Any]:
         "has_fees": controller.book.tariff is not None,
         "unit": PriceUnit(currency, is_per_kwh=True).name,
         "site": _site_in_a_line(controller),
+        "battery": _battery_in_a_line(controller),
         "faults": list(controller.faults),
         "advice": controller.faults.advice,
         "peaks": [peak.model_dump() for peak in peaks(controller)],
-        "count": len(sessions),
+        "count": len(sessions)
+        - sum(each.reason is Reason.BATTERY for each in controller.setpoints.values()),
         "cars": [_car(Card.of(session, prospects), controller) for session in shown],
         "coming": _prices_and_plan(prospects),
         "history": _last_day(controller),
@@ -53,6 +57,17 @@ def _site_in_a_line(controller: Controller) -> str:
     if latest.cap_kw < latest.limit_kw:
         return f"{line} under a cap of {latest.cap_kw:.1f} kW."
     return f"{line} of {latest.limit_kw:.1f} kW." if latest.limit_kw < math.inf else f"{line}."
+
+
+def _battery_in_a_line(controller: Controller) -> str | None:
+    if (battery := controller.battery) is None:
+        return None
+    doing = "rests"
+    if battery.power_kw:
+        doing = "charges at" if battery.power_kw > 0 else "feeds back"
+        doing += f" {abs(battery.power_kw):.1f} kW"
+    holds = "" if battery.soc_percent is None else f" is {battery.soc_percent:.0f}% full, and"
+    return f"The battery{holds} {doing}."
 
 
 def _car(card: Card, controller: Controller) -> dict[str, Any]:
@@ -71,7 +86,7 @@ def _car(card: Card, controller: Controller) -> dict[str, Any]:
         "ready": clock_time(card.ready_s, now) if card.ready_s else "Late" if card.plan else None,
         "cost": None if cost.cost is None else about + money(cost.cost, cost.currency),
         "saving": about + money(cost.saving or 0, cost.currency) if has_saving else None,
-        "delivered_kwh": session.delivered_kwh,
+        "delivered_kwh": session.gained_kwh,
         "energy_kwh": session.energy_kwh,
         "short_kwh": card.short_kwh,
         "departure": _local_time(card.departure_s, timezone),

@@ -20,7 +20,8 @@ function showCar(card, car) {
   const isOn = car.power_kw > 0, isDone = car.delivered_kwh >= car.energy_kwh - 0.05;
   const texts = {
     name: car.name,
-    power: isOn ? `Up to ${car.power_kw.toFixed(1)} kW` : "Not charging",
+    power: isOn ? `Up to ${car.power_kw.toFixed(1)} kW`
+      : car.power_kw < 0 ? `Feeds back ${(-car.power_kw).toFixed(1)} kW` : "Not charging",
     plan: car.plan || car.why,
     why: car.plan ? `${car.why}.` : "",
     energy: `${car.delivered_kwh.toFixed(1)} of ${car.until_full ? "about " : ""}${car.energy_kwh.toFixed(1)} kWh`,

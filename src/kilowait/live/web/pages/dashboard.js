@@ -16,8 +16,9 @@ async function ask(method, path, body) {
   return content;
 }
 
-function showSite({ price, has_fees, site, now, timezone, peaks, advice }) {
+function showSite({ price, has_fees, site, now, timezone, peaks, advice, battery }) {
   tell(byId("advice"), advice);
+  tell(byId("battery"), battery);
   const [figure, words] = byId("price").children;
   figure.textContent = price ?? "";
   words.textContent = price === null ? "No price for now yet" : `a kWh now${has_fees ? ", with fees" : ""}`;
