@@ -8,13 +8,15 @@ import os
 import platform
 import sys
 
-from benchmarks import demand, first_release, peers, regulation, scaling, service, site
+from benchmarks import demand, first_release, peers, regulation, scaling, service, site, two_way
 from kilowait._support.files import write_atomically
 
 # How many times as fast as the other side kilowait is meant to be.
 TARGETS = {
     peers.markov_vs_quantecon: 40,
     peers.markov_vs_numpy_dp: 3,
+    two_way.two_way_vs_quantecon: 40,
+    two_way.two_way_vs_numpy: 3,
     peers.simulation_vs_numpy: 10,
     first_release.year_vs_first_release: 2,
     first_release.year_command_vs_first_release: 2,
@@ -28,6 +30,7 @@ OTHERS = [
     site.slot_of_10000_cars,
     site.acn_sim,
     demand.year_under_demand_charge,
+    two_way.battery_year,
     service.full_house,
     regulation.regulation_of_500,
 ]

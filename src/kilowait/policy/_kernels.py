@@ -101,11 +101,11 @@ def _mend_table_ends(
             continue
         shortfall = specs.shortfall_price[table]
         for state in range(len(price)):
-            out[first, state] = _lesser(price[state], m[first, state] if blocks else shortfall)
+            out[first, state] = lesser(price[state], m[first, state] if blocks else shortfall)
         if 0 < blocks < specs.blocks[table]:
             for state in range(len(price)):
-                raised = _greater(price[state], m[first + blocks - 1, state])
-                out[first + blocks, state] = _lesser(raised, shortfall)
+                raised = greater(price[state], m[first + blocks - 1, state])
+                out[first + blocks, state] = lesser(raised, shortfall)
         if blocks < specs.blocks[table]:
             filled[table] += 1
 
@@ -121,7 +121,7 @@ def _clip_whole_stack(price: Floats, m: Floats, out: Floats, blocks: int, repeat
     for start in range(states, blocks * states, len(repeated)):
         low, high, clipped = flat_m[start - states :], flat_m[start:], flat_out[start:]
         for i in range(min(len(repeated), blocks * states - start)):
-            clipped[i] = _lesser(_greater(repeated[i], low[i]), high[i])
+            clipped[i] = lesser(greater(repeated[i], low[i]), high[i])
 
 
 @part_of_kernel
@@ -160,12 +160,14 @@ def _merge_uncertain(
 
 # These compile to vector instructions, which `min` and `max` do not.
 @part_of_kernel
-def _lesser(a: float, b: float) -> float:
+def lesser(a: float, b: float) -> float:
+    """`min`."""
     return a if a < b else b
 
 
 @part_of_kernel
-def _greater(a: float, b: float) -> float:
+def greater(a: float, b: float) -> float:
+    """`max`."""
     return a if a > b else b
 
 
@@ -201,7 +203,7 @@ def _mean_merge(
 @part_of_kernel
 def _mean_clip(mean: float, std: float, low: float, high: float) -> float:
     """`E clip(X, low, high)` for a normal `X`. It is Theorem 2's `high - G`, safe at infinity."""
-    clipped = _lesser(_greater(mean, low), high)
+    clipped = lesser(greater(mean, low), high)
     if std > 0.0 and low < high:
         clipped += std * _mean_excess(abs(low - mean) / std)
         clipped -= std * _mean_excess(abs(high - mean) / std)
@@ -252,8 +254,8 @@ def find_endings(
         else:
             shares, endings_back = (part, part, 1.0 - 2.0 * part), (1, 2, 3)
         stay = float(deadline - math.floor(loads.arrival[load]))
-        need_slots = _lesser(loads.need_kwh[load] / loads.slot_kwh[load], stay)
-        need_blocks = own_blocks[load] = math.ceil(_greater(need_slots * pieces, 1.0))
+        need_slots = lesser(loads.need_kwh[load] / loads.slot_kwh[load], stay)
+        need_blocks = own_blocks[load] = math.ceil(greater(need_slots * pieces, 1.0))
         for stretch in range(3):
             # A stretch that is not used points to a table that is.
             ending = (
@@ -319,7 +321,7 @@ def _count_below(
 @part_of_kernel
 def _drawn(need_kwh: float, cheaper_later_kwh: float, piece_kwh: float) -> float:
     """What a load takes of a piece: the part of its need that will not be cheaper later."""
-    return _lesser(_greater(need_kwh - cheaper_later_kwh, 0.0), piece_kwh)
+    return lesser(greater(need_kwh - cheaper_later_kwh, 0.0), piece_kwh)
 
 
 @kernel
@@ -333,8 +335,8 @@ def decide(
             count = counts[:, 0, piece, path]
             for load in range(len(table_of)):
                 block_kwh = loads.slot_kwh[load] * (1.0 / pieces)
-                start = _greater(loads.arrival[load], float(slot))
-                presence = _greater(_lesser(loads.departure[load], slot + 1.0) - start, 0.0)
+                start = greater(loads.arrival[load], float(slot))
+                presence = greater(lesser(loads.departure[load], slot + 1.0) - start, 0.0)
                 cheaper_later = 0.0
                 for stretch in range(3):
                     cheaper_later += (
@@ -375,10 +377,10 @@ def follow(
         table_c, c_kwh = np.uint64(table_of[load, 2]), share[load, 2] * block_kwh
         for path in range(paths):
             need_kwh[path] = loads.need_kwh[load]
-        start = int(_greater(arrival, float(first_slot)))
-        stop = math.ceil(_lesser(departure, float(first_slot + slots)))
+        start = int(greater(arrival, float(first_slot)))
+        stop = math.ceil(lesser(departure, float(first_slot + slots)))
         for t in range(start, stop):
-            piece_kwh = (_lesser(departure, t + 1.0) - _greater(arrival, float(t))) * block_kwh
+            piece_kwh = (lesser(departure, t + 1.0) - greater(arrival, float(t))) * block_kwh
             slot, row = np.uint64(t - first_slot), np.uint64(row_offset[load] + t)
             for piece in range(pieces):
                 # The later pieces of the slot can still meet a part of what may not wait.
@@ -387,7 +389,7 @@ def follow(
                     cheaper_later_kwh = a_kwh * counts[table_a, slot, piece, path]
                     cheaper_later_kwh += b_kwh * counts[table_b, slot, piece, path]
                     cheaper_later_kwh += c_kwh * counts[table_c, slot, piece, path]
-                    cheaper_later_kwh = _lesser(cheaper_later_kwh, most_later_kwh)
+                    cheaper_later_kwh = lesser(cheaper_later_kwh, most_later_kwh)
                     drawn_kwh = _drawn(need_kwh[path], cheaper_later_kwh, piece_kwh)
                     need_kwh[path] -= drawn_kwh
                     energy_kwh[row, path] += drawn_kwh

@@ -146,6 +146,12 @@ def one_outlook(
     return with_quantiles(outlook, *own) if own else outlook
 
 
+def for_ranges(outlook: PriceModel, issuer: Issuer, market: Market, issued: int) -> PriceModel:
+    """One of those outlooks, with the chain that says how far prices may stray."""
+    chain = issuer.hourly(Chain.RANGES)
+    return chain.applied_to(outlook, market, issued) if chain else outlook
+
+
 def fit_and_check(market: Market, name: str, function: ForecastFunction | None) -> FittedModel:
     """Fit to the last year of `market`, and measure the calibration on prices held back."""
     day = market.slots_a_day
@@ -170,7 +176,7 @@ def _levels_reached(
     """For each lead, the model's probability of a lower price than the one that came."""
     leads: Ints = np.array(_CHECKED_LEAD_HOURS) * market.slots_a_day // 24
     outlook = one_outlook(issuer, market, slot, slot + leads[-1] + 1, function)
-    model = issuer.with_chain(outlook, slot, Chain.RANGES).given(1, market.energy[slot])
+    model = for_ranges(outlook, issuer, market, slot).given(1, market.energy[slot])
     return [model.probability_below(lead, market.energy[slot + lead]) for lead in leads]
 
 

@@ -14,17 +14,14 @@ import numpy as np
 
 from kilowait._support.arrays import Floats, Ints
 from kilowait.prices import _kernels
-from kilowait.prices.forecast.chains import Chain
-from kilowait.prices.forecast.features import recent_mean, smoothed
+from kilowait.prices.forecast.chains import REMEMBERED_HOURS, Chain
+from kilowait.prices.forecast.features import smoothed
 from kilowait.prices.market import DailySeries, Market
 from kilowait.prices.model import ObservedPrices, PriceModel, Quote, between_states
 from kilowait.prices.publication import PriceKnown
 from kilowait.prices.walk import WalkForward
 
 _DAYS_TO_GO_BY = 7
-# One price may be a brief spike. So for trading, the state leans towards its recent mean, which
-# has this half-life.
-_WEIGHT_OF_MEMORY, _MEMORY_HOURS = 0.35, 0.25
 
 
 class Basis(Enum):
@@ -85,7 +82,14 @@ class DistributionForecaster(Forecaster):
         issued = self.issue_of(slots.start)
         origin = issued - 1
         model = self._walk.outlook(issued, stop)
-        states = self._states(model, origin, slots)
+        if self._walk.chain is Chain.TRADING and (chain := self._walk.hourly(issued)):
+            market = self._walk.market
+            remembered = int(REMEMBERED_HOURS / market.slot_hours)
+            first_states = self._states(model, origin, range(issued - remembered, slots.stop))
+            states = chain.states(market, first_states)[-len(slots) :]
+            model = chain.applied_to(model, market, issued)
+        else:
+            states = self._states(model, origin, slots)
         prices = self._paid.at(np.s_[slots.start : slots.stop])
         first_slot = slots.start - origin
         if self._walk.market.publication.price_known is PriceKnown.AFTER:
@@ -98,16 +102,10 @@ class DistributionForecaster(Forecaster):
         """The state that the latest known price points to, in each of `slots`."""
         market = self._walk.market
         first = market.publication.latest_real_time(slots.start)
-        stop = first + len(slots)
-        if self._walk.chain is not Chain.TRADING:
-            rising_prices = model.prices.energy[first - origin : stop - origin, 0]
-            return _kernels.states_of(market.energy[first:stop], rising_prices)
         # Slots before the outlook began are judged by its first one.
-        seen = np.arange(max(origin - market.slots_a_day // 24, 0), stop)
+        seen = np.arange(first, first + len(slots))
         rising_prices = model.prices.energy[np.maximum(seen - origin, 0), 0]
-        states = _kernels.states_of(market.energy[seen], rising_prices)
-        recent = recent_mean(market, states, _MEMORY_HOURS)
-        return (states + _WEIGHT_OF_MEMORY * (recent - states))[-len(slots) :]
+        return _kernels.states_of(market.energy[seen], rising_prices)
 
 
 class MeanForecaster(Forecaster):

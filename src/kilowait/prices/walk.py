@@ -11,7 +11,7 @@ from kilowait._support.arrays import Bools, Floats, Ints
 from kilowait._support.clock import HOUR_S
 from kilowait.prices.fitted import FittedModel, fit_model
 from kilowait.prices.forecast.cases import REPLAN_HOURS
-from kilowait.prices.forecast.chains import Chain
+from kilowait.prices.forecast.chains import Chain, HourlyChain
 from kilowait.prices.forecast.outlook import Issuer
 from kilowait.prices.forecast.quantiles import ForecastFunction, own_quantiles, with_quantiles
 from kilowait.prices.market import Market
@@ -87,14 +87,19 @@ class WalkForward:
             self._outlooks = self._issue_from(issued, slots + self.market.slots_a_day // 2)
         return self._with_own_forecast(self._outlooks[issued], issued)
 
+    def hourly(self, issued: int) -> HourlyChain | None:
+        """The transitions that take the place of those in the outlook of `issued`, if any do."""
+        return self._issuer(self._refit_before(issued)).hourly(self.chain)
+
+    def _refit_before(self, slot: int) -> int:
+        return int(self.refits.searchsorted(slot, side="right")) - 1
+
     def _issue_from(self, issued: int, slots: int) -> dict[int, PriceModel]:
-        refit = int(np.searchsorted(self.refits, issued, side="right")) - 1
+        refit = self._refit_before(issued)
         first = int(np.searchsorted(self.replans, issued))
         coming = self.replans[first : first + _OUTLOOKS_AT_ONCE]
         coming = coming[coming < self._slots_of(refit).stop]
-        issuer = self._issuer(refit)
-        outlooks = zip(coming.tolist(), issuer.outlooks(coming, slots), strict=True)
-        return {slot: issuer.with_chain(outlook, slot, self.chain) for slot, outlook in outlooks}
+        return dict(zip(coming.tolist(), self._issuer(refit).outlooks(coming, slots), strict=True))
 
     def _with_own_forecast(self, outlook: PriceModel, issued: int) -> PriceModel:
         if issued != self._quantiles_issued:

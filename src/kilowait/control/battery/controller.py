@@ -22,8 +22,9 @@ from kilowait.site.two_way import Battery
 
 _CELLS = 36
 _NOISE_OUTCOMES = 12
-# A plan looks a day ahead, or as long as this many round trips take, but at most a week.
-_LEAST_HOURS, _ROUND_TRIPS, _MOST_HOURS = 24, 2, 168
+# A plan looks a day ahead, or less if that takes more steps than this. But it covers this many
+# round trips, up to a week.
+_STEPS_AHEAD, _ROUND_TRIPS, _MOST_HOURS = 170, 2, 168
 # A plan keeps energy for a base load that is so many usual errors above its forecast. That load may
 # not come, so it counts with only a share of the price of a new peak.
 _MARGIN_IN_ERRORS, _SHARE_OF_PEAK_PRICE = 2.0, 0.1
@@ -212,5 +213,6 @@ class BatteryController:
     def _horizon(self, slots: range) -> int:
         """The slot at which a plan ends."""
         round_trip_hours = 2 * self._battery.depth_kwh / self._battery.max_kw
-        hours = min(max(_ROUND_TRIPS * round_trip_hours, _LEAST_HOURS), _MOST_HOURS)
+        usual_hours = min(_STEPS_AHEAD * self._site.steps.slot_hours, 24)
+        hours = min(max(_ROUND_TRIPS * round_trip_hours, usual_hours), _MOST_HOURS)
         return min(slots.stop + math.ceil(hours / self._market.slot_hours), self._market.slots)

@@ -7,7 +7,7 @@ import numpy as np
 from kilowait._support.arrays import Floats, Ints
 from kilowait.control.strategies.lookups import Outlook
 from kilowait.control.two_way_supply import Room, TwoWaySupply
-from kilowait.policy.two_way._kernels import ANY_PRICE, Cases, Pieces, each_met_kwh
+from kilowait.policy.two_way._kernels import ANY_PRICE, FORBIDDEN_ABOVE, Cases, Pieces, each_met_kwh
 from kilowait.policy.two_way.table import TwoWayTable, grid_of_a_stay, step_kwh_for, transitions_of
 from kilowait.prices.forecasters import Forecast
 from kilowait.site.loads import DUST_KWH
@@ -93,7 +93,7 @@ class TwoWayLookup(NamedTuple):
         step_kwh = np.array([table.grid.step_kwh for table in self.tables.values()])
         cell = np.minimum((need_kwh - DUST_KWH) // step_kwh, thresholds.shape[1] - 1).astype(int)
         limit = thresholds[np.arange(len(cell)), cell]
-        return np.select([cell < 0, limit > ANY_PRICE / 2], [-np.inf, np.inf], limit)
+        return np.select([cell < 0, limit > FORBIDDEN_ABOVE], [-np.inf, np.inf], limit)
 
     def _thresholds(self) -> Floats:
         """`[load, cell]`, in the present slot and state."""

@@ -16,10 +16,11 @@ import numpy as np
 
 from kilowait._support.arrays import Floats, Ints
 from kilowait._support.compiled import kernel, part_of_kernel
-from kilowait.policy._kernels import TIE
+from kilowait.policy._kernels import TIE, greater, lesser
 from kilowait.site.two_way import Losses
 
 ANY_PRICE = 1e18  # it stands for infinity, and can be averaged
+FORBIDDEN_ABOVE = 1e12  # what is left of it after any averaging
 SAME_STATE = -1  # in the place of a matrix
 _ROUNDING = 1e-9
 
@@ -34,7 +35,7 @@ class Pieces(NamedTuple):
 class Transitions(NamedTuple):
     """How the state of the prices moves."""
 
-    expectation: Floats  # [matrix, to, from]
+    matrices: Floats  # [matrix, from, to]
     matrix_of: Ints  # [slot]
 
 
@@ -80,7 +81,7 @@ def _in_terms_of_need(
         share, wear = (losses.round_trip, losses.wear) if feeds_back else (1.0, 0.0)
         for state in range(states):
             price = (prices[piece, state] - wear) * share
-            bounds[edge, state] = min(price, bounds[edge + 1, state])
+            bounds[edge, state] = lesser(price, bounds[edge + 1, state])
         edge -= 1
         met_kwh[edge] = edges_kwh[piece] / share
     for state in range(states):
@@ -88,44 +89,79 @@ def _in_terms_of_need(
     return edge
 
 
-@part_of_kernel
-def _add_clipped(
-    weight: float, later: Floats, row: int, bounds: Floats, edge: int, before: Floats, cell: int
-) -> None:
-    if weight > _ROUNDING:
-        for state in range(later.shape[1]):
-            low, high = bounds[edge, state], bounds[edge + 1, state]
-            before[cell, state] += weight * min(max(later[row, state], low), high)
+class _Term(NamedTuple):
+    """One term of the sum. Needs are counted in steps."""
+
+    low: Floats  # [state]: the price of the piece below its edge
+    high: Floats
+    shift: float
+    weight: float  # of its outcome
+    is_first: bool
+    is_last: bool
 
 
 @part_of_kernel
-def _add_edge(
-    later: Floats,
-    shift: float,
-    reach: tuple[float, float],
-    bounds: Floats,
-    edge: int,
-    before: Floats,
+def _add_whole_cells(later: Floats, term: _Term, first: int, stop: int, before: Floats) -> None:
+    """Each of these cells of `before[state, cell]` covers parts of two whole cells of `later`."""
+    offset = math.floor(_ROUNDING - term.shift)
+    upper_weight = (-term.shift - offset) * term.weight
+    lower_weight = term.weight - upper_weight
+    for state in range(len(before)):
+        low, high = term.low[state], term.high[state]
+        paid = 0.0 if term.is_first else term.weight * low
+        lower, out = later[state, first + offset :], before[state, first:]
+        for cell in range(stop - first):
+            out[cell] += lower_weight * lesser(greater(lower[cell], low), high) - paid
+        upper = lower[1:]
+        for cell in range(stop - first if upper_weight > _ROUNDING else 0):
+            out[cell] += upper_weight * lesser(greater(upper[cell], low), high)
+
+
+@part_of_kernel
+def _add_part(
+    later: Floats, source: int, share: float, term: _Term, cell: int, before: Floats
 ) -> None:
-    """Add one term of the sum. `reach` is the largest need before the slot and after it, in steps.
-
-    The first row of `later` stands for all needs below 0, and the last for all past the reach.
-    """
-    most_before, most_after = reach
-    last_row = len(later) - 1
-    for cell in range(math.ceil(most_before - _ROUNDING)):
-        width = min(most_before - cell, 1.0)
-        start, stop = cell - shift, cell + width - shift
-        below, end = math.floor(start + _ROUNDING), min(stop, most_after)
-        row, next_row = min(max(below + 1, 0), last_row), min(max(below + 2, 0), last_row)
-        _add_clipped((min(below + 1, end) - start) / width, later, row, bounds, edge, before, cell)
-        _add_clipped((end - below - 1) / width, later, next_row, bounds, edge, before, cell)
-        if edge + 2 < len(bounds):  # charging flat out never ends past the reach
-            beyond = (stop - max(start, most_after)) / width
-            _add_clipped(beyond, later, last_row, bounds, edge, before, cell)
+    """Add what a cell of `later` gives to one of `before`. One past the grid is forbidden."""
+    if share <= _ROUNDING or source < 0:  # a need below 0 adds just what was paid
+        return
+    for state in range(len(before)):
+        low, high = term.low[state], term.high[state]
+        value = (
+            lesser(greater(later[state, source], low), high) if source < later.shape[1] else high
+        )
+        before[state, cell] += term.weight * share * (value - (0.0 if term.is_first else low))
 
 
-@kernel
+@part_of_kernel
+def _add_cut_cell(
+    later: Floats, most_after: float, term: _Term, cell: int, width: float, before: Floats
+) -> None:
+    """The same for a cell that a need of 0 cuts, or the largest need before or after the slot."""
+    start, stop = cell - term.shift, cell + width - term.shift
+    below, end = math.floor(start + _ROUNDING), min(stop, most_after)
+    _add_part(later, below, (min(below + 1, end) - start) / width, term, cell, before)
+    _add_part(later, below + 1, (end - below - 1) / width, term, cell, before)
+    if not term.is_last:  # charging flat out never leaves more than may be left
+        _add_part(
+            later, later.shape[1], (stop - max(start, most_after)) / width, term, cell, before
+        )
+
+
+@part_of_kernel
+def _add_term(
+    later: Floats, most_before: float, most_after: float, term: _Term, before: Floats
+) -> None:
+    first = max(math.ceil(term.shift - _ROUNDING), 0)
+    stop = max(math.floor(min(most_before, most_after + term.shift) + _ROUNDING), 0)
+    if first < stop:
+        _add_whole_cells(later, term, first, stop, before)
+    if 0 < first <= stop:
+        _add_cut_cell(later, most_after, term, first - 1, 1.0, before)
+    for cell in range(stop, math.ceil(most_before - _ROUNDING)):
+        _add_cut_cell(later, most_after, term, cell, min(most_before - cell, 1.0), before)
+
+
+@part_of_kernel
 def _add_slot(
     pieces: Pieces,
     losses: Losses,
@@ -136,70 +172,71 @@ def _add_slot(
     before: Floats,
 ) -> None:
     """From the marginal values after `slot`, those before it once its state is seen."""
-    (cells, states), edges = before.shape, pieces.edges_kwh.shape[1]
-    bounds, met_kwh, paid = work[: edges + 1], work[edges + 1], work[edges + 2]
-    reach = (grid.most_kwh[slot - 1] / grid.step_kwh, grid.most_kwh[slot] / grid.step_kwh)
-    outcomes, used_cells = pieces.prices.shape[1], math.ceil(reach[0] - _ROUNDING)
-    before.fill(0.0)
-    paid.fill(0.0)
+    outcomes, edges = pieces.prices.shape[1], pieces.edges_kwh.shape[1]
+    bounds, met_kwh = work[: edges + 1], work[edges + 1]
+    most_before, most_after = (
+        grid.most_kwh[slot - 1] / grid.step_kwh,
+        grid.most_kwh[slot] / grid.step_kwh,
+    )
+    flat = before.reshape(before.size)
+    for entry in range(len(flat)):
+        flat[entry] = 0.0
     for outcome in range(outcomes):
         prices = pieces.prices[slot, outcome]
         first = _in_terms_of_need(pieces.edges_kwh[slot], prices, losses, met_kwh, bounds)
         for edge in range(first, edges):
-            _add_edge(later, met_kwh[edge] / grid.step_kwh, reach, bounds, edge, before)
-        for edge in range(first + 1, edges):
-            for state in range(states):
-                paid[state] += bounds[edge, state]
-    share = 1 / outcomes
-    for cell in range(used_cells):
-        for state in range(states):
-            before[cell, state] = (before[cell, state] - paid[state]) * share
-    before[used_cells:cells].fill(ANY_PRICE)
+            shift, is_first, is_last = (
+                met_kwh[edge] / grid.step_kwh,
+                edge == first,
+                edge == edges - 1,
+            )
+            term = _Term(bounds[edge], bounds[edge + 1], shift, 1 / outcomes, is_first, is_last)
+            _add_term(later, most_before, most_after, term, before)
+    for cell in range(math.ceil(most_before - _ROUNDING), before.shape[1]):
+        for state in range(len(before)):
+            before[state, cell] = ANY_PRICE
 
 
 @part_of_kernel
 def _weigh_leaving_and_holding(grid: Grid, slot: int, marginal: Floats) -> None:
-    chance = grid.leave_chance[slot] if slot < len(grid.leave_chance) else 0.0
-    has_holding_price = slot < len(grid.holding_price)
-    if chance or has_holding_price:
-        for cell in range(len(marginal)):
-            added = chance * grid.leave_price
-            added += grid.holding_price[slot, cell] if has_holding_price else 0.0
-            for state in range(marginal.shape[1]):
-                marginal[cell, state] = added + (1 - chance) * marginal[cell, state]
-
-
-@part_of_kernel
-def _copy(source: Floats, target: Floats) -> None:
-    for cell in range(source.shape[0]):
-        for state in range(source.shape[1]):
-            target[cell, state] = source[cell, state]
+    states, cells = marginal.shape
+    if slot < len(grid.leave_chance):
+        chance = grid.leave_chance[slot]
+        for state in range(states):
+            for cell in range(cells):
+                marginal[state, cell] += chance * (grid.leave_price - marginal[state, cell])
+    if slot < len(grid.holding_price):
+        for state in range(states):
+            for cell in range(cells):
+                marginal[state, cell] += grid.holding_price[slot, cell]
 
 
 @kernel
 def fill_table(
     pieces: Pieces, moves: Transitions, losses: Losses, grid: Grid, first_slot: int, table: Floats
 ) -> None:
-    """`table[slot - first_slot, cell, state]`: the marginal value of a need left after the slot."""
-    rows, cells, states = table.shape
-    edges = pieces.edges_kwh.shape[1]
-    padded, before = np.empty((cells + 2, states)), np.empty((cells, states))
-    work = np.empty((edges + 3, max(states, edges)))
-    later = padded[1:-1]
-    padded[0].fill(-ANY_PRICE)
-    padded[-1].fill(ANY_PRICE)
+    """`table[slot - first_slot, state, cell]`: the marginal value of a need left after the slot."""
+    (rows, states, cells), edges = table.shape, pieces.edges_kwh.shape[1]
+    unkept, before = np.empty((states, cells)), np.empty((states, cells))
+    work, last_slot = np.empty((edges + 2, max(states, edges))), len(grid.most_kwh) - 1
+    later = table[last_slot - first_slot] if last_slot < first_slot + rows else unkept
     later.fill(grid.final_price)
-    for slot in range(len(grid.most_kwh) - 1, first_slot - 1, -1):
-        _weigh_leaving_and_holding(grid, slot, later)
-        if slot < first_slot + rows:
-            _copy(later, table[slot - first_slot])
-        if slot == first_slot:
-            return
-        _add_slot(pieces, losses, grid, slot, padded, work, before)
-        if moves.matrix_of[slot - 1] == SAME_STATE:
+    _weigh_leaving_and_holding(grid, last_slot, later)
+    for slot in range(last_slot - 1, first_slot - 1, -1):
+        _add_slot(pieces, losses, grid, slot + 1, later, work, before)
+        later = table[slot - first_slot] if slot < first_slot + rows else unkept
+        if moves.matrix_of[slot] == SAME_STATE:
             _copy(before, later)
         else:
-            np.dot(before, moves.expectation[moves.matrix_of[slot - 1]], later)
+            np.dot(moves.matrices[moves.matrix_of[slot]], before, later)
+        _weigh_leaving_and_holding(grid, slot, later)
+
+
+@part_of_kernel
+def _copy(source: Floats, target: Floats) -> None:
+    flat_source, flat_target = source.reshape(source.size), target.reshape(target.size)
+    for entry in range(len(flat_source)):
+        flat_target[entry] = flat_source[entry]
 
 
 @part_of_kernel

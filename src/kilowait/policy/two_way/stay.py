@@ -9,7 +9,7 @@ from kilowait._support.errors import InputError
 from kilowait.policy.bids import Bid, check_can_bid, demand_curve
 from kilowait.policy.fixed_points import price_limits
 from kilowait.policy.problem import DecisionProblem
-from kilowait.policy.two_way._kernels import ANY_PRICE, Cases, Pieces, each_met_kwh
+from kilowait.policy.two_way._kernels import FORBIDDEN_ABOVE, Cases, Pieces, each_met_kwh
 from kilowait.policy.two_way.table import TwoWayTable, grid_of_a_stay, step_kwh_for, transitions_of
 from kilowait.prices.model import ObservedPrices
 from kilowait.prices.products import Product
@@ -77,7 +77,7 @@ class TwoWayStay:
         need_kwh = self.car.need_kwh.repeat(len(observed.states[0]))
         for slot in self.car.slots:
             states, prices = observed.states[slot].astype(np.int64), observed.prices.energy[slot]
-            met_kwh = self._met_kwh(slot, self.table.after(slot).T, states, prices, need_kwh)
+            met_kwh = self._met_kwh(slot, self.table.after(slot), states, prices, need_kwh)
             need_kwh -= met_kwh
             energy_kwh[slot] = self.losses.energy_kwh(met_kwh)
         return energy_kwh
@@ -88,16 +88,16 @@ class TwoWayStay:
         outcomes, states = prices.shape
         state, thresholds = np.tile(np.arange(states), outcomes), self.table.after(slot)
         needs_kwh = np.full(prices.size, need_kwh)
-        met_kwh = self._met_kwh(slot, thresholds.T, state, prices.ravel(), needs_kwh)
+        met_kwh = self._met_kwh(slot, thresholds, state, prices.ravel(), needs_kwh)
         energy_kwh = self.losses.energy_kwh(met_kwh)
         now = energy_kwh * prices.ravel() + self.losses.wear * fed_back_kwh(energy_kwh)
 
         left_kwh = np.minimum(needs_kwh - met_kwh, self.table.grid.most_kwh[slot])
         in_cell_kwh = np.clip(
-            left_kwh[:, None] - step_kwh * np.arange(len(thresholds)), 0, step_kwh
+            left_kwh[:, None] - step_kwh * np.arange(thresholds.shape[1]), 0, step_kwh
         )
         in_cell_kwh[in_cell_kwh < DUST_KWH / 100] = 0
-        later = (in_cell_kwh * thresholds.T[state]).sum(axis=1)
+        later = (in_cell_kwh * thresholds[state]).sum(axis=1)
         by_state = (now + later).reshape(outcomes, states).mean(axis=0)
         return float(by_state @ self._problem.acted_on.probabilities[slot])
 
@@ -135,9 +135,9 @@ class TwoWayStay:
 
         One more cell stands for all need past the grid.
         """
-        later, reserve = self.table.after(slot), self._problem.expected_reserve(slot)
+        later, reserve = self.table.after(slot).T, self._problem.expected_reserve(slot)
         worth_selling_above = np.maximum(later / self.losses.round_trip + self.losses.wear, later)
-        is_forbidden = np.append(later[:, 0] > ANY_PRICE / 2, True)
+        is_forbidden = np.append(later[:, 0] > FORBIDDEN_ABOVE, True)
         buying, selling = (
             np.where(
                 is_forbidden, np.inf, np.append(price_limits(self._problem, slot, x, reserve), 0)

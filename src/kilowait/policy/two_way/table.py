@@ -21,7 +21,7 @@ class TwoWayTable(NamedTuple):
 
     grid: Grid
     first_slot: int
-    thresholds: Floats  # [slot - first_slot, cell, state]
+    thresholds: Floats  # [slot - first_slot, state, cell]
 
     @classmethod
     def of(
@@ -29,23 +29,24 @@ class TwoWayTable(NamedTuple):
     ) -> Self:
         """Run the recursion from the end of `grid`, and keep the rows of `slots`."""
         rows = min(slots.stop, len(grid.most_kwh)) - slots.start
-        thresholds = np.empty((rows, cells_of(grid), pieces.prices.shape[-1]))
+        thresholds = np.empty((rows, pieces.prices.shape[-1], cells_of(grid)))
         kernels.fill_table(pieces, moves, losses, grid, slots.start, thresholds)
         return cls(grid, slots.start, thresholds)
 
     def after(self, slot: int) -> Floats:
-        """`[cell, state]`: the thresholds of `slot`."""
+        """`[state, cell]`: the thresholds of `slot`."""
         return np.asarray(self.thresholds[slot - self.first_slot])
 
     def in_state(self, slot: int, state: float) -> Floats:
         """`[cell]`: the same for one state, which may lie between two."""
-        return between_states(self.after(slot), state)
+        return between_states(self.after(slot).T, state)
 
     def in_states(self, slots: Ints, states: Floats) -> Floats:
         """`[i, cell]`: the same for each of `slots`, with a state of its own."""
-        closeness = 1 - np.abs(states[:, None] - np.arange(self.thresholds.shape[-1]))
-        weights = np.maximum(closeness, 0)[..., None]
-        return np.ascontiguousarray((self.thresholds[slots - self.first_slot] @ weights)[..., 0])
+        rows, below = slots - self.first_slot, states.astype(np.int64)
+        above = np.minimum(below + 1, self.thresholds.shape[1] - 1)
+        lower, upper = self.thresholds[rows, below], self.thresholds[rows, above]
+        return np.asarray(lower + (states - below)[:, None] * (upper - lower))
 
 
 def transitions_of(model: PriceModel, steps_per_slot: int = 1) -> Transitions:
@@ -53,7 +54,7 @@ def transitions_of(model: PriceModel, steps_per_slot: int = 1) -> Transitions:
     matrix_of = np.full((model.slots, steps_per_slot), SAME_STATE)
     if len(model.transitions):
         matrix_of[:, -1] = model.matrix_of
-    return Transitions(np.ascontiguousarray(model.transitions.swapaxes(1, 2)), matrix_of.ravel())
+    return Transitions(np.ascontiguousarray(model.transitions), matrix_of.ravel())
 
 
 def cells_of(grid: Grid) -> int:

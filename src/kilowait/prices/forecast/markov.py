@@ -1,18 +1,15 @@
 """The default model: a base forecast, and a Markov chain of the errors around it."""
 
-from collections.abc import Sized
-from dataclasses import replace
-from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, Field, FiniteFloat, NonNegativeInt, model_validator
+from pydantic import BaseModel, Field, FiniteFloat, model_validator
 from scipy.special import ndtr
 
 from kilowait._support.arrays import Floats, Ints
 from kilowait.prices.forecast.base import BaseForecast, BaseParameters, SteadyLevel
 from kilowait.prices.forecast.cases import Cases, Published
-from kilowait.prices.forecast.chains import Chain
+from kilowait.prices.forecast.chains import KNOWN, Chain, HourlyChain, Moves, slowed
 from kilowait.prices.forecast.features import Features, Scales
 from kilowait.prices.forecast.fitting import fit_base
 from kilowait.prices.forecast.outlook import OutlookRows
@@ -25,12 +22,6 @@ _STATE_EDGES = ndtr(np.linspace(-2.4, 2.7, 19))
 # Counted from one slot to the next, errors seem to pass sooner than they do, and a car would wait
 # for dips that never come. So the chain is slowed down, and more so with no anchor to return to.
 _PACE, _PACE_WITHOUT_ANCHOR = 0.28, 0.13
-# A battery must also judge how long a spike lasts, which calls for a pace nearer the counted one.
-_TRADING_PACE = 0.38
-# The moves of each hour are pooled with those of its neighbours, and a little with all others.
-_NEIGHBOUR_HOURS, _WEIGHT_OF_ANY_HOUR = 1.0, 0.02
-_HOURS = 24
-_KNOWN = 1  # the number of the matrix that leads on from a price that is known already
 # A day-ahead price above the likely level shows that the market fears a spike. This share of the
 # difference is believed.
 _PREMIUM_BELIEVED = 0.3
@@ -49,15 +40,14 @@ class Markov(BaseModel, frozen=True, populate_by_name=True):
     )
     transition: list[list[FiniteFloat]]
     level_range: tuple[FiniteFloat, FiniteFloat]  # the lowest and highest level ever seen
-    moves: list[list[list[NonNegativeInt]]] = []  # [hour, from, to]; older files do not have them
+    moves: Moves | None = None  # older files do not have them
 
     @model_validator(mode="after")
     def _check_sizes(self) -> Self:
-        rows: list[Sized] = [self.errors, self.probabilities, *self.transition, *self.moves]
-        rows += [row for of_hour in self.moves for row in of_hour]
-        same_states = all(len(row) == len(self.transition) for row in rows)
-        is_whole = len(self.base.spreads) == len(Published) and len(self.moves) in (0, _HOURS)
-        if not (same_states and self.errors and is_whole):
+        rows, states = [self.errors, self.probabilities, *self.transition], len(self.transition)
+        same_states = all(len(row) == states for row in rows)
+        same_states &= self.moves is None or self.moves.has_states(states)
+        if not (same_states and self.errors and len(self.base.spreads) == len(Published)):
             raise ValueError("its parts differ in size")
         return self
 
@@ -76,14 +66,14 @@ class Markov(BaseModel, frozen=True, populate_by_name=True):
         bins = np.searchsorted(np.quantile(errors, _STATE_EDGES), errors)
         _, state, visits = np.unique(bins, return_inverse=True, return_counts=True)
         pace = _PACE_WITHOUT_ANCHOR if history.anchor is None else _PACE
-        moves = _counted_moves(slots, state, history.hour[slots])
+        moves = Moves.counted(history, slots, state)
         return cls(
             base=forecast.parameters,
             errors=(np.bincount(state, errors) / visits).tolist(),
             probabilities=(visits / len(slots)).tolist(),
-            transition=_slowed(moves.sum(axis=0), pace).tolist(),
+            transition=slowed(np.sum(moves.by_hour, axis=0), pace).tolist(),
             level_range=(np.nanmin(actual), np.nanmax(actual)),
-            moves=moves.tolist(),
+            moves=moves,
         )
 
     def issuer(self, market: Market, issued: range) -> "MarkovIssuer":
@@ -106,6 +96,7 @@ class MarkovIssuer:
         # A price that is known already says nothing about the next state.
         from_known_price = np.tile(self._probabilities, (len(model.errors), 1))
         self._transitions = np.array([model.transition, from_known_price])
+        self._hourly: dict[Chain, HourlyChain] = {}
 
     def outlooks(self, issued: Ints, slots: int) -> list[PriceModel]:
         """An outlook of `slots` slots for each of `issued`, from what is known as that starts."""
@@ -124,28 +115,17 @@ class MarkovIssuer:
             noise_std=np.zeros(len(energy)),
             initial=self._probabilities,
             transitions=self._transitions,
-            matrix_of=np.where(known, _KNOWN, 0),
+            matrix_of=np.where(known, KNOWN, 0),
         )
 
-    def with_chain(self, outlook: PriceModel, issued: int, chain: Chain) -> PriceModel:
-        """`outlook` with the transitions of `chain`, if the model has counted them."""
-        if chain is Chain.CHARGING or not self._model.moves:
-            return outlook
-        hour = self._market.hour.take(issued - 1 + np.arange(outlook.slots), mode="clip")
-        matrix_of = np.where(outlook.matrix_of == _KNOWN, _HOURS, hour)
-        return replace(outlook, transitions=self._by_hour[chain], matrix_of=matrix_of)
-
-    @cached_property
-    def _by_hour(self) -> dict[Chain, Floats]:
-        """A matrix for each hour, and then the one from a known price."""
-        apart = np.abs(np.subtract.outer(range(_HOURS), range(_HOURS)))
-        hours_apart = np.minimum(apart, _HOURS - apart)
-        weights = np.exp(-0.5 * (hours_apart / _NEIGHBOUR_HOURS) ** 2) + _WEIGHT_OF_ANY_HOUR
-        pooled = np.tensordot(weights, np.array(self._model.moves), axes=1)
-        return {
-            chain: np.concatenate([_slowed(pooled, pace), self._transitions[[_KNOWN]]])
-            for chain, pace in ((Chain.TRADING, _TRADING_PACE), (Chain.RANGES, 1.0))
-        }
+    def hourly(self, chain: Chain) -> HourlyChain | None:
+        """The transitions of `chain`, or None if the outlooks keep their own."""
+        moves = self._model.moves
+        if chain is Chain.CHARGING or moves is None:
+            return None
+        if chain not in self._hourly:
+            self._hourly[chain] = HourlyChain.of(moves, self._probabilities, self._market, chain)
+        return self._hourly[chain]
 
     def _state_prices(self, cases: Cases) -> Floats:
         """`[case, state]`: the price in each state, rising strictly."""
@@ -168,17 +148,3 @@ class MarkovIssuer:
         latest = np.where(cases.published == Published.NOTHING, cases.past, cases.ahead)
         prices += features.shift[latest]
         return np.ascontiguousarray(prices.T)
-
-
-def _counted_moves(slots: Ints, state: Ints, hour: Ints) -> Ints:
-    """`[hour, from, to]`: how often one state followed another."""
-    states = state.max() + 1
-    move = ((hour[:-1] * states + state[:-1]) * states + state[1:])[np.diff(slots) == 1]
-    return np.bincount(move, minlength=_HOURS * states**2).reshape(_HOURS, states, states)
-
-
-def _slowed(moves: Floats | Ints, pace: float) -> Floats:
-    """The transitions of these moves, made less likely. A state that was never left stays."""
-    staying = np.eye(moves.shape[-1])
-    counts = moves + 1e-3 * staying
-    return np.asarray(pace * (counts / counts.sum(axis=-1, keepdims=True)) + (1 - pace) * staying)

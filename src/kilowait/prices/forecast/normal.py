@@ -58,6 +58,5 @@ class NormalIssuer(NamedTuple):
             matrix_of=np.zeros(len(hour), np.int64),
         )
 
-    def with_chain(self, outlook: PriceModel, issued: int, chain: Chain) -> PriceModel:
+    def hourly(self, chain: Chain) -> None:
         """Independent prices have no chain."""
-        return outlook

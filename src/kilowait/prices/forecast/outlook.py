@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from kilowait._support.arrays import Floats, Ints
-from kilowait.prices.forecast.chains import Chain
+from kilowait.prices.forecast.chains import Chain, HourlyChain
 from kilowait.prices.market import Market
 from kilowait.prices.model import PriceModel, Quote
 
@@ -20,8 +20,8 @@ class Issuer(Protocol):
     def outlooks(self, issued: Ints, slots: int) -> list[PriceModel]:
         """An outlook of `slots` slots for each of `issued`, from what is known as that starts."""
 
-    def with_chain(self, outlook: PriceModel, issued: int, chain: Chain) -> PriceModel:
-        """One of those outlooks, which have the chain for charging, with another."""
+    def hourly(self, chain: Chain) -> HourlyChain | None:
+        """The transitions of `chain`, or None if the outlooks keep their own."""
 
 
 class OutlookRows(NamedTuple):

@@ -12,8 +12,7 @@ from kilowait._support import clock
 from kilowait._support.clock import DAY_S
 from kilowait._support.errors import InputError
 from kilowait._support.files import PathLike
-from kilowait.prices.fitted import MIN_HISTORY_DAYS, FittedModel, fit_model, one_outlook
-from kilowait.prices.forecast.chains import Chain
+from kilowait.prices.fitted import MIN_HISTORY_DAYS, FittedModel, fit_model, for_ranges, one_outlook
 from kilowait.prices.forecasters import known_outlook
 from kilowait.prices.market import Market
 from kilowait.prices.model import PriceModel, Quote
@@ -107,7 +106,7 @@ def window_of(
     outlook = one_outlook(issuer, market, latest, stop, files.forecast_function)
     outlook, counted = (
         each.given(1, market.energy[latest]).since(slot - latest)
-        for each in (outlook, issuer.with_chain(outlook, latest, Chain.RANGES))
+        for each in (outlook, for_ranges(outlook, issuer, market, latest))
     )
     return Window(start, end, market, outlook, notes, counted)
 
