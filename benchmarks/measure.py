@@ -5,8 +5,10 @@ import time
 import tracemalloc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
+import polars as pl
 
 import kilowait
 
@@ -56,3 +58,10 @@ def fleet(count: int, slots: int, seed: int = 0) -> dict[str, kilowait.Load]:
     energy_kwh = rng.random(count) * np.minimum(60, max_kw * minutes / 60)
     rows = zip(energy_kwh.tolist(), max_kw.tolist(), minutes.tolist(), strict=True)
     return {str(name): kilowait.Load(*row) for name, row in enumerate(rows)}
+
+
+def with_blanks_as_zero(data: Path, *names: str) -> pl.DataFrame:
+    """New York's prices, as the authors of the published figures read them."""
+    files = (data / "nyiso" / f"{name}.csv" for name in names)
+    frames = (pl.read_csv(each, schema_overrides={"price": pl.Float64}) for each in files)
+    return pl.concat(frames).fill_null(0)

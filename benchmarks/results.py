@@ -13,6 +13,7 @@ from pathlib import Path
 import polars as pl
 
 import kilowait
+from benchmarks.measure import with_blanks_as_zero
 from kilowait._support.files import write_atomically
 from kilowait.report.words import percent
 
@@ -122,16 +123,19 @@ def under_a_limit(result: kilowait.Backtest, symbol: str) -> Iterator[str]:
         yield f"{totals.captured:z.1%}: {symbol}{totals.cost:,.0f} ({totals.shortfall_kwh:,.0f})"
 
 
-def bills() -> Iterator[list[str]]:
-    names = ["optimal", "certainty-equivalent", "day-ahead", "load-manager", "average-rate"]
-    yield ["Site", "Year", "`immediate` cost", "`hindsight` cost", *(f"`{n}`" for n in names)]
-    demand = {"tariff": DATA / "tariffs/demand.toml"}
-    office = {
+def office_site() -> dict[str, object]:
+    return {
         "tariff": DATA / "tariffs/office.toml",
         "building_load": DATA / "site/office_load_2023_2024.csv",
         "solar": DATA / "site/solar_2023_2024.csv",
     }
-    sites = {"home": ("home", demand), "work": ("work", demand), "office": ("work", office)}
+
+
+def bills() -> Iterator[list[str]]:
+    names = ["optimal", "certainty-equivalent", "day-ahead", "load-manager", "average-rate"]
+    yield ["Site", "Year", "`immediate` cost", "`hindsight` cost", *(f"`{n}`" for n in names)]
+    demand = {"tariff": DATA / "tariffs/demand.toml"}
+    sites = {"home": ("home", demand), "work": ("work", demand), "office": ("work", office_site())}
     for site, (place, options) in sites.items():
         for year in YEARS:
             policies = backtest(place, year, reserve="none", **options).policies
@@ -220,6 +224,75 @@ def realities() -> Iterator[list[str]]:
             yield [name, f"`{product}`", *money, *map(percent, shares), score]
 
 
+def battery_in(place: str, year: int, **options: object) -> kilowait.BatteryResult:
+    print("battery", place, year, options, file=sys.stderr)
+    prices = market() | {"reserve_prices": None}
+    if place == "New York City":
+        prices = {
+            "prices": with_blanks_as_zero(DATA, f"realtime_{year - 1}", f"realtime_{year}"),
+            "day_ahead": with_blanks_as_zero(DATA, "dayahead_2017_2019"),
+            "timezone": "America/New_York",
+        }
+    terms = {"capacity_kwh": 1000, "max_kw": 500, "start": f"{year}-01-01", "end": f"{year}-12-31"}
+    return kilowait.battery(**prices | terms | options)
+
+
+def battery_rows(results: dict[str, kilowait.BatteryResult]) -> Iterator[list[str]]:
+    names = ["optimal", "certainty-equivalent", "day-ahead", "hindsight"]
+    yield ["Case", *(f"`{name}`" for name in names)]
+    for case, result in results.items():
+        totals = map(result.policies.get, names)
+        yield [case, *(f"{each.profit:,.0f} ({each.captured:.1%})" for each in totals)]
+
+
+def trading() -> Iterator[list[str]]:
+    cases = [("New York City", 2019), ("New York City", 2018), ("Houston", 2024), ("Houston", 2023)]
+    return battery_rows({f"{place}, {year}": battery_in(place, year) for place, year in cases})
+
+
+def batteries() -> Iterator[list[str]]:
+    reserve = {"reserve_prices": market()["reserve_prices"]}
+    called = reserve | {"regulation_signal": DATA / "regulation/regd_2s_two_days.csv"}
+    office = office_site() | {"capacity_kwh": 200, "max_kw": 100}
+    cases = {
+        "Reserve that is never called": reserve,
+        "Reserve under real calls": called,
+        "The office": office,
+        "The office with its cars": office | {"sessions": DATA / "charging/work_2024.csv"},
+    }
+    return battery_rows(
+        {case: battery_in("Houston", 2024, **terms) for case, terms in cases.items()}
+    )
+
+
+def feeding() -> Iterator[list[str]]:
+    names = ["optimal-one-way", "optimal", "certainty-equivalent", "hindsight"]
+    yield ["Site", "Below arrival", *(f"`{name}`" for name in names), "Gain", "Cycles a stay"]
+    for place, depth_kwh in (("home", 0), ("home", 10), ("work", 10)):
+        result = backtest(place, 2024, two_way=True, depth_kwh=depth_kwh, policies=names)
+        assert result.policies["optimal"].shortfall_kwh < 1e-3
+        costs = (f"{result.policies[name].cost:z,.0f}" for name in names)
+        gain, cycles = result.two_way.gain, result.two_way.extra_cycles_a_stay
+        yield [place, f"{depth_kwh} kWh", *costs, f"{gain:,.0f}", f"{cycles:.3f}"]
+
+
+def ranges() -> Iterator[list[str]]:
+    new_york = (
+        with_blanks_as_zero(DATA, "realtime_2019"),
+        with_blanks_as_zero(DATA, "dayahead_2017_2019"),
+    )
+    models = {
+        "Houston, 2024": kilowait.fit(**market()),
+        "New York City, 2019": kilowait.fit(
+            new_york[0], day_ahead=new_york[1], timezone="America/New_York"
+        ),
+    }
+    yield ["Prices", "Range", "1 hour", "4 hours", "12 hours", "24 hours"]
+    for place, model in models.items():
+        for checks in model.calibration.partition_by("range"):
+            yield [place, percent(checks["range"][0]), *map(percent, checks["held"])]
+
+
 def paper() -> Iterator[list[str]]:
     yield ["Reserve prices", "Mean, $/MW per hour", *(f"Spread {s}" for s in (0, 6, 10, 12))]
     for scale in (1, 0.6, 0.5, 0.4):
@@ -234,6 +307,7 @@ TABLES = {
     for table in (
         *(captured, money, weaker, bills, limits),
         *(departures, readiness, calibration, realities, paper),
+        *(trading, batteries, feeding, ranges),
     )
 }
 

@@ -9,11 +9,10 @@ import time
 from pathlib import Path
 
 import numpy as np
-import polars as pl
 import scipy.sparse
 from quantecon.markov import DiscreteDP, backward_induction
 
-from benchmarks.measure import chain, seconds
+from benchmarks.measure import chain, seconds, with_blanks_as_zero
 from benchmarks.peers import SHORTFALL, SLOTS
 from kilowait._support.arrays import Floats
 from kilowait.policy.two_way._kernels import Grid, Pieces
@@ -79,13 +78,6 @@ def two_way_vs_numpy() -> list[float]:
 
     np.testing.assert_allclose(our_table(), theirs(), atol=1e-7)
     return seconds(our_table, theirs, rounds=200)
-
-
-def with_blanks_as_zero(data: Path, *names: str) -> pl.DataFrame:
-    """New York's prices, as the authors of the published figures read them."""
-    files = (data / "nyiso" / f"{name}.csv" for name in names)
-    frames = (pl.read_csv(each, schema_overrides={"price": pl.Float64}) for each in files)
-    return pl.concat(frames).fill_null(0)
 
 
 def battery_year() -> dict[str, object]:
