@@ -5,6 +5,7 @@ from pathlib import Path
 
 import polars as pl
 import pytest
+from brokers import Broker
 from fleets import START
 from hypothesis import HealthCheck, settings
 from playwright.sync_api import sync_playwright
@@ -84,6 +85,15 @@ def mosquitto():
     """The path of the MQTT broker."""
     path = os.pathsep.join([os.environ["PATH"], "/usr/sbin"])
     return shutil.which("mosquitto", path=path) or lacking("no mosquitto")
+
+
+@pytest.fixture
+def broker(mosquitto, tmp_path, monkeypatch):
+    monkeypatch.setattr("kilowait.live.mqtt.bridge.STATE_EVERY_S", 0.1)
+    started = Broker(mosquitto, tmp_path)
+    started.start()
+    yield started
+    started.stop()
 
 
 def lacking(reason):

@@ -78,3 +78,64 @@ def tree_cost(chain, load, reserve, price_known, slot_minutes):
     answer = linprog(objective, *matrix(at_most), *matrix(equal))
     assert answer.success, answer.message
     return answer.fun / 1000
+
+
+def two_way_tree_cost(chain, load, two_way, price_known, slot_minutes):
+    """The same for a load that may feed back. Needs count in the battery, as in a problem file."""
+    slots, states = np.shape(chain["energy"])
+    efficiency, shortfall_price = load.get("efficiency", 1), load.get("shortfall_price", math.inf)
+    arrival, departure = load.get("arrival_minute", 0), load["departure_minute"]
+    starts = slot_minutes * np.arange(slots)
+    minutes = np.maximum(
+        np.minimum(departure, starts + slot_minutes) - np.maximum(arrival, starts), 0
+    )
+    leaves_after, need = departure_chances(load, minutes), load["energy_kwh"]
+    if shortfall_price == math.inf:
+        need = min(need, minutes.sum() / 60 * load["max_kw"] * efficiency)
+
+    columns, cost, rows, fixed = {}, {}, [], 0.0
+    for path in itertools.product(range(states), repeat=slots):
+        chance = chain["initial"][path[0]] * math.prod(
+            chain["transition"][t][path[t]][path[t + 1]] for t in range(slots - 1)
+        )
+        gained = {}
+        for t, state in enumerate(path):
+            known = path[: t + 1] if price_known == "before" else path[:t]
+            drawn, fed = (columns.setdefault((way, t, known), len(columns)) for way in (0, 1))
+            gained |= {drawn: efficiency, fed: -1 / efficiency}
+            price, if_there = chain["energy"][t][state], chance * leaves_after[t:].sum()
+            cost[drawn] = cost.get(drawn, 0) + if_there * price
+            cost[fed] = cost.get(fed, 0) + if_there * (two_way["wear"] - price)
+            most_left = (
+                0 if t == slots - 1 and shortfall_price == math.inf else two_way["depth_kwh"]
+            )
+            rows += [(dict(gained), need), ({k: -v for k, v in gained.items()}, most_left - need)]
+            if shortfall_price < math.inf:
+                lacking = chance * leaves_after[t] * shortfall_price / efficiency
+                fixed += lacking * need
+                cost |= {column: cost[column] - lacking * gain for column, gain in gained.items()}
+
+    dense = np.zeros((len(rows), len(columns)))
+    for line, (terms, _) in zip(dense, rows, strict=True):
+        line[list(terms)] = list(terms.values())
+    bounds = [(0, (load, two_way)[way]["max_kw"] * minutes[t] / 60) for way, t, _ in columns]
+    objective = [cost[column] for column in range(len(columns))]
+    answer = linprog(objective, dense, [bound for _, bound in rows], bounds=bounds)
+    assert answer.success, answer.message
+    return (answer.fun + fixed) / 1000
+
+
+def best_battery_profit(prices, hours, capacity_kwh, max_kw, efficiency, wear):
+    """What a battery that begins empty earns at known prices, which are not negative."""
+    count = len(prices)
+    so_far = np.tril(np.ones((count, count)))
+    stored = np.hstack([so_far * efficiency, -so_far / efficiency])
+    most = np.append(np.full(count, capacity_kwh), np.zeros(count))
+    answer = linprog(
+        np.append(prices, wear - prices),
+        np.vstack([stored, -stored]),
+        most,
+        bounds=(0, max_kw * hours),
+    )
+    assert answer.success, answer.message
+    return -answer.fun / 1000

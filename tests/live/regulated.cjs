@@ -1,17 +1,8 @@
 // An independent OCPP 2.1 charger with a car: node regulated.cjs ADDRESS NAME PASSWORD TIME
 // For each line of input it charges that many seconds, reports its meter, and prints its amps.
-const { RPCClient, createValidator } = require("ocpp-rpc");
 const readline = require("node:readline");
+const { client, start } = require("./strict.cjs");
 
-// Release 2.2.1 ships the schemas of OCPP 2.1 under other ids than its strict mode looks for.
-const schemas = require("ocpp-rpc/lib/schemas/ocpp2_1.json").map((schema) =>
-  ({ ...schema, $id: schema.$id.replace(/Request$/, ".req").replace(/Response$/, ".conf") }));
-
-const [endpoint, identity, password, start] = process.argv.slice(2);
-const client = new RPCClient({
-  endpoint, identity, password, protocols: ["ocpp2.1"], strictMode: true, reconnect: false,
-  strictModeValidators: [createValidator("ocpp2.1", schemas)],
-});
 const profiles = new Map();
 let nowMs = Date.parse(start), wh = 0, seqNo = 0;
 
@@ -23,7 +14,6 @@ function amps() {
   return top ? period(top).limit : 0;
 }
 
-client.on("strictValidationFailure", ({ error }) => { console.error(error); process.exit(1); });
 client.handle("SetChargingProfile", ({ params: { chargingProfile } }) => {
   profiles.set(chargingProfile.id, chargingProfile);
   return { status: "Accepted" };

@@ -1,20 +1,15 @@
 """Home Assistant's view of the site, through a real broker on loopback."""
 
 import asyncio
-import getpass
 import json
-import socket
-import subprocess
-import time
 from contextlib import asynccontextmanager, suppress
 
 import aiomqtt
 import jinja2
 import pytest
+from brokers import until
 from sites import EVENING_S, iso, running
 from websockets.exceptions import InvalidStatus
-
-from kilowait.live.mqtt import bridge
 
 pytestmark = pytest.mark.anyio
 
@@ -22,48 +17,6 @@ PRICES = [
     {"start": iso(EVENING_S + 3600 * hour), "minutes": 60, "price": price}
     for hour, price in enumerate([90, 80, 10, 20, *[70] * 20])
 ]
-
-
-class Broker:
-    def __init__(self, program, folder):
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.port = free.getsockname()[1]
-        lines = [
-            f"listener {self.port} 127.0.0.1",
-            "allow_anonymous true",
-            f"user {getpass.getuser()}",
-        ]
-        (folder / "broker.conf").write_text("\n".join([*lines, ""]))
-        self._command = [program, "-c", folder / "broker.conf"]
-        self.settings = {"host": "127.0.0.1", "port": self.port}
-
-    def start(self):
-        self._child = subprocess.Popen(self._command, stderr=subprocess.DEVNULL)
-        while self._child.poll() is None:
-            with suppress(OSError), socket.create_connection(("127.0.0.1", self.port)):
-                return
-            time.sleep(0.02)
-        pytest.fail("mosquitto did not start")
-
-    def stop(self):
-        self._child.kill()
-        self._child.wait()
-
-
-@pytest.fixture
-def broker(mosquitto, tmp_path, monkeypatch):
-    monkeypatch.setattr(bridge, "STATE_EVERY_S", 0.1)
-    started = Broker(mosquitto, tmp_path)
-    started.start()
-    yield started
-    started.stop()
-
-
-async def until(holds):
-    async with asyncio.timeout(30):
-        while not (result := holds()):
-            await asyncio.sleep(0.02)
-    return result
 
 
 class Assistant:

@@ -60,6 +60,11 @@ class TwoWaySupply(NamedTuple):
         is_above = _middles(self.edges_kwh) > bend_kwh[:, None]
         return self._replace(fee=self.fee + is_above * extra[:, None])
 
+    def with_spread(self, drawing: Floats, feeding: Floats) -> Self:
+        """The same if drawing costs `drawing[step]` more, and feeding back earns `feeding` less."""
+        is_drawn = _middles(self.edges_kwh) > 0
+        return self._replace(fee=self.fee + np.where(is_drawn, drawing[:, None], -feeding[:, None]))
+
     def prices(self, market_price: Floats) -> Floats:
         """`[step, outcome, piece, state]`, from `market_price[step, outcome, state]`."""
         by_piece = np.s_[:, None, :, None]

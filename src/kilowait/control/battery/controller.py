@@ -9,6 +9,7 @@ from kilowait._support.arrays import Floats
 from kilowait.control.battery.peak_cap import Cap, PeakCap
 from kilowait.control.battery.reserve import BatteryReserve
 from kilowait.control.readings import MeterReadings
+from kilowait.control.site_plan.program import SOONER_IS_BETTER
 from kilowait.control.two_way_supply import Room, TwoWaySupply
 from kilowait.policy.two_way._kernels import Cases, Grid, Pieces, met_in_turn_kwh
 from kilowait.policy.two_way.table import TwoWayTable, cells_of, step_kwh_for, transitions_of
@@ -203,7 +204,10 @@ class BatteryController:
         room = self._room(Present(steps, others_kw, spare_kw, hours))
         cap = self._peak_cap.ahead(steps.start, steps) if self._peak_cap else None
         cap = cap and cap._replace(price=_SHARE_OF_PEAK_PRICE * cap.price)
-        return self._supply(steps, room, hours, high_kw, cap)
+        supply = self._supply(steps, room, hours, high_kw, cap)
+        # Of two equal times to feed back, the sooner leaves room for a sun that comes early.
+        later = SOONER_IS_BETTER * np.arange(len(steps))
+        return supply.with_spread(drawing=later, feeding=later)
 
     def _slots_until_replan(self, slot: int) -> range:
         replans = self._forecaster.replans

@@ -39,8 +39,7 @@ class BatteryReserve(NamedTuple):
             return supply._replace(fee=supply.fee + (self.down_pay - self.up_pay)[:, None])
         # Power in either direction takes from the same offer.
         pay = self.up_pay + self.down_pay
-        all_cheaper = supply._replace(fee=supply.fee - pay[:, None])
-        return all_cheaper.dearer_above(np.zeros(len(pay)), 2 * pay)
+        return supply.with_spread(drawing=pay, feeding=pay)
 
     def holding_price(self, needs_kwh: Floats, step_hours: float) -> Floats:
         """`[step, cell]`: the pay that each further unit of need loses, between `needs_kwh`."""
