@@ -138,18 +138,15 @@ def fit_model(market: Market, stop: int, name: str) -> FittedModel:
 
 
 def one_outlook(
-    issuer: Issuer, market: Market, issued: int, stop: int, function: ForecastFunction | None
+    issuer: Issuer, market: Market, slots: range, function: ForecastFunction | None, chain: Chain
 ) -> PriceModel:
-    """The outlook from the slot before `issued` up to `stop`, with the user's own forecast."""
-    (outlook,) = issuer.outlooks(np.array([issued]), stop - issued + 1)
-    own = own_quantiles(market, issued, function)
-    return with_quantiles(outlook, *own) if own else outlook
-
-
-def for_ranges(outlook: PriceModel, issuer: Issuer, market: Market, issued: int) -> PriceModel:
-    """One of those outlooks, with the chain that says how far prices may stray."""
-    chain = issuer.hourly(Chain.RANGES)
-    return chain.applied_to(outlook, market, issued) if chain else outlook
+    """The outlook of `slots` and the slot before them, with the user's own forecast."""
+    issued = slots.start
+    (outlook,) = issuer.outlooks(np.array([issued]), len(slots) + 1, chain)
+    if own := own_quantiles(market, issued, function):
+        outlook = with_quantiles(outlook, *own)
+    hourly = issuer.hourly(chain)
+    return hourly.applied_to(outlook, market, issued) if hourly else outlook
 
 
 def fit_and_check(market: Market, name: str, function: ForecastFunction | None) -> FittedModel:
@@ -175,8 +172,8 @@ def _levels_reached(
 ) -> list[float]:
     """For each lead, the model's probability of a lower price than the one that came."""
     leads: Ints = np.array(_CHECKED_LEAD_HOURS) * market.slots_a_day // 24
-    outlook = one_outlook(issuer, market, slot, slot + leads[-1] + 1, function)
-    model = for_ranges(outlook, issuer, market, slot).given(1, market.energy[slot])
+    outlook = one_outlook(issuer, market, range(slot, slot + leads[-1] + 1), function, Chain.RANGES)
+    model = outlook.given(1, market.energy[slot])
     return [model.probability_below(lead, market.energy[slot + lead]) for lead in leads]
 
 

@@ -99,7 +99,8 @@ class WalkForward:
         first = int(np.searchsorted(self.replans, issued))
         coming = self.replans[first : first + _OUTLOOKS_AT_ONCE]
         coming = coming[coming < self._slots_of(refit).stop]
-        return dict(zip(coming.tolist(), self._issuer(refit).outlooks(coming, slots), strict=True))
+        outlooks = self._issuer(refit).outlooks(coming, slots, self.chain)
+        return dict(zip(coming.tolist(), outlooks, strict=True))
 
     def _with_own_forecast(self, outlook: PriceModel, issued: int) -> PriceModel:
         if issued != self._quantiles_issued:

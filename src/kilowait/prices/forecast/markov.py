@@ -3,7 +3,7 @@
 from typing import Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, Field, FiniteFloat, model_validator
+from pydantic import BaseModel, Field, FiniteFloat, PositiveFloat, model_validator
 from scipy.special import ndtr
 
 from kilowait._support.arrays import Floats, Ints
@@ -25,6 +25,8 @@ _PACE, _PACE_WITHOUT_ANCHOR = 0.28, 0.13
 # A day-ahead price above the likely level shows that the market fears a spike. This share of the
 # difference is believed.
 _PREMIUM_BELIEVED = 0.3
+# The states are counted on forecasts that are an hour old, and older ones err more.
+_LEAD_HOURS, _MIDDLE_ERRORS = (1, 2, 4, 8, 24), (0.1, 0.9)
 # The features are fading means, which have settled after this long.
 _WARM_UP_DAYS = 90
 
@@ -40,7 +42,10 @@ class Markov(BaseModel, frozen=True, populate_by_name=True):
     )
     transition: list[list[FiniteFloat]]
     level_range: tuple[FiniteFloat, FiniteFloat]  # the lowest and highest level ever seen
-    moves: Moves | None = None  # older files do not have them
+    # Older files lack the rest.
+    moves: Moves | None = None
+    # Pairs of hours ahead, and how many times wider errors are there than in the next hour.
+    widening: list[tuple[FiniteFloat, PositiveFloat]] = Field([(1, 1)], min_length=1)
 
     @model_validator(mode="after")
     def _check_sizes(self) -> Self:
@@ -58,10 +63,7 @@ class Markov(BaseModel, frozen=True, populate_by_name=True):
         actual = forecast.steady.features.level
         slots = np.flatnonzero(np.isfinite(actual))[history.slots_a_day :]
         cases = forecast.steady.cases.last_forecasts(slots)
-        level = forecast.level(cases)
-        below, above = forecast.spreads(cases, level)
-        errors = actual[slots] - level
-        errors /= np.where(errors > 0, above, below)
+        errors = _errors_in_spreads(forecast, cases)
 
         bins = np.searchsorted(np.quantile(errors, _STATE_EDGES), errors)
         _, state, visits = np.unique(bins, return_inverse=True, return_counts=True)
@@ -74,11 +76,32 @@ class Markov(BaseModel, frozen=True, populate_by_name=True):
             transition=slowed(np.sum(moves.by_hour, axis=0), pace).tolist(),
             level_range=(np.nanmin(actual), np.nanmax(actual)),
             moves=moves,
+            widening=_widening(forecast, cases),
         )
 
     def issuer(self, market: Market, issued: range) -> "MarkovIssuer":
         """Make ready to issue outlooks in the slots `issued`."""
         return MarkovIssuer(self, market, issued)
+
+
+def _errors_in_spreads(forecast: BaseForecast, cases: Cases) -> Floats:
+    level = forecast.level(cases)
+    below, above = forecast.spreads(cases, level)
+    errors = forecast.steady.features.level[cases.target] - level
+    return np.asarray(errors / np.where(errors > 0, above, below))
+
+
+def _widening(forecast: BaseForecast, cases: Cases) -> list[tuple[float, float]]:
+    """For each lead, how much wider the errors of these cases are if they are issued so early."""
+    market = forecast.steady.market
+    hourly = Cases(*(column[:: market.slots_a_day // 24] for column in cases))
+    widths = []
+    for hours in _LEAD_HOURS:
+        issued = np.maximum(hourly.target - hours * market.slots_a_day // 24, 0)
+        errors = _errors_in_spreads(forecast, hourly._replace(issued=issued))
+        widths.append(max(float(np.ptp(np.quantile(errors, _MIDDLE_ERRORS))), 1e-9))
+    ratios = np.maximum(np.array(widths) / widths[0], 1)
+    return list(zip(_LEAD_HOURS, ratios.round(3).tolist(), strict=True))
 
 
 class MarkovIssuer:
@@ -98,7 +121,7 @@ class MarkovIssuer:
         self._transitions = np.array([model.transition, from_known_price])
         self._hourly: dict[Chain, HourlyChain] = {}
 
-    def outlooks(self, issued: Ints, slots: int) -> list[PriceModel]:
+    def outlooks(self, issued: Ints, slots: int, chain: Chain) -> list[PriceModel]:
         """An outlook of `slots` slots for each of `issued`, from what is known as that starts."""
         market = self._market
         rows = OutlookRows.of(market, issued, slots)
@@ -107,7 +130,7 @@ class MarkovIssuer:
             target=rows.target - self._first_slot,
             hour_of_week=market.hour_of_week[rows.target],
         )
-        energy = self._state_prices(cases)
+        energy = self._state_prices(cases, is_widened=chain is not Chain.CHARGING)
         known = (cases.published == Published.ITS_DAY) & market.publication.pays_day_ahead
         energy[known] = market.energy[rows.target[known], None]
         return rows.price_models(
@@ -127,17 +150,20 @@ class MarkovIssuer:
             self._hourly[chain] = HourlyChain.of(moves, self._probabilities, self._market, chain)
         return self._hourly[chain]
 
-    def _state_prices(self, cases: Cases) -> Floats:
+    def _state_prices(self, cases: Cases, is_widened: bool) -> Floats:
         """`[case, state]`: the price in each state, rising strictly."""
         features, errors = self._forecast.steady.features, np.array(self._model.errors)
         level = self._forecast.level(cases)
-        below, above = self._forecast.spreads(cases, level)
+        spreads = self._forecast.spreads(cases, level)
+        if is_widened:
+            lead_hours = (cases.target - cases.issued) * self._market.slot_hours
+            spreads *= np.interp(lead_hours, *zip(*self._model.widening, strict=True))
         anchor = np.where(cases.published == Published.ITS_DAY, features.anchor[cases.ahead], level)
         level += _PREMIUM_BELIEVED * np.fmax(anchor - level, 0)
 
         # These arrays are `[state, case]`, and large. So they are changed in place.
         by_state = np.column_stack([np.ones(len(errors)), np.fmin(errors, 0), np.fmax(errors, 0)])
-        levels = by_state @ np.array([level, below, above])
+        levels = by_state @ np.array([level, *spreads])
         # Markets cap their prices, and a spread in logarithms would leap over the cap.
         lowest_seen, highest_seen = self._model.level_range
         np.maximum(levels, np.minimum(lowest_seen, level - 0.5), out=levels)

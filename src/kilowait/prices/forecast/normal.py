@@ -43,7 +43,7 @@ class NormalIssuer(NamedTuple):
     mean: Floats  # [hour]
     std: Floats  # [hour]
 
-    def outlooks(self, issued: Ints, slots: int) -> list[PriceModel]:
+    def outlooks(self, issued: Ints, slots: int, chain: Chain) -> list[PriceModel]:
         """An outlook of `slots` slots for each of `issued`, from what is known as that starts."""
         market = self.market
         rows = OutlookRows.of(market, issued, slots)

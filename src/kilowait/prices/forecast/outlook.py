@@ -17,7 +17,7 @@ from kilowait.prices.model import PriceModel, Quote
 class Issuer(Protocol):
     """A fitted model, made ready for one stretch of a market."""
 
-    def outlooks(self, issued: Ints, slots: int) -> list[PriceModel]:
+    def outlooks(self, issued: Ints, slots: int, chain: Chain) -> list[PriceModel]:
         """An outlook of `slots` slots for each of `issued`, from what is known as that starts."""
 
     def hourly(self, chain: Chain) -> HourlyChain | None:

@@ -12,7 +12,8 @@ from kilowait._support import clock
 from kilowait._support.clock import DAY_S
 from kilowait._support.errors import InputError
 from kilowait._support.files import PathLike
-from kilowait.prices.fitted import MIN_HISTORY_DAYS, FittedModel, fit_model, for_ranges, one_outlook
+from kilowait.prices.fitted import MIN_HISTORY_DAYS, FittedModel, fit_model, one_outlook
+from kilowait.prices.forecast.chains import Chain
 from kilowait.prices.forecasters import known_outlook
 from kilowait.prices.market import Market
 from kilowait.prices.model import PriceModel, Quote
@@ -103,12 +104,12 @@ def window_of(
     notes += _notes_on_missing_prices(files, market, start, latest)
     fitted = fit_model(market, latest + 1, chosen) if isinstance(chosen, str) else chosen
     issuer = fitted.issuer(market, range(latest, latest + 1))
-    outlook = one_outlook(issuer, market, latest, stop, files.forecast_function)
-    outlook, counted = (
-        each.given(1, market.energy[latest]).since(slot - latest)
-        for each in (outlook, for_ranges(outlook, issuer, market, latest))
-    )
-    return Window(start, end, market, outlook, notes, counted)
+
+    def outlook(chain: Chain) -> PriceModel:
+        issued = one_outlook(issuer, market, range(latest, stop), files.forecast_function, chain)
+        return issued.given(1, market.energy[latest]).since(slot - latest)
+
+    return Window(start, end, market, outlook(Chain.CHARGING), notes, outlook(Chain.RANGES))
 
 
 def _days_before(market: Market, slot: int) -> float:
