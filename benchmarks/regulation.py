@@ -11,7 +11,7 @@ import numpy as np
 
 import kilowait
 from benchmarks.service import CHARGERS, SECRET, served
-from kilowait.live.config import read_config
+from kilowait.live.config_file import read_config
 from kilowait.live.ocpp.wire import stamp
 from kilowait.live.simulated import SimulatedCharger
 

@@ -14,7 +14,7 @@ import httpx
 import numpy as np
 
 import kilowait
-from kilowait.live.config import read_config
+from kilowait.live.config_file import read_config
 from kilowait.live.ocpp.wire import stamp
 from kilowait.live.simulated import SimulatedCharger
 

@@ -16,7 +16,7 @@ from itertools import count
 from pathlib import Path
 
 import kilowait
-from kilowait.live.config import default_settings, read_config
+from kilowait.live.config_file import default_settings, read_config
 from kilowait.readers import openadr
 from kilowait.readers.tariffs import EXAMPLE_TARIFF, read_tariff
 

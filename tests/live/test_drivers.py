@@ -7,7 +7,7 @@ import pytest
 from sites import EVENING_S, PASSWORD, TOKEN, iso, running
 
 import kilowait
-from kilowait.live.config import read_config
+from kilowait.live.config_file import read_config
 from kilowait.live.ocpp.wire import stamp
 from kilowait.live.simulated import _Event, _Request
 

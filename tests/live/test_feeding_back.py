@@ -10,7 +10,7 @@ from brokers import until
 from sites import EVENING_S, PASSWORD, asynchronous, iso, running
 
 from kilowait import InputError
-from kilowait.live.config import read_config
+from kilowait.live.config_file import read_config
 
 KNOWN = {"price_known": "day-ahead", "slot_minutes": 60}
 # The second hour is dear, and the night is cheap.

@@ -13,7 +13,7 @@ from playwright.sync_api import expect
 from providers import COPENHAGEN, Answer, danish_price, energinet, playing
 from sites import Site, process, serving
 
-from kilowait.live.config import read_config
+from kilowait.live.config_file import read_config
 
 GUIDE = (Path(__file__).parents[2] / "docs/home.md").read_text()
 DIALOGUE = re.search(r"```text\n(.*?)```", GUIDE, re.DOTALL)[1]

@@ -16,7 +16,7 @@ import pytest
 from playwright.sync_api import expect
 from sites import PASSWORD, TOKEN, iso, process
 
-from kilowait.live.config import read_config
+from kilowait.live.config_file import read_config
 from kilowait.live.simulated import SimulatedCharger
 
 SETTINGS = f"""

@@ -9,7 +9,8 @@ from quirky import Car, QuirkyCharger
 from sites import EVENING_S, iso, running
 from websockets.exceptions import InvalidStatus
 
-from kilowait.live.config import Charger, read_config, write_config
+from kilowait.live.config import Charger
+from kilowait.live.config_file import read_config, write_config
 from kilowait.live.metering.readings import Reading, Register
 from kilowait.live.metering.registers import Registers
 from kilowait.live.metering.watch import CarWatch, Limit

@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import polars as pl
 import pytest
+from scipy.signal import lfilter
 
 import kilowait
 from kilowait.prices.forecast.regression import Regression
@@ -82,6 +83,47 @@ def test_the_normal_model_is_calibrated_on_normal_prices(sample):
     last_fifth = pl.col("start") > prices["start"][-1] - timedelta(days=23)
     wilder = prices.with_columns(pl.col("price") + 99 * pl.Series(noise) * last_fifth)
     assert kilowait.fit(wilder, model="normal", timezone=ZONE).calibration["held"].max() < 0.4
+
+
+def test_ranges_hold_a_day_ahead_though_errors_last():
+    """Much of the error lasts for hours, so a forecast for tomorrow must be the wider one."""
+    start = pl.datetime_range(
+        date(2024, 1, 1), date(2025, 1, 1), "15m", time_zone="UTC", eager=True
+    )
+    held = []
+    for seed in range(3):
+        shocks, noise = np.random.default_rng(seed).normal(size=(2, len(start)))
+        lasting = lfilter([1], [1, -0.985], shocks)
+        prices = pl.DataFrame({"start": start, "price": 100 + lasting + noise})
+        expected = prices[::4].with_columns(price=100.0 + pl.col("start").dt.hour() / 100)
+        checks = kilowait.fit(prices, day_ahead=expected, timezone="UTC").calibration
+        held.append(checks.filter(pl.col("lead_hours") >= 12, range=0.8)["held"].mean())
+    assert np.mean(held) == pytest.approx(0.8, abs=0.06)
+
+
+def test_a_battery_runs_on_a_model_stored_without_moves(sample):
+    given = {"day_ahead": sample.day_ahead, "timezone": ZONE, "start": "2025-07-21"}
+    result = kilowait.battery(
+        sample.prices, capacity_kwh=10, max_kw=5, model=STORED / "model_markov_v1.json", **given
+    )
+    assert result.policies["optimal"].captured > 0.2
+
+
+def test_a_saved_model_keeps_its_chains(sample, tmp_path):
+    market = {"prices": sample.prices, "day_ahead": sample.day_ahead, "timezone": ZONE}
+    model, path = kilowait.fit(**market), tmp_path / "model.json"
+    model.save(path)
+
+    def profit(model):
+        given = {"capacity_kwh": 10, "max_kw": 5, "start": "2025-07-21", "policies": "optimal"}
+        return kilowait.battery(**market, **given, model=model).policies["optimal"].profit
+
+    assert profit(path) == profit(model)
+    stored = json.loads(path.read_text())
+    stored["model"]["moves"]["by_hour"].pop()
+    path.write_text(json.dumps(stored))
+    with pytest.raises(kilowait.InputError, match="differ in size"):
+        profit(path)
 
 
 @pytest.mark.parametrize("name", ["markov", "normal"])

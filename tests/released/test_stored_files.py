@@ -21,7 +21,7 @@ from released.surface import STORED
 from sites import running
 
 import kilowait
-from kilowait.live.config import read_config
+from kilowait.live.config_file import read_config
 
 
 def each_stored(pattern):

@@ -40,7 +40,7 @@ def commission(
     ] = None,
 ) -> None:
     """Try out a charger at 6 A, and print what works and the settings to use."""
-    from kilowait.live.config import read_config, write_config
+    from kilowait.live.config_file import read_config, write_config
 
     with importing_the_extra("commission"):
         from kilowait.live.commissioning import settings_table, trial_config
@@ -75,7 +75,8 @@ def _charger(site: "Config", name: str, given: dict[str, object]) -> "Charger":
     from pydantic import ValidationError
 
     from kilowait._support.documents import describe
-    from kilowait.live.config import LEAST_PASSWORD_LENGTH, NAME_PATTERN, Charger, new_password
+    from kilowait.live.config import LEAST_PASSWORD_LENGTH, NAME_PATTERN, Charger
+    from kilowait.live.config_file import new_password
 
     if not re.fullmatch(NAME_PATTERN, name):
         raise kilowait.InputError("A charger's name has up to 48 letters, digits, dots and dashes.")

@@ -13,7 +13,8 @@ from pathlib import Path
 from kilowait._support import clock
 from kilowait._support.errors import InputError, one_of
 from kilowait.cli.prompts import ask, ask_number, ask_yes
-from kilowait.live.config import NAME_PATTERN, new_password, read_config
+from kilowait.live.config import NAME_PATTERN
+from kilowait.live.config_file import new_password, read_config
 from kilowait.live.feed_settings import terms_of
 from kilowait.live.first_settings import Answers, Keys, write_first_settings
 from kilowait.readers.providers.fetcher import PROVIDERS, Fetcher, Order

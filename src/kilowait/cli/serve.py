@@ -36,7 +36,7 @@ def serve(
     ] = None,
 ) -> None:
     """Steer the chargers of one site, with an HTTP API, an OCPP server and a dashboard."""
-    from kilowait.live.config import read_config, write_config
+    from kilowait.live.config_file import read_config, write_config
 
     if init:
         print(f"The settings are in {_init(state or DEFAULT_STATE, ask, base_url)}")
@@ -69,7 +69,8 @@ def serve(
 
 
 def _init(folder: Path, ask: bool | None, base_url: str | None) -> Path:
-    from kilowait.live.config import FILE_NAME, write_config
+    from kilowait.live.config import FILE_NAME
+    from kilowait.live.config_file import write_config
 
     asks = sys.stdin.isatty() and sys.stdout.isatty() if ask is None else ask
     if base_url and not asks:

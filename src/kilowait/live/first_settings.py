@@ -9,7 +9,8 @@ from datetime import time
 from pathlib import Path
 
 from kilowait._support.files import write_atomically
-from kilowait.live.config import FILE_NAME, default_settings
+from kilowait.live.config import FILE_NAME
+from kilowait.live.config_file import default_settings
 
 Keys = dict[str, object]
 

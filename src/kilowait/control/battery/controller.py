@@ -206,7 +206,7 @@ class BatteryController:
         cap = cap and cap._replace(price=_SHARE_OF_PEAK_PRICE * cap.price)
         supply = self._supply(steps, room, hours, high_kw, cap)
         # Of two equal times to feed back, the sooner leaves room for a sun that comes early.
-        later = SOONER_IS_BETTER * np.arange(len(steps))
+        later = SOONER_IS_BETTER * np.arange(len(steps), dtype=np.float64)
         return supply.with_spread(drawing=later, feeding=later)
 
     def _slots_until_replan(self, slot: int) -> range:

@@ -156,8 +156,9 @@ class MarkovIssuer:
         level = self._forecast.level(cases)
         spreads = self._forecast.spreads(cases, level)
         if is_widened:
+            known_leads, widening = np.transpose(self._model.widening)
             lead_hours = (cases.target - cases.issued) * self._market.slot_hours
-            spreads *= np.interp(lead_hours, *zip(*self._model.widening, strict=True))
+            spreads *= np.interp(lead_hours, known_leads, widening)
         anchor = np.where(cases.published == Published.ITS_DAY, features.anchor[cases.ahead], level)
         level += _PREMIUM_BELIEVED * np.fmax(anchor - level, 0)
 
