@@ -5,12 +5,17 @@ import json
 from pathlib import Path
 
 import aiomqtt
+import numpy as np
 import pytest
 from brokers import until
 from sites import EVENING_S, PASSWORD, asynchronous, iso, running
 
 from kilowait import InputError
 from kilowait.live.config_file import read_config
+from kilowait.live.exports import within_export_room
+from kilowait.live.metering.readings import Reading
+from kilowait.live.setpoints import Reason, Setpoint
+from kilowait.live.visits import Visits
 
 KNOWN = {"price_known": "day-ahead", "slot_minutes": 60}
 # The second hour is dear, and the night is cheap.
@@ -83,6 +88,134 @@ async def test_what_was_fed_back_outlasts_a_restart_and_gives_way_to_a_reading(t
         reading = {"delivered_kwh": 0, "fed_back_kwh": 1.7}
         state = await site.ask("PUT", "/v1/sessions/car/meter", reading)
         assert (state["fed_back_kwh"], state["energy_kwh"]) == pytest.approx((1.7, 5))
+
+
+@asynchronous
+async def test_a_late_reading_does_not_undo_what_was_fed_back(tmp_path):
+    async with running(tmp_path, EVENING_S + 3600, market=KNOWN) as site:
+        await site.ask("POST", "/v1/prices/real-time", PRICES)
+        await site.ask("POST", "/v1/sessions", CAR | {"discharge_kw": 6, "depth_kwh": 20})
+        await site.ask("GET", "/v1/setpoints")
+        site.now_s += 600
+
+        async def after_reading(kwh, age_s):
+            reading = {"delivered_kwh": 0, "fed_back_kwh": kwh, "at": iso(site.now_s - age_s)}
+            return (await site.ask("PUT", "/v1/sessions/car/meter", reading))["fed_back_kwh"]
+
+        assert await after_reading(0.4, age_s=300) == pytest.approx(0.4 + 6 / 12)
+        assert await after_reading(0.1, age_s=500) == pytest.approx(0.4 + 6 / 12)
+
+
+@asynchronous
+async def test_a_car_is_not_taken_below_empty_or_past_its_own_power(tmp_path):
+    async with running(tmp_path, market=KNOWN, site={"min_kw": 0}) as site:
+        car = {"battery_kwh": 40, "soc_percent": 3, "discharge_kw": 7000, "depth_kwh": 10}
+        powers_kw = await through_the_night(site, **car)
+        assert -7 <= min(powers_kw) < 0
+        assert 0.9 * min(gains_kwh(powers_kw, hours=1 / 12)) == pytest.approx(-1.2, abs=0.02)
+
+
+@asynchronous
+async def test_a_floor_in_percent_needs_the_state_of_charge(tmp_path):
+    needs = {"battery_kwh": 60, "min_percent": 40, "discharge_kw": 6, "depth_kwh": 10}
+    async with running(tmp_path, market=KNOWN, site=needs) as site:
+        assert min(await through_the_night(site)) == 0
+
+
+@asynchronous
+async def test_a_plan_at_known_prices_foretells_the_feeding_and_the_cost(tmp_path):
+    terms = {"discharge_kw": 6, "depth_kwh": 1.8}
+    async with running(tmp_path, market=KNOWN, site={"min_kw": 0, "export_limit_kw": 4}) as site:
+        await site.ask("POST", "/v1/prices/real-time", PRICES)
+        await site.ask("POST", "/v1/sessions", CAR | terms)
+        (plan,) = await site.ask("GET", "/v1/plans")
+        await through_the_night(site, **terms)
+        await site.ask("GET", "/v1/setpoints")
+        await site.ask("DELETE", "/v1/sessions/car")
+        (past,) = await site.ask("GET", "/v1/history")
+        (feeding,) = plan["feeding_back"]
+        assert feeding["energy_kwh"] == pytest.approx(4, abs=0.05)  # an hour at the export limit
+        drawn_kwh = sum(each["energy_kwh"] for each in plan["periods"])
+        assert drawn_kwh == pytest.approx(5 + feeding["energy_kwh"] / 0.81)
+        assert (plan["cost"], plan["saving"]) == pytest.approx(
+            (past["cost"], past["saving"]), abs=0.01
+        )
+
+
+@pytest.mark.parametrize("seed", range(4))
+@asynchronous
+async def test_the_plans_of_a_mixed_fleet_refill_all_that_they_feed_back(tmp_path, tariff, seed):
+    random = np.random.default_rng(seed)
+    terms = ("[import]", "spot = 1", "per_kwh = 0.02", "[export]", "spot = 1")
+    market = KNOWN | {"tariff": str(tariff(*terms, *["[[demand]]", "per_kw = 0.5"] * (seed % 2)))}
+    limits = [{"limit_kw": 20}, {"limit_amps": 32}][seed // 2]
+    async with running(tmp_path, EVENING_S + 200, market=market, site=limits) as site:
+        await site.ask("POST", "/v1/prices/real-time", PRICES)
+        cars = [
+            CAR
+            | {"id": str(number), "discharge_kw": 5 * (number % 3), "depth_kwh": 4}
+            | {"departure": iso(EVENING_S + int(random.uniform(3, 9) * 3600))}
+            for number in range(5)
+        ]
+        await site.ask("POST", "/v1/sessions", cars)
+        plans = await site.ask("GET", "/v1/plans")
+        assert any(plan["feeding_back"] for plan in plans)
+        for plan in plans:
+            drawn, fed = (
+                sum(x["energy_kwh"] for x in plan[k]) for k in ("periods", "feeding_back")
+            )
+            assert drawn - fed / 0.81 == pytest.approx(5, abs=0.05)
+            assert plan["ready"] is not None
+
+
+@asynchronous
+async def test_a_stuck_export_register_does_not_hide_what_was_fed_back(tmp_path):
+    settings = {"market": KNOWN, "site": NEEDS, "tables": {"a": TWO_WAY}}
+    async with running(tmp_path, EVENING_S + 3000, **settings) as site:
+        await site.ask("POST", "/v1/prices/real-time", PRICES)
+        await (await site.charger("a", "2.1")).plug_in(20)
+        controller, ordered_kwh = site.service.controller, 0
+        outlet, visits = controller.outlets.get("a", 1), Visits("a", controller)
+        for _ in range(70):
+            await settle(site)
+            ordered_kwh += outlet.feeding_kw(site.now_s) / 120
+            await site.advance(30)
+            visits.record(outlet, Reading(registers_kwh={}, exported_kwh=0.0))
+        assert outlet.session.fed_back_kwh == pytest.approx(ordered_kwh, abs=0.1)
+        assert ordered_kwh > 1
+        assert "export register" in " ".join(controller.faults)
+
+
+@pytest.mark.parametrize(
+    ("hour", "soc_percent", "limit", "battery_kw"),
+    [(1, 90, {"export_limit_kw": 1}, -1), (3, 5, {"limit_kw": 8}, 8 - 1.38)],
+)
+@asynchronous
+async def test_a_battery_keeps_the_limits_beside_a_car_that_draws_nothing(
+    tmp_path, hour, soc_percent, limit, battery_kw
+):
+    settings = {
+        "site": limit | {"energy_kwh": 30, "departure": "23:30"},
+        "battery": BATTERY | {"max_kw": 9, "capacity_kwh": 50},
+        "tables": {"a": TWO_WAY | {"two_way": False}},
+    }
+    async with running(tmp_path, EVENING_S + 3600 * hour, market=KNOWN, **settings) as site:
+        await site.ask("POST", "/v1/prices/real-time", PRICES)
+        await (await site.charger("a", "2.0.1")).plug_in(0.2)
+        (session,) = await site.ask("GET", "/v1/sessions")
+        await site.ask("PATCH", f"/v1/sessions/{session['id']}", {"charge_now": True})
+        for _ in range(24):
+            await settle(site)
+            await site.advance(30)
+        battery = await site.ask("PUT", "/v1/battery", {"soc_percent": soc_percent})
+        assert battery["power_kw"] == pytest.approx(battery_kw, abs=0.01)
+
+
+def test_cars_feed_back_only_into_the_room_that_there_is():
+    wanted_kw = {"a": -4, "b": 7, "c": -3, "d": -1}
+    setpoints = {id: Setpoint(kw, Reason.CHEAP) for id, kw in wanted_kw.items()}
+    given = within_export_room(setpoints, room_kw=5)
+    assert [each.power_kw for each in given.values()] == [-4, 7, 0, -1]
 
 
 class StrictCharger:

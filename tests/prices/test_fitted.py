@@ -107,6 +107,7 @@ def test_a_battery_runs_on_a_model_stored_without_moves(sample):
         sample.prices, capacity_kwh=10, max_kw=5, model=STORED / "model_markov_v1.json", **given
     )
     assert result.policies["optimal"].captured > 0.2
+    assert "Fit it again" in " ".join(result.notes)
 
 
 def test_a_saved_model_keeps_its_chains(sample, tmp_path):

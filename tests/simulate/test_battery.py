@@ -212,6 +212,37 @@ def test_what_cannot_be_is_refused_by_name(run, options, words):
         run(**options)
 
 
+def test_it_buys_nothing_that_it_cannot_use(run, tariff):
+    days = {"timezone": "UTC", "start": "2025-07-01", "end": "2025-07-03"}
+    without_a_load = kilowait.battery(tariff=tariff(*FLAT), **SIZE, **days)
+    assert without_a_load.policies["optimal"].profit == 0
+    assert without_a_load.schedule()["price"].is_null().all()
+    assert run(export_limit=0).policies["optimal"].profit >= 0
+
+
+def test_wear_that_looks_like_a_cost_per_kwh_is_noted(run):
+    assert "give 50" in " ".join(run(wear=0.05, policies="optimal").notes)
+
+
+@pytest.mark.long
+def test_a_year_of_five_minute_prices_in_new_york(shared):
+    def with_blanks_as_zero(*names):
+        files = (shared / f"data/nyiso/{name}.csv" for name in names)
+        frames = (pl.read_csv(each, schema_overrides={"price": pl.Float64}) for each in files)
+        return pl.concat(frames).fill_null(0)
+
+    policies = kilowait.battery(
+        with_blanks_as_zero("realtime_2017", "realtime_2018"),
+        day_ahead=with_blanks_as_zero("dayahead_2017_2019"),
+        timezone="America/New_York",
+        capacity_kwh=1000,
+        max_kw=500,
+        start="2018-01-01",
+        policies="certainty-equivalent",
+    ).policies
+    assert policies["optimal"].captured > max(0.78, policies["certainty-equivalent"].captured)
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("year", [2023, 2024])
 def test_a_year_in_houston(shared, year):

@@ -138,6 +138,7 @@ def test_the_report_tells_of_the_gain(run, spiky, tmp_path, page):
         ({"wear": 5}, "--wear goes with --two-way"),
         ({"two_way": True, "wear": -1}, "wear is -1"),
         ({"two_way": True, "round_trip": 81}, "round_trip is 81"),
+        ({"two_way": True, "efficiency": 0.8, "round_trip": 1}, "round_trip is 1"),
         ({"two_way": True, "depth_kwh": 70}, "depth_kwh is 70"),
         ({"two_way": True, "reserve": "headroom"}, "sell no reserve"),
         ({"policies": "optimal-one-way"}, "needs two_way"),
@@ -179,3 +180,13 @@ def test_a_plan_names_the_price_above_which_it_sells(tonight, command, tmp_path)
     arguments += ["--timezone", "America/Chicago", "--two-way", "--depth-kwh", 5]
     assert "feed back 4." in command(*arguments, "--out", tmp_path)[1]
     assert "cannot hold --two-way" in command(*arguments, "--export-json", tmp_path / "t.json")[2]
+
+
+def test_a_plan_under_a_tariff_says_when_it_feeds_back_and_charges_in_one_run(command, tariff):
+    evening = ("[[import.periods]]", "per_kwh = 0.25", 'hours = "16:00-21:00"')
+    path = tariff("[import]", "per_kwh = 0.11", *evening)
+    options = "--building-load 2 --energy-kwh 20 --by 07:00 --max-kw 7.2 --timezone UTC"
+    options += " --now 2025-07-01T17:00 --two-way --depth-kwh 10"
+    _, out, _ = command("plan", "--tariff", str(path), *options.split())
+    # It serves the building with 8 kWh, and so draws 20 + 8 / 0.81 in 17 quarter-hours.
+    assert "Charges 21:00 to 01:15, and feeds back from now to 21:00" in " ".join(out.split())

@@ -98,7 +98,7 @@ ReservePay = Annotated[
     str,
     _market(
         "RULE",
-        "How reserve is paid. By the paper's rule a two-way offer earns the mean of the prices "
+        "How reserve is paid. By the paper's rule a symmetric offer earns the mean of the prices "
         "of up and down, and by the market's it earns both. Give paper or market.",
     ),
 ]

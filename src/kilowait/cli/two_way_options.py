@@ -21,7 +21,7 @@ ExportLimit = Annotated[
 def two_way_cars(
     two_way: Annotated[
         bool,
-        Option("--two-way", help="Let the cars feed back while they wait.", rich_help_panel=_PANEL),
+        Option("--two-way", help="Let a car feed back while it waits.", rich_help_panel=_PANEL),
     ] = False,
     discharge_kw: Annotated[
         float | None, _option("KW", "The most that a car feeds back. The default is its own power.")

@@ -18,7 +18,7 @@ from kilowait.site.commitment import CommitmentTerms
 DAYS_BACK = 28
 _FEWEST_DAYS = 3
 # Holding a promise costs energy, so an offer asks for this share of the usual energy price. A car
-# must charge at half power to hold two-way reserve. It holds one direction whether it charges or
+# must charge at half power to hold symmetric reserve. It holds one direction whether it charges or
 # waits, which costs far less. The shares were chosen on the homes of 2023.
 _ASKED_FOR_TWO_WAYS, _ASKED_FOR_ONE_WAY = 0.75, 0.1
 # A promise must be held at whatever energy then costs. So only reserve that the loads would sell at

@@ -79,13 +79,6 @@ class ExpectedSchedule:
         """Whether each load gets all that it needs by its deadline."""
         return np.asarray(self.energy_kwh.sum(axis=0) >= self.loads.need_kwh - 100 * DUST_KWH)
 
-    @cached_property
-    def finish(self) -> Floats:
-        """When each load stops drawing. It spreads its last energy over its last step."""
-        steps = np.arange(len(self.prices))[:, None]
-        last_step = np.where(self.energy_kwh > DUST_KWH, steps, 0).max(axis=0)
-        return np.asarray(np.minimum(last_step + 1, self.loads.departure))
-
     def _due_kwh(self, loads: Loads, step: int) -> Floats:
         due_kwh, is_here = np.zeros(loads.size), loads.departure > 0
         circuits = self.circuits and self.circuits.since(step).take(is_here)

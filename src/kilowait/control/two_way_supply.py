@@ -74,6 +74,11 @@ class TwoWaySupply(NamedTuple):
         """`[step, piece]`, from `market_price[step]`."""
         return np.asarray(self.share * market_price[:, None] + self.fee)
 
+    def best_feeding_price(self, market_price: Floats) -> float:
+        """The most that feeding back earns in any of the steps, or 0 if there is no room to."""
+        can_feed = (_middles(self.edges_kwh) < 0) & (np.diff(self.edges_kwh) > 0)
+        return float(self.prices_seen(market_price).max(where=can_feed, initial=0))
+
 
 def _within(room: Room, bends: list[Floats]) -> Floats:
     edges_kwh = np.clip(np.array(bends), room.least_kwh, room.most_kwh)

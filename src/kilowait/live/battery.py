@@ -52,7 +52,7 @@ class BatterySituation(NamedTuple):
     snapshot: MarketSnapshot
     fit: Fit | None
     limit: SiteLimit  # what the cars leave of it
-    cars_kw: float
+    cars_kw: float  # the least that they take
     readings: MeterReadings | None
 
 
@@ -151,13 +151,14 @@ class SiteBattery:
         step = limit.step_at(now_s)
         base_kw = readings.present_base_kw(step) if readings else 0.0
         can_feed_back = self.outlet is None or self.outlet.can_feed_back
+        wired_kw = limit.kw_within_amps(self.outlet.use) if self.outlet else math.inf
         present = Present(
             steps=range(step, step + 1),
             others_kw=np.array([base_kw + situation.cars_kw]),
-            spare_kw=np.array([limit.kw_at(now_s)]),
+            spare_kw=np.array([min(limit.kw_at(now_s), wired_kw)]),
             # Its setpoint may outlast the step, and must not take it below its floor then.
             hours=max(float(limit.steps.time_s(step + 1)) - now_s, SETPOINT_HOLDS_S) / HOUR_S,
-            feedable_kw=math.inf if can_feed_back else 0.0,
+            feedable_kw=wired_kw if can_feed_back else 0.0,
         )
         return float(controller.follow(present, need_kwh).power_kw.item())
 

@@ -102,14 +102,15 @@ def _may_feed_back(session: Session, outlet: Outlet | None, time_s: float) -> bo
     """Only with its owner's leave, and not for a driver who is waiting for it."""
     is_willing = session.discharge_kw > 0 and not (session.charge_now or session.is_topping_up)
     is_able = outlet.can_feed_back if outlet else not session.charger
-    return is_willing and is_able and time_s < session.departure_s
+    has_known_floor = session.min_percent is None or session.soc_percent is not None
+    return is_willing and is_able and has_known_floor and time_s < session.departure_s
 
 
 def _discharge(
     at_outlet: list[tuple[Session, Outlet | None]], needs: CarNeeds, now_s: float
 ) -> Discharge | None:
     max_kw = [
-        min(session.discharge_kw, outlet.charger.max_kw if outlet else math.inf)
+        min(session.discharge_kw, outlet.charger.max_kw if outlet else session.max_kw)
         * _may_feed_back(session, outlet, now_s)
         for session, outlet in at_outlet
     ]

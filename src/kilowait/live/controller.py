@@ -22,6 +22,7 @@ from kilowait.live.cars import as_cars, idle_setpoints, sort_sessions, use_of
 from kilowait.live.config import Config, log
 from kilowait.live.costs import CostLog
 from kilowait.live.deciding import Decider, Outcome, Situation
+from kilowait.live.exports import surely_drawn_kw, within_export_room
 from kilowait.live.faults import Faults
 from kilowait.live.feeding import Feeding
 from kilowait.live.habits import Habits
@@ -83,7 +84,7 @@ class Controller:
         self.outlets = Outlets(config, store, self.sessions.values(), now())
         self.needs = CarNeeds(config, store)
         self.costs = CostLog(store, self.faults, self.sessions.values())
-        self.feeding = Feeding(config.site.losses)
+        self.feeding = Feeding(config.site.losses, self.faults)
         self.battery = None
         if config.battery:
             outlet = self.outlets.get(config.battery.charger, connector=1)
@@ -142,25 +143,33 @@ class Controller:
         self.outlets.note(sessions)
         self.changed.set()
 
-    def metered(self, session: Session, delivered_kwh: float, at_s: float | None = None) -> Session:
+    def metered(
+        self,
+        session: Session,
+        delivered_kwh: float,
+        at_s: float | None = None,
+        fed_back_kwh: float | None = None,
+    ) -> Session:
         """`session` after a reading of all that it has drawn, or itself if that is out of date."""
-        at_s = min(at_s or math.inf, self.now())
-        is_repeat = delivered_kwh == session.metered_kwh and at_s <= (
-            session.metered_s or -math.inf
-        )
+        at_s, last_s = min(at_s or math.inf, self.now()), session.metered_s or -math.inf
+        is_repeat = delivered_kwh == session.metered_kwh and at_s <= last_s
         if is_repeat or delivered_kwh < session.metered_kwh:
             return session
         setpoint = self.setpoints.get(session.id)
-        power_kw = max(setpoint.power_kw, 0) if setpoint and not session.ended_s else 0
+        power_kw = setpoint.power_kw if setpoint and not session.ended_s else 0
         # The next step adds the time since the last one. If this reading covers a part of that
         # time, the amount here is negative, so that the part is not counted twice.
         unaccrued_s = min(max(self._accrued_s - at_s, -_LONGEST_SILENCE_S), _LONGEST_SILENCE_S)
+        since_kwh = power_kw * unaccrued_s / HOUR_S
+        if fed_back_kwh is not None:
+            fed_since_kwh = -since_kwh if power_kw < 0 else 0
+            session = self.feeding.as_reported(session, max(fed_back_kwh + fed_since_kwh, 0))
         has_resumed = bool(session.charger) and delivered_kwh > session.metered_kwh
         return replace(
             session,
             metered_kwh=delivered_kwh,
             metered_s=at_s,
-            assumed_kwh=power_kw * unaccrued_s / HOUR_S,
+            assumed_kwh=since_kwh if power_kw > 0 else 0.0,
             is_full=session.is_full and not has_resumed,
         )
 
@@ -272,9 +281,11 @@ class Controller:
         if sessions.idle_min_kw:
             spare_kw = min(under_cap_kw, left.kw_at(now_s))
             circuits = left.circuits(idle_use, left.step_at(now_s))
-            setpoints |= idle_setpoints(sessions.idle_min_kw, spare_kw, circuits)
-        setpoints |= await self._steer_battery(snapshot, left, setpoints, now_s)
-        self.setpoints, self.outcome = setpoints, outcome
+            trickles = idle_setpoints(sessions.idle_min_kw, spare_kw, circuits)
+            setpoints |= trickles
+            left = left.less(np.array([each.power_kw for each in trickles.values()]) @ idle_use)
+        self.setpoints = await self._with_two_way_power(setpoints, snapshot, left, now_s)
+        self.outcome = outcome
         self.decided_s = now_s
         self.limit_falls_s = limit.next_fall_s(now_s)
         self._record(now_s)
@@ -283,18 +294,24 @@ class Controller:
         self.sessions.save_the_rest()
         self._report_faults(snapshot, sessions.to_decide, now_s)
 
-    async def _steer_battery(
-        self, snapshot: MarketSnapshot, left: SiteLimit, cars: dict[str, Setpoint], now_s: float
+    async def _with_two_way_power(
+        self, cars: dict[str, Setpoint], snapshot: MarketSnapshot, left: SiteLimit, now_s: float
     ) -> dict[str, Setpoint]:
-        """It comes after the cars. Returns its setpoint, if it has a session at a charger."""
-        if (battery := self.battery) is None:
-            return {}
+        """Hold the cars to the export limit, and then steer the battery in what they leave."""
+        battery = self.battery
+        if battery is None and all(setpoint.power_kw >= 0 for setpoint in cars.values()):
+            return cars
         readings = self.meter_log.readings(left.steps, now_s) if self.meter_log else None
-        cars_kw = sum(setpoint.power_kw for setpoint in cars.values())
+        base_kw = readings.present_base_kw(left.step_at(now_s)) if readings else 0.0
+        drawn_kw = surely_drawn_kw(cars, self.outlets, now_s)
+        cars = within_export_room(cars, room_kw=left.export_limit_kw + base_kw + drawn_kw)
+        if battery is None:
+            return cars
+        cars_kw = drawn_kw + sum(min(setpoint.power_kw, 0) for setpoint in cars.values())
         await battery.decide(BatterySituation(now_s, snapshot, self.fit, left, cars_kw, readings))
         self.faults.report("battery", battery.fault)
         id = battery.outlet.session_id if battery.outlet else None
-        return {id: Setpoint(battery.power_kw, Reason.BATTERY)} if id else {}
+        return cars | {id: Setpoint(battery.power_kw, Reason.BATTERY)} if id else cars
 
     def _report_faults(
         self, snapshot: MarketSnapshot, steered: list[Session], now_s: float

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kilowait._support.clock import HOUR_S
+from kilowait.live.faults import Faults, Incident
 from kilowait.live.outlet import OVERLAY_S, Outlet
 from kilowait.live.store import Session
 from kilowait.prices.market import Market
@@ -13,8 +14,12 @@ from kilowait.site.meter import KWH_PER_MWH, StepPrices
 from kilowait.site.tariff import Tariff
 from kilowait.site.two_way import Losses
 
-# A register may show this much more than was ordered, and still be believed.
+# A register may be off by this much, and still be believed.
 _TOLERATED_KWH = 1.0
+_LAGS = (
+    "{} reports far less exported energy than it was told to feed back, so the orders are counted. "
+    "Check its export register, and that its car can feed back."
+)
 
 
 @dataclass
@@ -29,8 +34,9 @@ class _Register:
 class Feeding:
     """It goes by the orders that were given, and corrects that by any readings."""
 
-    def __init__(self, losses: Losses) -> None:
+    def __init__(self, losses: Losses, faults: Faults) -> None:
         self._losses = losses
+        self._faults = faults
         self._registers: dict[Outlet, _Register] = {}
         self._net_price = 0.0  # what a MWh earns now, after wear
 
@@ -68,10 +74,15 @@ class Feeding:
         """`session` after a reading of its charger's register. One that jumps is not counted."""
         last = self._registers.get(outlet)
         if last and last.session_id == session.id:
-            ordered_kwh, rise_kwh = (
-                session.fed_back_kwh - last.fed_back_kwh,
-                register_kwh - last.value_kwh,
-            )
+            ordered_kwh = session.fed_back_kwh - last.fed_back_kwh
+            rise_kwh = register_kwh - last.value_kwh
+            # A register may lag or be stuck. To believe it could take the car below its floor.
+            if 0 <= rise_kwh < ordered_kwh / 2:
+                if ordered_kwh - rise_kwh > _TOLERATED_KWH:
+                    self._faults.count(
+                        Incident.ODD_READING, outlet.label, _LAGS.format(outlet.label)
+                    )
+                return session
             if 0 <= rise_kwh <= 2 * ordered_kwh + _TOLERATED_KWH:
                 session = self.as_reported(session, last.fed_back_kwh + rise_kwh)
         self._registers[outlet] = _Register(session.id, register_kwh, session.fed_back_kwh)

@@ -65,6 +65,12 @@ class SiteLimit(NamedTuple):
         """The limit at this moment; infinite if there is none."""
         return math.inf if self.limit_kw is None else float(self.limit_kw[self.step_at(time_s)])
 
+    def kw_within_amps(self, use: Floats) -> float:
+        """The most that the phases and circuits allow one load with this `use` of each row."""
+        amps_per_kw = use[1:]
+        is_used = amps_per_kw > 0
+        return float(np.min(self.row_amps[is_used] / amps_per_kw[is_used], initial=math.inf))
+
     def less(self, held: Floats) -> "SiteLimit":
         """What is left if so much of each row is kept free."""
         if self.limit_kw is None:

@@ -1,6 +1,7 @@
 """What a car needs: from the settings, in percent of its battery, or until it is full."""
 
 import hashlib
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -120,8 +121,9 @@ class CarNeeds:
     def largest_need_kwh(self, session: Session) -> float:
         """How far feeding back may raise its need. Its floor is never below its minimum."""
         least_gain_kwh = session.min_kwh or -session.depth_kwh / self._config.site.efficiency
-        if session.min_percent is not None and session.soc_percent is not None:
-            below_kwh = (session.soc_percent - session.min_percent) * self._kwh_per_percent(session)
+        if session.soc_percent is not None and session.battery_kwh is not None:
+            spare_percent = session.soc_percent - (session.min_percent or 0)
+            below_kwh = spare_percent * self._kwh_per_percent(session)
             least_gain_kwh = max(least_gain_kwh, session.delivered_at_soc_kwh - below_kwh)
         return max(session.energy_kwh - least_gain_kwh, 0)
 
@@ -180,5 +182,7 @@ def _check_percents(session: Session, asked: dict[str, Any]) -> None:
             raise InputError(f"{field} needs the size of the battery. Give battery_kwh too.")
         if session.soc_percent is None:
             raise InputError(f"{field} needs the state of charge. Give soc_percent too.")
+    if asked.get("depth_kwh", 0) > (session.battery_kwh or math.inf):
+        raise InputError("depth_kwh is more than battery_kwh. Give a smaller depth.")
     if asked.get("min_percent", 0) > (session.target_percent or 100):
         raise InputError("min_percent is above target_percent. Lower it.")

@@ -149,7 +149,7 @@ class Outlet:
     # Its faults.
     rejects: bool = False  # It rejected its last profile, or did not answer.
     refuses_start: bool = False
-    refuses_signal: bool = False
+    refuses_signal: bool = False  # Or an order to feed back, which goes the same way.
     status_fault: str | None = None
 
     def __post_init__(self) -> None:

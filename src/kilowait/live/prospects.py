@@ -1,6 +1,7 @@
 """What lies ahead of each car, with its cost. The dashboard, the API and MQTT all show this."""
 
 import asyncio
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +47,12 @@ class Prospects(NamedTuple):
     def cost(self, session: Session) -> Cost:
         """What the whole session is expected to cost."""
         plan, now_s = self.plans.get(session.id), self.controller.decided_s
+        if plan and plan.feeds:
+            session = replace(
+                session,
+                refill_kwh=session.refill_kwh + plan.refill_kwh,
+                earned=session.earned + plan.earnings,
+            )
         return self.controller.costs.cost(session, self.prices, now_s, plan.draws if plan else ())
 
     def is_certain(self, session: Session) -> bool:
@@ -64,4 +71,4 @@ class Prospects(NamedTuple):
             return ""
         now = clock.moment(self.controller.now(), self.controller.config.market.timezone)
         is_certain = setpoint.reason in _GOES_ON or self.is_certain(session)
-        return when_it_charges(plan.runs, now, is_certain=is_certain)
+        return when_it_charges(plan.runs, now, is_certain=is_certain, feeds=plan.feeds)

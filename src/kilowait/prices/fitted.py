@@ -117,6 +117,12 @@ def named_or_saved(model: PathLike, folder: Path = Path()) -> str | FittedModel:
     return FittedModel.load(folder / model)
 
 
+def lacks_trading_chain(model: str | FittedModel) -> bool:
+    """Whether it is from a file that holds only the chain for cars."""
+    parameters = None if isinstance(model, str) else model._stored.model
+    return isinstance(parameters, Markov) and parameters.moves is None
+
+
 def fit_model(market: Market, stop: int, name: str) -> FittedModel:
     """Fit the model of this name to the year before slot `stop`."""
     history = market.between(max(stop - _HISTORY_DAYS * market.slots_a_day, 0), stop)

@@ -72,7 +72,7 @@ class Product(StrEnum):
     def pay_factor(self, rule: PayRule, has_one_price: bool) -> float:
         """The factor on both prices by which `rates` follow `rule`.
 
-        A market with a price for each direction pays both for a two-way offer. One with a single
+        A market with a price for each direction pays both for a symmetric offer. One with a single
         price pays it once for the two directions together.
         """
         if rule is PayRule.PAPER:

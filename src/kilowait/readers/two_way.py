@@ -43,6 +43,11 @@ def read_two_way(arguments: Mapping[str, Any]) -> FeedingBack | None:
         battery_kwh=number("battery_kwh", given.get("battery_kwh", _USUAL_CAR_KWH), above=0),
         export_limit_kw=read_export_limit_kw(arguments["export_limit"]),
     )
+    if terms.losses.round_trip > efficiency:
+        raise InputError(
+            f"round_trip is {round_trip:g}, but charging alone keeps only the efficiency of "
+            f"{efficiency:g}. Give a lower round trip."
+        )
     if terms.below_arrival_kwh and arguments.get("min_kwh"):
         raise InputError("A car never goes below its --min-kwh. Leave out that or --depth-kwh.")
     if terms.below_arrival_kwh > terms.battery_kwh and "battery_kwh" in arguments:

@@ -47,6 +47,8 @@ def lead(result: BatteryResult) -> Lead:
     )
     findings = [
         _on_cycles(result),
+        _on_no_load(result),
+        _on_what_is_left(result),
         _on_the_peak(result),
         _on_best_days(result),
         _on_reserve(result),
@@ -115,12 +117,30 @@ def _on_cycles(result: BatteryResult) -> str:
     return f"It made {cycles:,.1f} full cycles, or {cycles / days:.2f} a day."
 
 
+def _on_no_load(result: BatteryResult) -> str | None:
+    if result.setup.site.meter is None or result.setup.others_kw.any():
+        return None
+    return "Nothing else is behind the meter, so it can only export. Give --building-load."
+
+
+def _on_what_is_left(result: BatteryResult) -> str | None:
+    """In a short run, that may be much of the profit."""
+    left_kwh = result.runs["optimal"].stored_kwh[-1] - result.battery.floor_kwh
+    left_cycles = left_kwh / result.battery.capacity_kwh
+    if left_cycles < 0.02 * max(result.policies["optimal"].cycles, 1):
+        return None
+    return f"It ends with {left_kwh:,.1f} kWh more than it began with, which is not counted."
+
+
 def _on_the_peak(result: BatteryResult) -> str | None:
     if not result.setup.site.has_demand_charge:
         return None
     before_kw = words.whole_kw(max(result.setup.others_kw.max(), 0))
     after_kw = words.whole_kw(result.policies["optimal"].site_peak_kw)
-    return f"The site's highest peak was {after_kw:,} kW, against {before_kw:,} kW without it."
+    cars = " The cars charge by kilowait in both cases." if result.setup.cars else ""
+    return (
+        f"The site's highest peak was {after_kw:,} kW, against {before_kw:,} kW without it.{cars}"
+    )
 
 
 def _on_best_days(result: BatteryResult) -> str | None:

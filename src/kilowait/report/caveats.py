@@ -59,9 +59,9 @@ def _on_pay(result: Backtest) -> str | None:
         if has_one_price:
             terms = f"each direction earns {'all' if is_paper else 'half'} of the single price"
     elif has_one_price:
-        terms = "a two-way offer earns the single price"
+        terms = "a symmetric offer earns the single price"
     else:
-        terms = f"a two-way offer earns the {'mean' if is_paper else 'sum'} of the two prices"
+        terms = f"a symmetric offer earns the {'mean' if is_paper else 'sum'} of the two prices"
     is_paid_twice = is_paper and has_one_price and setup.site.product is Product.UP_DOWN
     warning = " No market pays that twice. Give --reserve-pay market." if is_paid_twice else ""
     before = "is taken to sell it too, on the same terms"

@@ -114,8 +114,8 @@ def backtest(
         The product that is sold: `none`, `unreserved`, `headroom` or `up-down`. By default it is
         `unreserved` if there are reserve prices.
     reserve_pay
-        Under the `paper`'s rule, a two-way offer earns the mean of the prices of up and down. Under
-        the `market`'s it earns both, and a single price for both directions is paid once.
+        Under the `paper`'s rule, a symmetric offer earns the mean of the prices of up and down.
+        Under the `market`'s it earns both, and a single price for both directions is paid once.
     commit
         Sell reserve in hourly amounts that are promised a day ahead.
     commit_min_kw, commit_share, commit_penalty, commit_by

@@ -16,10 +16,11 @@ def notes_on(setup: Setup) -> list[str]:
         _on_short_stays(setup),
         on_low_shortfall_price(setup.shortfall_price),
         _on_statements(setup),
+        on_low_wear(setup.site.losses.wear) if setup.site.losses else None,
     ]
     if meter := setup.site.meter:
         notes += [
-            _on_part_months(meter),
+            on_part_months(meter),
             _on_part_years(meter),
             _on_few_days(setup),
             _on_short_intervals(meter),
@@ -81,7 +82,14 @@ def on_low_shortfall_price(price: float) -> str | None:
     return f"The shortfall price is per MWh. If {price:g} was meant per kWh, give {1000 * price:g}."
 
 
-def _on_part_months(meter: Meter) -> str | None:
+def on_low_wear(wear: float) -> str | None:
+    """A warning, if it looks like a cost per kWh."""
+    if not 0 < wear < 1:
+        return None
+    return f"Wear is per MWh. If {wear:g} was meant per kWh, give {1000 * wear:g}."
+
+
+def on_part_months(meter: Meter) -> str | None:
     """A short month with a whole month's demand charge makes the peak look too important."""
     charges = meter.tariff.demand
     if not meter.tariff.fixed_per_month and all(each.period != "month" for each in charges):

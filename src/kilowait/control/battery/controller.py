@@ -38,9 +38,8 @@ class Present(NamedTuple):
     others_kw: Floats  # all else that passes the meter
     spare_kw: Floats  # what the site's limit leaves for it
     hours: float  # how long each step lasts, or what is left of it
-    feedable_kw: Floats | float = (
-        math.inf
-    )  # the most that it may feed back, besides the export limit
+    # The most that it may feed back, besides the export limit.
+    feedable_kw: Floats | float = math.inf
 
 
 class Operation(NamedTuple):
@@ -55,6 +54,7 @@ class _Plan(NamedTuple):
     steps: range  # in which it is followed
     forecast: Forecast
     table: TwoWayTable
+    call_cost: float
 
 
 class BatteryController:
@@ -82,7 +82,6 @@ class BatteryController:
         self._readings = readings
         self._peak_cap = PeakCap(battery, readings) if readings and site.has_demand_charge else None
         self._steps_per_slot = market.slot_s // site.steps.slot_s
-        self._call_cost = 0.0
         self._plan: _Plan | None = None
 
     def steps_of_one_plan(self, now: int) -> range:
@@ -96,7 +95,7 @@ class BatteryController:
         steps, losses = present.steps, self._battery.losses
         self.steps_of_one_plan(steps.start)
         assert self._plan is not None
-        planned, forecast, table = self._plan
+        planned, forecast, table, call_cost = self._plan
         step = np.arange(steps.start, steps.stop)
         row, slot = step - planned.start, step // self._steps_per_slot
         seen = slot - forecast.origin - forecast.observed.first_slot
@@ -105,7 +104,7 @@ class BatteryController:
         room = self._room(present)
         cap = self._peak_cap.ahead(steps.start, steps) if self._peak_cap else None
         supply = self._supply(steps, room, present.hours, present.others_kw, cap)
-        if reserve := self._reserve(prices):
+        if reserve := self._reserve(prices, call_cost):
             supply = reserve.added_to(supply)
         cases = Cases(
             table.in_states(row, forecast.observed.states[seen, 0]),
@@ -149,43 +148,55 @@ class BatteryController:
         supply = TwoWaySupply.of(self._site.meter, step, room, bend_kwh=at_cap_kwh)
         return supply.dearer_above(at_cap_kwh, cap.price)
 
-    def _reserve(self, prices: Quote) -> BatteryReserve | None:
+    def _reserve(self, prices: Quote, call_cost: float) -> BatteryReserve | None:
         product, hours = self._site.product, self._site.steps.slot_hours
         if product is Product.NONE:
             return None
-        return BatteryReserve.of(self._battery, product, prices, hours, self._call_cost)
+        return BatteryReserve.of(self._battery, product, prices, hours, call_cost)
 
     def _planned(self, now: int) -> _Plan:
-        battery, per_slot, hours = self._battery, self._steps_per_slot, self._site.steps.slot_hours
+        per_slot = self._steps_per_slot
         slots = self._slots_until_replan(now // per_slot)
         steps = range(now, self._horizon(slots) * per_slot)
         forecast = self._forecaster.forecast(slots, steps.stop // per_slot)
         model = forecast.model.without_noise(_NOISE_OUTCOMES)
-        in_model = np.arange(steps.start, steps.stop) - forecast.origin * per_slot
-        market_price = model.prices.energy[in_model // per_slot]
+        step_in_model = np.arange(steps.start, steps.stop) - forecast.origin * per_slot
+        prices = model.prices.at(step_in_model // per_slot)
 
         supply = self._expected_supply(steps)
-        # What is left at the end would cost a usual price to draw.
-        usual_price = float(np.median(market_price[:, 0, model.states // 2]))
-        final_price = usual_price
-        if meter := self._site.meter:
-            final_price = float(np.min(meter.buying.at(np.array(usual_price), np.array(steps))))
-        step_kwh = step_kwh_for(battery.max_kw * hours, battery.depth_kwh, _CELLS)
-        grid = Grid(step_kwh, np.full(len(steps), battery.depth_kwh), final_price)
-
-        lost = 1 / battery.losses.round_trip - 1
-        self._call_cost = self.mean_calls.up * (battery.wear + lost * abs(final_price))
-        if reserve := self._reserve(model.prices.at((in_model // per_slot, 0, 0))):
-            needs_kwh = np.minimum(step_kwh * np.arange(cells_of(grid) + 1), battery.depth_kwh)
-            grid = grid._replace(holding_price=reserve.holding_price(needs_kwh, hours))
-            supply = reserve.added_to(supply)
+        grid = self._grid(steps, supply, prices.energy)
+        call_cost = self._call_cost(abs(grid.final_price))
+        if reserve := self._reserve(prices.at(np.s_[:, 0, 0]), call_cost):
+            edges_kwh = grid.step_kwh * np.arange(cells_of(grid) + 1)
+            needs_kwh = np.minimum(edges_kwh, self._battery.depth_kwh)
+            holding_price = reserve.holding_price(needs_kwh, self._site.steps.slot_hours)
+            grid, supply = grid._replace(holding_price=holding_price), reserve.added_to(supply)
 
         moves = transitions_of(model, per_slot)
-        moves = moves._replace(matrix_of=moves.matrix_of[in_model])
+        moves = moves._replace(matrix_of=moves.matrix_of[step_in_model])
         followed = range(now, slots.stop * per_slot)
-        pieces = Pieces(supply.edges_kwh, supply.prices(market_price))
-        table = TwoWayTable.of(pieces, moves, battery.losses, grid, range(len(followed)))
-        return _Plan(followed, forecast, table)
+        pieces = Pieces(supply.edges_kwh, supply.prices(prices.energy))
+        table = TwoWayTable.of(pieces, moves, self._battery.losses, grid, range(len(followed)))
+        return _Plan(followed, forecast, table, call_cost)
+
+    def _grid(self, steps: range, supply: TwoWaySupply, market_price: Floats) -> Grid:
+        """What is missing at the end costs a usual price to draw, if it can be of any use."""
+        battery, site, losses = self._battery, self._site, self._battery.losses
+        usual_price = np.asarray(np.median(market_price[:, 0, market_price.shape[-1] // 2]))
+        final_price = float(usual_price)
+        if site.meter:
+            final_price = float(np.min(site.meter.buying.at(usual_price, np.array(steps))))
+        is_held_back = site.meter is not None or site.export_limit_kw < battery.max_kw
+        if is_held_back and self._peak_cap is None:
+            best_price = supply.best_feeding_price(market_price.max(axis=(1, 2)))
+            final_price = min(final_price, max(best_price - losses.wear, 0) * losses.round_trip)
+        step_kwh = step_kwh_for(battery.max_kw * site.steps.slot_hours, battery.depth_kwh, _CELLS)
+        return Grid(step_kwh, np.full(len(steps), battery.depth_kwh), final_price)
+
+    def _call_cost(self, energy_price: float) -> float:
+        """The wear and the loss from calls on a MW of up reserve in an hour."""
+        lost_share = 1 / self._battery.losses.round_trip - 1
+        return self.mean_calls.up * (self._battery.wear + lost_share * energy_price)
 
     def _expected_supply(self, steps: range) -> TwoWaySupply:
         """The pieces of the coming steps, beside a forecast of all else that passes the meter."""

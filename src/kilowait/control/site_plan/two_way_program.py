@@ -10,7 +10,7 @@ from kilowait.billing.bill import Schedule
 from kilowait.control.battery.reserve import BatteryReserve
 from kilowait.control.site_plan.linear import LinearProgram
 from kilowait.control.site_plan.peak_costs import PeakCost, add_peak_cost
-from kilowait.control.site_plan.program import add_circuits, sure_kwh
+from kilowait.control.site_plan.program import SOONER_IS_BETTER, add_circuits, sure_kwh
 from kilowait.control.site_plan.supply import Supply
 from kilowait.site.circuits import Circuits
 from kilowait.site.connection import Site
@@ -51,6 +51,11 @@ class KnownConnection(NamedTuple):
             peak_costs=peak_costs,
             is_priced=np.isfinite(market_price).astype(np.float64),
         )
+
+    def preferring_sooner(self) -> "KnownConnection":
+        """Of two schedules that cost the same, a person would rather have the earlier."""
+        later = SOONER_IS_BETTER * np.arange(len(self.buying))
+        return self._replace(buying=self.buying + later, selling=self.selling - later)
 
     @property
     def has_one_price(self) -> bool:

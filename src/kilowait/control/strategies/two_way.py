@@ -72,10 +72,8 @@ class TwoWayLookup(NamedTuple):
         )
         market_price = self.forecast.observed.prices.energy[0].repeat(count)
         dearer = (supply.dearer_above(np.zeros(count), np.full(count, x)) for x in surcharges)
-        grids, row = (
-            [table.grid for table in self.tables.values()],
-            np.tile(range(count), len(surcharges)),
-        )
+        grids = [table.grid for table in self.tables.values()]
+        row = np.tile(range(count), len(surcharges))  # each load is a case for each surcharge
         cases = Cases(
             self._thresholds(),
             row,
@@ -135,9 +133,10 @@ class TwoWayLookup(NamedTuple):
             model.without_noise(_NOISE_OUTCOMES).prices.energy[: len(slot)]
             for model in (self.forecast.model, outlook.problem.model)
         )
-        prices = supply.prices(market)
-        is_drawn = supply.edges_kwh[:, 1:] > 0
-        np.copyto(prices, at_meter[:, :, None], where=is_drawn[:, None, :, None])
+        # These are `[slot, outcome, piece, state]`.
+        feeding_prices, drawing_prices = supply.prices(market), at_meter[:, :, None, :]
+        is_drawn = supply.edges_kwh[:, None, 1:, None] > 0
+        prices = np.ascontiguousarray(np.where(is_drawn, drawing_prices, feeding_prices))
 
         leaving = outlook.leaving()
         leaving = leaving and leaving.take(np.array([number]))

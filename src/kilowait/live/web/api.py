@@ -89,9 +89,7 @@ def _add_single_session_routes(api: APIRouter, controller: Controller) -> None:
             raise InputError("fed_back_kwh is more than it can have fed back. Give it in kWh.")
         if reading.fed_back_kwh is not None:
             controller.catch_up()
-        metered = controller.metered(session, reading.delivered_kwh, at_s)
-        if reading.fed_back_kwh is not None:
-            metered = controller.feeding.as_reported(metered, reading.fed_back_kwh)
+        metered = controller.metered(session, reading.delivered_kwh, at_s, reading.fed_back_kwh)
         return SessionState.of(
             session if metered is session else controller.sessions.change(metered)
         )

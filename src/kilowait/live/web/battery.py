@@ -32,7 +32,7 @@ class BatterySetpoint(BaseModel):
         """That of the last decision."""
         battery = battery_of(controller)
         return cls(
-            power_kw=round(battery.power_kw, 3),
+            power_kw=round(battery.power_kw, 3) or 0.0,
             until=clock.moment(int(controller.decided_s) + SETPOINT_HOLDS_S, "UTC"),
             reason=battery.reason,
             soc_percent=None if battery.soc_percent is None else round(battery.soc_percent, 1),

@@ -195,7 +195,7 @@ class SessionState(BaseModel):
 
 
 class Period(BaseModel):
-    """A time in which a car charges without a pause."""
+    """A time in which a car charges, or feeds back, without a pause."""
 
     start: datetime
     end: datetime
@@ -209,6 +209,7 @@ class SessionPlan(BaseModel):
     ready: datetime | None = Field(description="When it is full; null if not by its departure.")
     likely_departure: datetime | None = Field(description="Only where departures are learned.")
     periods: list[Period]
+    feeding_back: list[Period]
     cost: float | None = Field(description="Of the whole session; null if a price is missing.")
     saving: float | None = Field(description="Against charging at full power on arrival.")
 
@@ -216,16 +217,17 @@ class SessionPlan(BaseModel):
     def of(cls, session: Session, prospects: Prospects) -> Self:
         """Describe the plan of a session that has one."""
         plan, cost = prospects.plans[session.id], prospects.cost(session)
-        periods = [
-            {"start": run.start_s, "end": run.end_s, "energy_kwh": run.energy_kwh}
-            for run in plan.runs
-        ]
+        periods, feeding_back = (
+            [{"start": run.start_s, "end": run.end_s, "energy_kwh": run.energy_kwh} for run in runs]
+            for runs in (plan.runs, plan.feeds)
+        )
         times = {"ready": plan.ready_s, "likely_departure": plan.likely_departure_s}
         return cls.model_validate(
             {
                 "id": session.id,
                 **times,
                 "periods": periods,
+                "feeding_back": feeding_back,
                 "cost": cost.cost,
                 "saving": cost.saving,
             }

@@ -91,6 +91,7 @@ class Moves(BaseModel, frozen=True):
             (1 - kept_share) * np.arange(len(overall)), kept_share * memories
         )
         remembering = _closeness(next_memory, memories)  # [to memory, from state, from memory]
+        # The state moves from s to t, and meanwhile the memory from m to n, in each hour h.
         joint = np.einsum("hmst,nsm->hsmtn", moving, remembering)
         return np.asarray(joint.reshape(_HOURS, len(overall) * len(memories), -1))
 

@@ -21,9 +21,11 @@ from kilowait.readers.sessions import SessionSource
 from kilowait.readers.tables.containers import Source
 from kilowait.readers.two_way import Size, read_sizes
 from kilowait.simulate.backtest import backtest
+from kilowait.simulate.battery.hindsight import with_hindsight
 from kilowait.simulate.battery.results import BatteryResult
-from kilowait.simulate.battery.run import BatteryRun, walk_forward, with_hindsight
+from kilowait.simulate.battery.run import BatteryRun
 from kilowait.simulate.battery.setup import BatterySetup, prepare, read_market
+from kilowait.simulate.battery.walk import walk_forward
 from kilowait.simulate.coverage import Day
 from kilowait.simulate.hindsight import HINDSIGHT
 from kilowait.simulate.results import Backtest

@@ -111,7 +111,7 @@ class BatteryResult:
         run, steps = self.runs[one_of("policy", policy, self.runs)], self.setup.site.steps
         columns = {
             "start": clock.datetimes(steps.time_s(np.array(self.setup.steps)), steps.timezone),
-            "price": self.setup.prices.energy,
+            "price": self.setup.prices.energy * (1 if self.setup.market.has_prices else np.nan),
             "power_kw": run.power_kw,
             "stored_kwh": run.stored_kwh,
             "reserve_up_kw": run.schedule.reserve_up_kwh / steps.slot_hours,

@@ -9,7 +9,7 @@ import numpy as np
 
 from kilowait._support.arrays import Floats, Ints
 from kilowait._support.errors import InputError, keywords_of
-from kilowait.prices.fitted import MIN_HISTORY_DAYS, FittedModel
+from kilowait.prices.fitted import MIN_HISTORY_DAYS, FittedModel, lacks_trading_chain
 from kilowait.prices.forecast.quantiles import ForecastFunction
 from kilowait.prices.market import Market
 from kilowait.prices.model import Quote
@@ -20,10 +20,13 @@ from kilowait.readers.site import SiteOptions, SiteReader
 from kilowait.readers.tables.table import TextOptions
 from kilowait.readers.two_way import read_export_limit_kw
 from kilowait.simulate.coverage import days_s
+from kilowait.simulate.notes import on_low_wear, on_part_months
 from kilowait.simulate.prepare import notes_on_model
 from kilowait.simulate.results import Backtest
 from kilowait.site.connection import Site
 from kilowait.site.signal import Signal
+
+_OLD_MODEL = "The model's file has no chain for batteries, so this earns less. Fit it again."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -77,7 +80,7 @@ def prepare(
     first_s, last_s = days_s(arguments["start"], arguments["end"], files.timezone)
     if cars:
         market = cars.setup.market.paying(files.product, files.pay_rule)
-        first_s, last_s = market.time_s(np.array([cars.setup.slots.start, cars.setup.slots.stop]))
+        first_s, last_s = _billed_s(cars)
     elif files.series.has_prices or math.isfinite(last_s - first_s):
         market = files.spanning(first_s, last_s).market()
     else:
@@ -102,6 +105,12 @@ def prepare(
     )
     site, model = reader.sites(sweep_limits=())[0], files.model(arguments["model"])
     steps_per_slot = market.slot_s // site.steps.slot_s
+    notes = [
+        _on_gaps(market, slots),
+        on_low_wear(arguments["wear"]),
+        on_part_months(site.meter) if site.meter else None,
+        _OLD_MODEL if lacks_trading_chain(model) else None,
+    ]
     return BatterySetup(
         market=market,
         model=model,
@@ -110,7 +119,7 @@ def prepare(
         steps=range(slots.start * steps_per_slot, slots.stop * steps_per_slot),
         pay_rule=files.pay_rule,
         signal=reader.signal(),
-        notes=(*files.notes, *notes_on_model(model, market, slots), *_notes_on_gaps(market, slots)),
+        notes=(*files.notes, *notes_on_model(model, market, slots), *filter(None, notes)),
         inputs=files.series.by_title,
         cars=cars,
     )
@@ -119,13 +128,12 @@ def prepare(
 def _slots(market: Market, first_s: float, last_s: float, source: str) -> range:
     """By default from the first midnight with enough history, until the prices end."""
     priced = np.flatnonzero(np.isfinite(market.energy))
-    needed = MIN_HISTORY_DAYS * market.slots_a_day if market.has_prices else 1
-    if len(priced) <= needed + market.slots_a_day:
+    if len(priced) <= _slots_of_history(market) + market.slots_a_day:
         raise InputError(
             f"{source} has {len(priced) / market.slots_a_day:.1f} days of prices, and the price "
             f"model needs {MIN_HISTORY_DAYS} before the first day. Give more history."
         )
-    earliest = int(market.day.searchsorted(market.day[priced[needed - 1]] + 1))
+    earliest = _earliest_slot(market)
     start, stop = market.position(np.array([first_s, last_s]))
     if -math.inf < start < earliest:
         raise InputError(
@@ -136,6 +144,23 @@ def _slots(market: Market, first_s: float, last_s: float, source: str) -> range:
     if not np.isfinite(market.energy[slots.start : max(slots.stop, 0)]).any():
         raise InputError(f"{source} has no price between --start and --end. Widen them.")
     return slots
+
+
+def _slots_of_history(market: Market) -> int:
+    return MIN_HISTORY_DAYS * market.slots_a_day if market.has_prices else 1
+
+
+def _earliest_slot(market: Market) -> int:
+    enough = np.flatnonzero(np.isfinite(market.energy))[_slots_of_history(market) - 1]
+    return int(market.day.searchsorted(market.day[enough] + 1))
+
+
+def _billed_s(cars: Backtest) -> tuple[float, float]:
+    """When the bill of the cars begins and ends, as far as the model has its history."""
+    market, meter = cars.setup.market, cars.setup.site.meter
+    assert meter is not None
+    first_s, last_s = meter.steps.time_s(np.array([meter.billed.start, meter.billed.stop]))
+    return max(first_s, float(market.time_s(_earliest_slot(market)))), last_s
 
 
 def _beside(cars: Backtest, site: Site) -> Site:
@@ -149,6 +174,6 @@ def _beside(cars: Backtest, site: Site) -> Site:
     return replace(site, meter=meter, capacity_kw=capacity_kw)
 
 
-def _notes_on_gaps(market: Market, slots: range) -> list[str]:
+def _on_gaps(market: Market, slots: range) -> str | None:
     hours = np.isnan(market.energy[slots.start : slots.stop]).sum() * market.slot_hours
-    return [f"The battery rests in {hours:,.0f} hours that have no price."] if hours else []
+    return f"The battery rests in {hours:,.0f} hours that have no price." if hours else None

@@ -101,5 +101,6 @@ def _by_schedule(
         base_kwh=connection.base_kwh * (1 - site.share_over),
         peak_costs=site.peak_costs(site.cautious_kw - site.base_load.expected_kw),
     )
-    schedule = cheapest_two_way(rows_of(window, load, meter), discharge, terms.losses, connection)
+    rows = rows_of(window, load, meter)
+    schedule = cheapest_two_way(rows, discharge, terms.losses, connection.preferring_sooner())
     return course_of(schedule, window, load, Product.NONE, site._replace(meter=meter), terms.losses)
