@@ -124,7 +124,8 @@ class Plans:
 
     @property
     def _feeding(self) -> ExpectedFeeding:
-        return ExpectedFeeding(self._taken, self._schedule, self.prices.market)
+        market_price = self.prices.market[: len(self.prices.weighed)]
+        return ExpectedFeeding(self._taken, self._schedule, market_price)
 
     @cached_property
     def _schedule(self) -> ExpectedSchedule:

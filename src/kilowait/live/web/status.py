@@ -53,7 +53,10 @@ def site_status(prospects: Prospects) -> dict[str, Any]:
 
 def _site_in_a_line(controller: Controller) -> str:
     latest = controller.history[-1]
-    line = f"{count(len(controller.sessions), 'car')}, allowed {latest.power_kw:.1f} kW"
+    cars = count(len(controller.sessions), "car")
+    if latest.power_kw < 0:
+        return f"{cars}, feeding back {-latest.power_kw:.1f} kW."
+    line = f"{cars}, allowed {latest.power_kw:.1f} kW"
     if latest.cap_kw < latest.limit_kw:
         return f"{line} under a cap of {latest.cap_kw:.1f} kW."
     return f"{line} of {latest.limit_kw:.1f} kW." if latest.limit_kw < math.inf else f"{line}."

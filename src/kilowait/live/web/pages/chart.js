@@ -30,7 +30,7 @@ function showChart({ coming, history, now, unit }) {
     annotations: [{ text: "now", x: now, yref: "paper", y: 1, yanchor: "bottom", showarrow: false }],
     xaxis: axis({ type: "date", anchor: "y2", range: [coming.time[0], coming.time.at(-1)], tickformat: "%H:%M<br>%a", hoverformat: "%a %H:%M" }),
     yaxis: axis({ title: { text: unit, standoff: 8 }, domain: [0.42, 1], hoverformat: ",.3f" }),
-    yaxis2: axis({ title: { text: "kW", standoff: 8 }, domain: [0, 0.34], rangemode: "nonnegative", hoverformat: ",.1f" }),
+    yaxis2: axis({ title: { text: "kW", standoff: 8 }, domain: [0, 0.34], rangemode: "tozero", hoverformat: ",.1f" }),
   };
   const figure = themed(JSON.stringify({ data, layout }));
   Plotly.react(byId("chart"), figure.data, figure.layout, { responsive: true, displayModeBar: false });
@@ -56,8 +56,8 @@ function from(now, { x, y }) {
 function plannedRuns(times, powersKw) {
   const runs = [];
   powersKw.forEach((kw, step) => {
-    if (kw && powersKw[step - 1]) runs.at(-1)[1] = times[step + 1];
-    else if (kw) runs.push([times[step], times[step + 1]]);
+    if (kw > 0 && powersKw[step - 1] > 0) runs.at(-1)[1] = times[step + 1];
+    else if (kw > 0) runs.push([times[step], times[step + 1]]);
   });
   return runs;
 }
