@@ -56,7 +56,7 @@ def two_way_vs_quantecon() -> list[float]:
 
     values = -theirs().reshape(SLOTS + 1, CELLS + 1, -1)
     np.testing.assert_allclose(our_table(), np.diff(values[1:], axis=1) @ TRANSITION.T, atol=1e-7)
-    return seconds(our_table, theirs)
+    return seconds(our_table, theirs, rounds=200)
 
 
 def two_way_vs_numpy() -> list[float]:

@@ -106,15 +106,24 @@ def _add_whole_cells(later: Floats, term: _Term, first: int, stop: int, before: 
     offset = math.floor(_ROUNDING - term.shift)
     upper_weight = (-term.shift - offset) * term.weight
     lower_weight = term.weight - upper_weight
+    _add_clipped(later, first + offset, term, lower_weight, first, stop, before)
+    if upper_weight > _ROUNDING:
+        _add_clipped(later, first + offset + 1, term, upper_weight, first, stop, before)
+
+
+@part_of_kernel
+def _add_clipped(
+    later: Floats, source: int, term: _Term, weight: float, first: int, stop: int, before: Floats
+) -> None:
+    """Add the cells of `later` from `source` on to those of `before` from `first` on."""
+    # An index without a sign needs no check for counting from the end.
+    read, write = np.uint64(source), np.uint64(first)
     for state in range(len(before)):
         low, high = term.low[state], term.high[state]
-        paid = 0.0 if term.is_first else term.weight * low
-        lower, out = later[state, first + offset :], before[state, first:]
-        for cell in range(stop - first):
-            out[cell] += lower_weight * lesser(greater(lower[cell], low), high) - paid
-        upper = lower[1:]
-        for cell in range(stop - first if upper_weight > _ROUNDING else 0):
-            out[cell] += upper_weight * lesser(greater(upper[cell], low), high)
+        paid = 0.0 if term.is_first else low
+        for cell in range(np.uint64(stop - first)):
+            clipped = lesser(greater(later[state, read + cell], low), high)
+            before[state, write + cell] += weight * (clipped - paid)
 
 
 @part_of_kernel
