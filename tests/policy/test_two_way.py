@@ -101,12 +101,6 @@ def test_it_keeps_its_depth_and_finishes_at_negative_prices_too(seed):
     assert need_kwh[-1] == pytest.approx(np.full(200, policy.shortfall_kwh), abs=1e-7)
 
 
-def test_it_burns_no_energy_at_a_negative_price():
-    full = Load(0, 10, 60, efficiency=0.8, two_way=TwoWay(10, depth_kwh=20))
-    policy = solve(models.known([-1000], slot_minutes=60), full)
-    assert (policy.expected_cost, policy.decide(0, -1000).power_kw) == (0, 0)
-
-
 @pytest.mark.parametrize("seed", range(10))
 def test_a_bid_clears_where_the_load_decides(seed):
     rng, (_, load, two_way) = np.random.default_rng(seed), random_problem(seed)

@@ -84,17 +84,18 @@ def test_an_export_that_earns_nothing_is_not_made(run, spiky, tariff):
     assert beside_a_building.load["optimal"].min() == pytest.approx(-2)
 
 
-def test_no_decision_rests_on_a_later_price(run, spiky):
-    cars, moment = fleet(np.random.default_rng(0)), START + timedelta(hours=4)
+@pytest.mark.parametrize(("slot", "price"), [(7, 900), (16, 5), (22, 900)])
+def test_no_decision_rests_on_a_later_price(run, spiky, slot, price):
+    cars, moment = fleet(np.random.default_rng(0)), START + timedelta(minutes=15 * slot)
     changed = spiky.with_columns(
-        price=pl.when(pl.col("start") >= moment).then(5).otherwise("price")
+        price=pl.when(pl.col("start") >= moment).then(price).otherwise("price")
     )
     ours, others = (
         by_slot(run(cars, prices=each, two_way=True, depth_kwh=6, policies="optimal"), "optimal")[0]
         for each in (spiky, changed)
     )
-    assert (ours[:, :16] == others[:, :16]).all()
-    assert (ours[:, 16:] != others[:, 16:]).any()
+    assert (ours[:, :slot] == others[:, :slot]).all()
+    assert (ours[:, slot:] != others[:, slot:]).any()
 
 
 def test_the_minimum_stays_and_a_car_that_has_left_feeds_nothing(run, spiky):
