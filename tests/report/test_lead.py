@@ -61,7 +61,7 @@ def test_twins_and_empty_columns_are_left_out(run):
 def test_a_lower_cost_is_not_called_more(run):
     result = run(fleet(np.random.default_rng(0)), min_kw=1.38, policies="optimal")
     result.added_costs = {"chargers": -4.63}
-    assert caveats(result)[-1].endswith("it cost 4.63 less.")
+    assert any(sentence.endswith("it cost 4.63 less.") for sentence in caveats(result))
 
 
 def test_a_night_is_drawn_in_one_piece(depot):

@@ -141,5 +141,5 @@ def _surprises(window: Window, site: MeteredWindow, car_kw: Floats) -> Floats:
     at_one, at_zero = (added_prices(meter, car_kw, np.full(len(car_kw), p)) for p in (1.0, 0.0))
     slope = (at_one.energy - at_zero.energy) * car_kw * meter.steps.slot_hours / KWH_PER_MWH
     _, futures = window.futures.sample(SIMULATED_FUTURES, np.random.default_rng(0))
-    errors = futures.energy - window.futures.expected_prices.energy[:, None]
+    errors = futures.energy - window.outlook.expected_prices.energy[:, None]
     return np.asarray(np.bincount(site.slot, slope, len(errors)) @ errors)
