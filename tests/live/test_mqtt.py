@@ -190,3 +190,26 @@ async def test_a_charger_without_ocpp_is_steered_within_the_limit(broker, tmp_pa
         assert past["energy_kwh"] == pytest.approx(register_kwh - 500, abs=0.01)
         with pytest.raises(InvalidStatus, match="401"):
             await site.charger("shed", "1.6")
+
+
+@pytest.mark.parametrize("method", ["subscribe", "publish"])
+async def test_the_service_stops_though_the_client_swallows_a_cancellation(
+    broker, tmp_path, monkeypatch, method
+):
+    real, calls = getattr(aiomqtt.Client, method), []
+
+    async def ends_as_it_is_cancelled(*arguments, **keywords):
+        await real(*arguments, **keywords)
+        calls.append(arguments)
+        if len(calls) == 1:
+            with suppress(asyncio.CancelledError):
+                await asyncio.Event().wait()
+
+    async def start_and_stop():
+        async with site_on(broker, tmp_path, chargers=["garage"]):
+            await until(lambda: calls)
+
+    monkeypatch.setattr(aiomqtt.Client, method, ends_as_it_is_cancelled)
+    _, hanging = await asyncio.wait([asyncio.create_task(start_and_stop())], timeout=20)
+    assert calls
+    assert not hanging

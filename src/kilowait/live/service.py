@@ -169,10 +169,7 @@ class Service:
 
     async def _shut_down(self, tasks: list[asyncio.Task[None]]) -> None:
         """Stop all background work, and close the database."""
-        running = [*tasks, *self.steering.sending, *self.regulator.sending.values()]
-        for task in running:
-            task.cancel()
-        await asyncio.gather(*running, return_exceptions=True)
+        await _stop([*tasks, *self.steering.sending, *self.regulator.sending.values()])
         # A session without a charger may have no meter, and an earlier write may have failed.
         with (
             closing(self.controller.store) as store,
@@ -232,3 +229,12 @@ def run(service: Service, listener: socket.socket, jobs: Iterable[Job]) -> None:
 
 def _is_ipv6(host: str) -> bool:
     return ":" in host
+
+
+async def _stop(tasks: list[asyncio.Task[None]]) -> None:
+    """A library may swallow a cancellation, or turn it into an error. So it is repeated."""
+    while running := [task for task in tasks if not task.done()]:
+        for task in running:
+            task.cancel()
+        await asyncio.wait(running, timeout=2)
+    await asyncio.gather(*tasks, return_exceptions=True)

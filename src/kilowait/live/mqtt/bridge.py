@@ -105,8 +105,9 @@ class Bridge:
                 link.close()
 
     async def _keep_states_fresh(self) -> None:
-        controller = self._controller
-        while True:
+        controller, task = self._controller, asyncio.current_task()
+        # In Python 3.11, a publication that ends just as it is cancelled swallows the cancellation.
+        while task and not task.cancelling():
             self._has_news.clear()
             for link in self._links.values():
                 link.close_if_silent()
