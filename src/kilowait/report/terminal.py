@@ -19,7 +19,7 @@ from kilowait.prices.series import PriceSeries
 from kilowait.report import answer, battery, comparison, departures, inputs, tables, words
 from kilowait.report.caveats import caveats
 from kilowait.report.charging_times import headline
-from kilowait.report.lead import lead
+from kilowait.report.lead import Lead, lead
 from kilowait.report.policies import distinct_labels
 from kilowait.simulate.battery.results import BatteryResult
 from kilowait.simulate.planning.result import Plan
@@ -124,41 +124,40 @@ def show_study(study: Study) -> None:
 
 def show_backtest(result: Backtest) -> None:
     """The bill before and after, and then the other ways of charging."""
-    out, first = console(), lead(result)
-    if result.simulated:
-        out.print(words.simulated(result))
-    out.print(first.headline, style="bold")
-    out.print(first.basis)
-    show_table(first.bill, bold="Total")
-    out.print(*first.findings, sep="\n")
+    _show_lead(lead(result), cars=result)
     if len(result.sizing):
         show_table(tables.sizing(result))
     if len(result.saving_by_readiness):
         show_table(departures.by_readiness(result))
-
-    compared = comparison.table(result)
-    named = [[*row, name] for row, name in zip(compared.rows, distinct_labels(result), strict=True)]
-    show_table(tables.Grid([*compared.headings, "Policy"], named), bold="kilowait")
-    out.print(comparison.legend(result), style="dim")
+    _show_comparison(comparison.table(result), distinct_labels(result), comparison.legend(result))
+    out = console()
     for sentence in (*caveats(result), *result.notes):
         out.print(sentence)
 
 
-def show_battery(result: BatteryResult) -> None:
-    """What it earned, and then other sizes and other ways of trading."""
-    out, first, cars = console(), battery.lead(result), result.setup.cars
+def _show_lead(first: Lead, cars: Backtest | None) -> None:
+    out = console()
     if cars and cars.simulated:
         out.print(words.simulated(cars))
     out.print(first.headline, style="bold")
     out.print(first.basis)
     show_table(first.bill, bold="Total")
     out.print(*first.findings, sep="\n")
+
+
+def _show_comparison(compared: tables.Grid, policies: Iterable[str], legend: str) -> None:
+    named = [[*row, name] for row, name in zip(compared.rows, policies, strict=True)]
+    show_table(tables.Grid([*compared.headings, "Policy"], named), bold="kilowait")
+    console().print(legend, style="dim")
+
+
+def show_battery(result: BatteryResult) -> None:
+    """What it earned, and then other sizes and other ways of trading."""
+    _show_lead(battery.lead(result), result.setup.cars)
     if len(result.sizes):
         show_table(battery.sizes(result))
-    compared = battery.comparison(result)
-    named = [[*row, name] for row, name in zip(compared.rows, result.policies, strict=True)]
-    show_table(tables.Grid([*compared.headings, "Policy"], named), bold="kilowait")
-    out.print(battery.LEGEND, style="dim")
+    _show_comparison(battery.comparison(result), result.policies, battery.LEGEND)
+    out = console()
     for note in result.notes:
         out.print(note)
 
