@@ -12,10 +12,11 @@ from kilowait.policy.grid import Curves, GridTables
 from kilowait.policy.problem import DecisionProblem
 from kilowait.prices.model import PriceModel, Quote
 from kilowait.prices.products import Product, UpDown
+from kilowait.simulate.planning.by_thresholds import likely_need_kwh
 from kilowait.simulate.planning.costs import chance_of_being_there
 from kilowait.simulate.planning.result import COST_RANGE_LEVELS, SIMULATED_FUTURES, Course
 from kilowait.simulate.planning.window import Window
-from kilowait.site.loads import DUST_KWH, EarlyLeaving, Load, Loads
+from kilowait.site.loads import EarlyLeaving, Load, Loads
 
 
 class _Futures(NamedTuple):
@@ -96,8 +97,7 @@ def _columns(
 ) -> dict[str, pl.Series]:
     """Those of `Plan.slots` that the least power changes."""
     car, drawn_kwh = policy.car, futures.schedule.energy_kwh
-    need_kwh = np.median(car.need_kwh - (drawn_kwh.cumsum(axis=0) - drawn_kwh), axis=1)
-    need_kwh[need_kwh < DUST_KWH] = 0
+    need_kwh = likely_need_kwh(car.need_kwh.item(), drawn_kwh)
     usual_states = np.median(futures.states, axis=1)
 
     def limits(needs_kwh: Floats) -> pl.Series:

@@ -45,12 +45,17 @@ def cost_at_once(window: Window, load: Load, cap_kwh: Floats) -> float:
     return expected_cost(at_once(load, cap_kwh), is_there, prices, Product.NONE, load)
 
 
+def likely_need_kwh(first_need_kwh: float, met_kwh: Floats) -> Floats:
+    """The median need as each slot begins, from what is met in each `[slot, path]`."""
+    met_before_kwh = met_kwh.cumsum(axis=0) - met_kwh
+    need_kwh = np.median(first_need_kwh - met_before_kwh, axis=1)
+    return np.where(need_kwh < DUST_KWH, 0, need_kwh)
+
+
 def _coming_slots(policy: Policy, simulation: Simulation, window: Window) -> pl.DataFrame:
     """`Plan.slots`."""
     load, table, energy_kwh = policy.load, policy.thresholds, simulation.energy_kwh
-    received_before_kwh = (energy_kwh.cumsum(axis=0) - energy_kwh) * load.efficiency
-    need_kwh = np.median(load.energy_kwh - received_before_kwh, axis=1)
-    need_kwh[need_kwh < DUST_KWH] = 0
+    need_kwh = likely_need_kwh(load.energy_kwh, energy_kwh * load.efficiency)
     starts_s = window.market.time_s(window.first_slot + np.array(policy.slots))
     return pl.DataFrame(
         {

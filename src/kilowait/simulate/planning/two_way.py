@@ -14,7 +14,7 @@ from kilowait.policy.problem import DecisionProblem
 from kilowait.policy.two_way.policy import TwoWayPolicy
 from kilowait.prices.products import Product
 from kilowait.simulate.planning.by_schedule import course_of, rows_of
-from kilowait.simulate.planning.by_thresholds import cost_at_once, cost_range_of
+from kilowait.simulate.planning.by_thresholds import cost_at_once, cost_range_of, likely_need_kwh
 from kilowait.simulate.planning.metered import MeteredWindow
 from kilowait.simulate.planning.result import SIMULATED_FUTURES, Course
 from kilowait.simulate.planning.window import Window
@@ -57,9 +57,8 @@ def two_way_course(
 def _coming_slots(policy: TwoWayPolicy, window: Window, efficiency: float) -> pl.DataFrame:
     stay, slots = policy.stay, np.array(policy.slots)
     energy_kwh = policy._simulation(SIMULATED_FUTURES, seed=0).energy_kwh
-    met_kwh, first_need_kwh = stay.losses.need_met_kwh(energy_kwh), stay.car.need_kwh.item()
-    need_kwh = np.median(first_need_kwh - (met_kwh.cumsum(axis=0) - met_kwh), axis=1)
-    need_kwh[need_kwh < DUST_KWH] = 0
+    first_need_kwh = stay.car.need_kwh.item()
+    need_kwh = likely_need_kwh(first_need_kwh, stay.losses.need_met_kwh(energy_kwh))
 
     def limits(needs_kwh: Floats) -> Floats:
         return np.transpose([stay.limits_at(slot, needs_kwh[slot]) for slot in policy.slots])
