@@ -89,6 +89,11 @@ class SiteBattery:
         return float(100 * stored_kwh / self._battery.capacity_kwh)
 
     @property
+    def session_id(self) -> str | None:
+        """That of its session, if it hangs on a charger."""
+        return self.outlet.session_id if self.outlet else None
+
+    @property
     def fault(self) -> str | None:
         """What keeps it from working."""
         return _FAULTS.get(self.reason)

@@ -249,42 +249,29 @@ class Controller:
         )
         resting = {id for id, last in self.setpoints.items() if last.reason in _RESTING}
         unsteered_kw, held = self.outlets.beyond_control(now_s, resting)
-        available = limit.less(held)
         step_end_s = float(limit.steps.time_s(limit.step_at(now_s) + 1))
-        battery_id = (
-            self.battery.outlet.session_id if self.battery and self.battery.outlet else None
-        )
-        of_cars = (session for session in self.sessions.values() if session.id != battery_id)
-        sessions = sort_sessions(of_cars, self.outlets, unsteered_kw, step_end_s)
-
+        sessions = sort_sessions(self._cars(), self.outlets, unsteered_kw, step_end_s)
         self._note_full_cars(sessions.idle_min_kw)
         idle_use = use_of([self.sessions[id] for id in sessions.idle_min_kw], self.outlets)
 
-        outcome, left, under_cap_kw = None, available, math.inf
+        # The cars that are steered go first, then those that draw nothing, and then the battery.
+        outcome, setpoints, left, under_cap_kw = None, sessions.settled, limit.less(held), math.inf
         if sessions.to_decide:
-            on_since_s = self.outcome.on_since_s if self.outcome else {}
-            free = self.outlets.wiring.limits(limit.kw_at(now_s)) - held
-            cars = as_cars(
-                sessions.to_decide, self.config, self.needs, self.outlets, on_since_s, now_s, free
-            )
-            past_sessions = self._arrivals(snapshot, now_s)
-            situation = Situation(now_s, cars, snapshot, self.fit, available, past_sessions)
-            situation = self._with_reserve(situation)
+            situation = self._situation(sessions.to_decide, snapshot, held, now_s)
             outcome = await self._decide(self._with_readings(situation, sum(unsteered_kw.values())))
-            power_kw = np.array(
-                [setpoint.power_kw for setpoint in outcome.setpoints.values()]
-            ).clip(min=0)
-            left = available.less(power_kw @ cars.use)
-            under_cap_kw = outcome.cap_kw - power_kw.sum()
-
-        setpoints = sessions.settled | (outcome.setpoints if outcome else {})
+            drawn_kw = _drawn_kw(outcome.setpoints)
+            setpoints, left = (
+                setpoints | outcome.setpoints,
+                left.less(drawn_kw @ situation.cars.use),
+            )
+            under_cap_kw = outcome.cap_kw - drawn_kw.sum()
         if sessions.idle_min_kw:
             spare_kw = min(under_cap_kw, left.kw_at(now_s))
             circuits = left.circuits(idle_use, left.step_at(now_s))
             trickles = idle_setpoints(sessions.idle_min_kw, spare_kw, circuits)
-            setpoints |= trickles
-            left = left.less(np.array([each.power_kw for each in trickles.values()]) @ idle_use)
+            setpoints, left = setpoints | trickles, left.less(_drawn_kw(trickles) @ idle_use)
         self.setpoints = await self._with_two_way_power(setpoints, snapshot, left, now_s)
+
         self.outcome = outcome
         self.decided_s = now_s
         self.limit_falls_s = limit.next_fall_s(now_s)
@@ -293,6 +280,22 @@ class Controller:
         self.costs.note(self.sessions.values(), self.paid_prices, now_s)
         self.sessions.save_the_rest()
         self._report_faults(snapshot, sessions.to_decide, now_s)
+
+    def _cars(self) -> list[Session]:
+        """The open sessions, without that of a battery at a charger."""
+        battery_id = self.battery.session_id if self.battery else None
+        return [session for session in self.sessions.values() if session.id != battery_id]
+
+    def _situation(
+        self, sessions: list[Session], snapshot: MarketSnapshot, held: Floats, now_s: float
+    ) -> Situation:
+        """That of `sessions`, if so much of each row is `held` for cars that are not steered."""
+        limit, on_since_s = self._limit, self.outcome.on_since_s if self.outcome else {}
+        free = self.outlets.wiring.limits(limit.kw_at(now_s)) - held
+        cars = as_cars(sessions, self.config, self.needs, self.outlets, on_since_s, now_s, free)
+        past_sessions = self._arrivals(snapshot, now_s)
+        situation = Situation(now_s, cars, snapshot, self.fit, limit.less(held), past_sessions)
+        return self._with_reserve(situation)
 
     async def _with_two_way_power(
         self, cars: dict[str, Setpoint], snapshot: MarketSnapshot, left: SiteLimit, now_s: float
@@ -310,7 +313,7 @@ class Controller:
         cars_kw = drawn_kw + sum(min(setpoint.power_kw, 0) for setpoint in cars.values())
         await battery.decide(BatterySituation(now_s, snapshot, self.fit, left, cars_kw, readings))
         self.faults.report("battery", battery.fault)
-        id = battery.outlet.session_id if battery.outlet else None
+        id = battery.session_id
         return cars | {id: Setpoint(battery.power_kw, Reason.BATTERY)} if id else cars
 
     def _report_faults(
@@ -446,6 +449,11 @@ class Controller:
         if self.history and self.history[-1].time_s // 60 == now_s // 60:
             self.history.pop()
         self.history.append(sample)
+
+
+def _drawn_kw(setpoints: dict[str, Setpoint]) -> Floats:
+    """A car that feeds back makes no room for others."""
+    return np.array([max(setpoint.power_kw, 0) for setpoint in setpoints.values()], float)
 
 
 def _assumed_kwh(session: Session, outlet: Outlet | None, power_kw: float, hours: float) -> float:

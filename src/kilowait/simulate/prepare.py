@@ -60,6 +60,7 @@ def prepare(arguments: Mapping[str, Any]) -> Setup:
     policies, own_strategies = _policies(arguments["policies"], market, site)
     model = files.model(arguments["model"])
     shortfall_price = arguments["shortfall_price"]
+    leaves_out_reserve = feeding_back and files.series.reserve and not arguments["reserve"]
     return Setup(
         market=market,
         model=model,
@@ -81,11 +82,7 @@ def prepare(arguments: Mapping[str, Any]) -> Setup:
         notes=(
             *files.notes,
             *sessions.notes,
-            *(
-                [_NO_RESERVE]
-                if feeding_back and files.series.reserve and not arguments["reserve"]
-                else []
-            ),
+            *([_NO_RESERVE] if leaves_out_reserve else []),
             *notes_on_wiring(sessions, reader.board),
             *notes_on_model(model, market, slots),
         ),

@@ -11,7 +11,7 @@ class CommitmentTerms(NamedTuple):
     share: float = 0.0  # of the pay, which the intermediary keeps
     penalty: float = 1.0  # for what is not held, as a multiple of its price; its pay is lost too
     closes: time = time(10)  # the auction, on the day before
-    min_price: float | None = None  # that the offer asks of a MW for an hour; see `least_pay`
+    min_price: float | None = None  # that the offer asks of a MW for an hour; see `asked_price`
 
     @property
     def penalty_per_pay(self) -> float:

@@ -86,16 +86,12 @@ class BatteryController:
 
     def steps_of_one_plan(self, now: int) -> range:
         """The steps from `now` on that `follow` can take at once."""
-        if self._plan is None or now not in self._plan.steps:
-            self._plan = self._planned(now)
-        return range(now, self._plan.steps.stop)
+        return range(now, self._plan_for(now).steps.stop)
 
     def follow(self, present: Present, need_kwh: float) -> Operation:
         """Decide each step on what is seen in it, beginning with this need."""
         steps, losses = present.steps, self._battery.losses
-        self.steps_of_one_plan(steps.start)
-        assert self._plan is not None
-        planned, forecast, table, call_cost = self._plan
+        planned, forecast, table, call_cost = self._plan_for(steps.start)
         step = np.arange(steps.start, steps.stop)
         row, slot = step - planned.start, step // self._steps_per_slot
         seen = slot - forecast.origin - forecast.observed.first_slot
@@ -153,6 +149,11 @@ class BatteryController:
         if product is Product.NONE:
             return None
         return BatteryReserve.of(self._battery, product, prices, hours, call_cost)
+
+    def _plan_for(self, now: int) -> _Plan:
+        if self._plan is None or now not in self._plan.steps:
+            self._plan = self._planned(now)
+        return self._plan
 
     def _planned(self, now: int) -> _Plan:
         per_slot = self._steps_per_slot
